@@ -1,0 +1,131 @@
+"""Turning arguments into arrays, with errors that name the argument, the place and the mend.
+
+Shapes and types are always checked. Values are checked where they are concrete, with NumPy, so
+that a check compiles nothing. Solvers catch bad traced values themselves.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_concrete(tree: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_concrete(caller: str, tree: Any) -> None:
+    if not is_concrete(tree):
+        raise TypeError(
+            f"{caller} runs eagerly, because its work depends on the data. "
+            "Call it outside jit, vmap and grad."
+        )
+
+
+def real(name: str, value: Any) -> Any:
+    """`value` as a JAX or NumPy array of real numbers, with its type unchanged."""
+    if isinstance(value, list | tuple) and not is_concrete(value):
+        value = jnp.asarray(value)
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+    if not isinstance(value, Array):
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"{name} must hold real numbers, but has type {value.dtype}.")
+    return value
+
+
+def float_type(array: Any) -> np.dtype:
+    """The type of results for `array`: its own float type, or JAX's default one."""
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    return jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
+
+
+def working_type(array: Any) -> np.dtype:
+    """The type to compute in. Half precision is too coarse for sums."""
+    dtype = float_type(array)
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def floats(name: str, value: Any, dtype: Any = None) -> Any:
+    """`value` as a strongly typed float array. Concrete NumPy input stays in NumPy."""
+    array = real(name, value)
+    dtype = working_type(array) if dtype is None else dtype
+    if isinstance(array, Array):
+        is_ready = array.dtype == dtype and not getattr(array, "weak_type", False)
+        if is_ready or not is_concrete(array):
+            return array if is_ready else jax.lax.convert_element_type(array, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(array, dtype)
+
+
+def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
+    if array.shape in shapes:
+        return
+    wanted = " or ".join("a scalar" if s == () else f"of shape {s}" for s in shapes)
+    is_batch = any(array.shape[1:] == shape for shape in shapes)
+    hint = " For a batch, use jax.vmap." if is_batch else ""
+    raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
+
+
+def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
+    """Raise ValueError at the first entry of a concrete `array` that breaks `rule`."""
+    if not is_concrete(array):
+        return
+    values = np.asarray(array)
+    is_good = np.asarray(holds(values))
+    if not is_good.all():
+        place = np.unravel_index(np.argmin(is_good), is_good.shape)
+        index = f"[{', '.join(map(str, place))}]" if place else ""
+        raise ValueError(f"{name}{index} is {values[place]}, but {rule}.")
+
+
+def finite(name: str, value: Any, shape: tuple[int, ...], dtype: Any = None) -> Any:
+    array = floats(name, value, dtype)
+    require_shape(name, array, shape)
+    require(name, array, np.isfinite, f"it must be a finite {array.dtype}")
+    return array
+
+
+def nonnegative(
+    name: str, value: Any, *shapes: tuple[int, ...], dtype: Any = None, infinite: bool = False
+) -> Any:
+    """A float array with one of `shapes` (by default a scalar) and no negative entry."""
+    array = floats(name, value, dtype)
+    require_shape(name, array, *(shapes or [()]))
+    rule = "it must be zero or positive" + ("" if infinite else ", and finite")
+    require(name, array, lambda a: (a >= 0) & (infinite | np.isfinite(a)), rule)
+    return array
+
+
+def are_nonnegative(*arrays: Array) -> Array:
+    """The traced twin of `nonnegative`."""
+    return jnp.stack([jnp.all((a >= 0) & (a < jnp.inf)) for a in arrays]).all()
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A Python integer. It fixes a shape, so it cannot be traced."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a concrete integer, not {value!r}.") from None
+    if number < least:
+        raise ValueError(f"{name} is {number}, but it must be at least {least}.")
+    return number
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}, but it must be one of {', '.join(choices)}.")
+
+
+def require_size(what: str, size: int, limit: int, mend: str) -> None:
+    if size > limit:
+        raise ValueError(f"{what} is limited to {limit:,}, but this needs {size:,}. {mend}")

@@ -1,0 +1,45 @@
+"""A `vmap` rule that solves the problems of a batch one after another."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
+    """Make `vmap(solver)` a loop over the batch, and cut `solver` off from derivatives.
+
+    JAX's own rule runs data-dependent loops in lock step and selects over their whole state at
+    each step, which makes a linear solver quadratic. Positional arguments are pytrees of arrays.
+    Keyword arguments are static.
+    """
+
+    @functools.wraps(solver)
+    def call(*args: Any, **static: Any) -> Any:
+        solve = custom_vmap(functools.partial(cast(Callable[..., T], solver), **static))
+
+        @solve.def_vmap
+        def solve_batch(size: int, is_batched: Any, *batch: Any) -> tuple[Any, Any]:
+            leaves, structure = jax.tree.flatten(batch)
+            varies = jax.tree.leaves(is_batched)
+
+            def solve_one(index: jax.Array) -> Any:
+                row = (
+                    lax.dynamic_index_in_dim(leaf, index, keepdims=False) if batched else leaf
+                    for leaf, batched in zip(leaves, varies, strict=True)
+                )
+                return solve(*jax.tree.unflatten(structure, row))
+
+            results = lax.map(solve_one, jnp.arange(size, dtype=jnp.int32))
+            return results, jax.tree.map(lambda _: True, results)
+
+        return solve(*lax.stop_gradient(args))
+
+    return cast(Callable[P, T], call)

@@ -1,0 +1,193 @@
+"""Total variation on a graph, by divide and conquer on minimum cuts.
+
+A connected part is cut at its mean level. If one side is empty the part is a block. Otherwise the
+edges between the sides are full for good, and each side goes on with the flow that it has.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.kernels.components import level_neighbours
+from jaxshape.kernels.loops import Workspace, native, pick, read
+from jaxshape.kernels.relaxation import relaxed_flow
+from jaxshape.kernels.residual_graph import Arcs, Edges, ResidualGraph, list_arcs
+from jaxshape.kernels.sums import Sum, block_totals
+
+
+@one_at_a_time
+def graph_prox(edges: Edges, linear: Array, mass: Array | None) -> tuple[Array, Array]:
+    """The minimiser of Σ (½ mᵢwᵢ² − bᵢwᵢ) + the cut's extension, and the optimal flow's divergence.
+
+    A block without mass takes the value of the nearest neighbour, or the mean if it has none.
+    """
+    size = linear.size
+    masses = jnp.ones_like(linear) if mass is None else mass
+    if edges.tail.size == 0:
+        alone = jnp.where(masses > 0, linear / masses, linear.sum() / masses.sum())
+        return alone, jnp.zeros_like(linear)
+    flow = relaxed_flow(edges, linear, mass)
+    outflow = jnp.zeros_like(linear) if flow is None else edges.divergence(flow, size)
+    levels = jnp.full_like(linear, linear.sum() / masses.sum())
+    arcs = list_arcs(edges, flow, size=size)
+    levels, blocks, outflow = _divide(arcs, linear, mass, outflow, levels)
+
+    crossing = jnp.abs(edges.full_flow(levels[edges.tail] - levels[edges.head]))
+    traffic = jnp.abs(outflow).at[edges.tail].add(crossing).at[edges.head].add(crossing)
+    traffic, weight = block_totals(traffic, blocks), block_totals(masses, blocks)
+    lost = jnp.abs(levels) + jnp.where(weight > 0, 2 * traffic / weight, 0)
+    head = jnp.where(edges.is_live, edges.head, edges.tail)
+    return level_neighbours(edges.tail, head, levels, jnp.finfo(linear.dtype).eps * lost), outflow
+
+
+@one_at_a_time
+def min_cut(edges: Edges, gain: Array) -> Array:
+    """The smallest set A that minimises the capacity leaving it, less `gain(A)`."""
+    if edges.tail.size == 0:
+        return gain > 0
+    return _reach_of_excess(list_arcs(edges, None, size=gain.size), gain) >= 0
+
+
+@native
+def _reach_of_excess(arcs: Arcs, gain: Array) -> Array:
+    work = Workspace()
+    graph = ResidualGraph(work, arcs, gain, jnp.zeros_like(gain))
+    size = jnp.int32(gain.size)
+
+    def enqueue(node: Array) -> None:
+        graph.queue[node] = node
+
+    work.each(0, size, enqueue)
+    clock = graph.find_cut(size, jnp.int32(0))
+    work.each(0, size, enqueue)
+    graph.search(size, jnp.zeros((), bool), clock)
+    return graph.place.array
+
+
+class _Partition:
+    """Open parts have labels from 0 up. A finished block has the label `~leader`."""
+
+    def __init__(self, graph: ResidualGraph, linear: Array, mass: Array | None, levels: Array):
+        self.graph, self.work, self.linear, self.mass = graph, graph.work, linear, mass
+        self.level = self.work.buffer(levels)
+        self.label = self.work.full(linear.size, 0)
+        self.members = self.work.full(linear.size + 1, 0)
+
+    def mass_of(self, node: Array) -> Array:
+        return jnp.ones((), self.linear.dtype) if self.mass is None else read(self.mass, node)
+
+    def gather(self, start: Array, fresh: Array) -> Array:
+        """List the nodes connected to `start` under its label, relabel them, and count them."""
+        old = self.label[start]
+        self.label[start], self.members[0] = fresh, start
+
+        def follow(arc: Array, count: Array) -> Array:
+            other = read(self.graph.arcs.target, arc)
+            label = self.label[other]
+            is_new = (label == old).astype(jnp.int32)
+            self.members[count] = other
+            self.label[other] = label + (fresh - label) * is_new
+            return count + is_new
+
+        def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, count = state
+            return index + 1, self.work.fold(*self.graph.arcs_of(self.members[index]), follow, count)
+
+        one = jnp.int32(1)
+        return self.work.while_loop(lambda state: state[0] < state[1], expand, (one - 1, one))[1]
+
+    def balance(self, count: Array) -> Array:
+        """Give the members their mean level and their excess over it. Return their mass."""
+        graph, zero = self.graph, Sum.zero(self.linear.dtype)
+
+        def add(index: Array, totals: tuple[Sum, Sum]) -> tuple[Sum, Sum]:
+            node = self.members[index]
+            supply = read(self.linear, node) - graph.outflow[node]
+            return totals[0].plus(supply), totals[1].plus(self.mass_of(node))
+
+        supply, weight = (total.value for total in self.work.fold(0, count, add, (zero, zero)))
+        mean = jnp.where(weight > 0, supply / weight, self.level[self.members[0]])
+
+        def measure(index: Array, total: Sum) -> Sum:
+            node = self.members[index]
+            excess = (read(self.linear, node) - self.mass_of(node) * mean) - graph.outflow[node]
+            graph.excess[node] = excess
+            return total.plus(excess)
+
+        # The mean's own rounding, times the size of the part, could hide a real cut.
+        remainder = self.work.fold(0, count, measure, zero).value
+        shift = jnp.where(weight > 0, remainder / weight, 0)
+
+        def correct(index: Array) -> None:
+            graph.queue[index] = node = self.members[index]
+            graph.excess[node] -= self.mass_of(node) * shift
+            self.level[node] = mean + shift
+
+        self.work.each(0, count, correct)
+        return weight
+
+    def refine(self, node: Array, fresh: Array, clock: Array) -> tuple[Array, Array]:
+        """Cut the part of `node` in two, or finish it as a block."""
+        count = self.gather(node, fresh)
+        is_open = (self.balance(count) > 0) & (count > 1)
+        clock = self.graph.find_cut(jnp.where(is_open, count, 0), clock)
+
+        def take_side(index: Array, above: Array) -> Array:
+            member = self.members[index]
+            side = self.graph.is_above(member)
+            self.label[member] = fresh + side
+            return above + side
+
+        def finish(index: Array) -> None:
+            self.label[self.members[index]] = ~node
+
+        above = self.work.fold(0, count, take_side, jnp.int32(0))
+        self.work.each(0, jnp.where(is_open & (above > 0) & (above < count), 0, count), finish)
+        return fresh + 2, clock
+
+    def attach_if_massless(self, leader: Array) -> None:
+        """Join a massless block to its nearest neighbour. Nothing pulls it either way."""
+        count, level = self.gather(leader, jnp.int32(0)), self.level[leader]
+
+        def compare(arc: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            other = read(self.graph.arcs.target, arc)
+            distance = jnp.abs(self.level[other] - level)
+            return pick((self.label[other] != 0) & (distance < best[0]), (distance, other), best)
+
+        def inspect(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            member = self.members[index]
+            best = pick(self.mass_of(member) > 0, (-jnp.ones_like(level), leader), best)
+            return self.work.fold(*self.graph.arcs_of(member), compare, best)
+
+        _, host = self.work.fold(0, count, inspect, (jnp.full_like(level, jnp.inf), leader))
+        label, level = jnp.where(host == leader, ~leader, self.label[host]), self.level[host]
+
+        def join(index: Array) -> None:
+            member = self.members[index]
+            self.label[member], self.level[member] = label, level
+
+        self.work.each(0, count, join)
+
+
+@native
+def _divide(
+    arcs: Arcs, linear: Array, mass: Array | None, outflow: Array, levels: Array
+) -> tuple[Array, Array, Array]:
+    """The level and the leader of each node's block, and the divergence of the flow."""
+    work = Workspace()
+    graph = ResidualGraph(work, arcs, jnp.zeros_like(linear), outflow)
+    parts = _Partition(graph, linear, mass, levels)
+
+    def settle(node: Array, counters: tuple[Array, Array]) -> tuple[Array, Array]:
+        return work.while_loop(
+            lambda _: parts.label[node] >= 0, lambda state: parts.refine(node, *state), counters
+        )
+
+    def attach(node: Array) -> None:
+        may_be_massless = (parts.label[node] == ~node) & (parts.mass_of(node) == 0)
+        work.when(may_be_massless, lambda _: parts.attach_if_massless(node), None)
+
+    work.fold(0, linear.size, settle, (jnp.int32(2), jnp.int32(0)))
+    if mass is not None:
+        work.each(0, linear.size, attach)
+    return parts.level.array, ~parts.label.array, graph.outflow.array

@@ -1,0 +1,53 @@
+"""Partial orders on the blocks of a concrete vector."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxshape.kernels.components import components
+
+
+def from_highest(w: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Renumber blocks by falling value, and equal ones by first appearance."""
+    _, first, labels = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.lexsort((first, -w[first])))[labels].astype(np.int32)
+
+
+def covering_arcs(
+    w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Blocks and Hasse arcs, when each link joins equal values or orders unequal ones."""
+    ends = (jnp.asarray(end, jnp.int32) for end in (one_end, other_end))
+    is_tied = jnp.asarray(w[one_end] == w[other_end])
+    labels = from_highest(w, np.asarray(components(*ends, is_tied, size=w.size)))
+    one, other = labels[one_end].astype(np.int64), labels[other_end].astype(np.int64)
+    codes = np.unique((np.minimum(one, other) * w.size + np.maximum(one, other))[one != other])
+    return labels, _reduce(np.stack(np.divmod(codes, w.size), axis=1).astype(np.int32))
+
+
+def _reduce(arcs: np.ndarray) -> np.ndarray:
+    """Drop the arcs that others imply. Arcs are sorted, and run from lower numbers to higher."""
+    if not arcs.size:
+        return arcs
+    count = int(arcs.max()) + 1
+    starts = np.searchsorted(arcs[:, 0], np.arange(count + 1)).tolist()
+    heads = arcs[:, 1].tolist()
+    is_kept = np.ones(len(arcs), bool)
+    reached_from = [-1] * count
+    # From the bottom up, so that each search runs over arcs that are already reduced.
+    children: list[list[int]] = [[] for _ in range(count)]
+    for block in reversed(range(count)):
+        first, stop = starts[block], starts[block + 1]
+        for arc in range(first, stop):
+            if reached_from[heads[arc]] == block:
+                is_kept[arc] = False
+                continue
+            children[block].append(heads[arc])
+            stack, last = [heads[arc]], heads[stop - 1]
+            while stack:
+                for child in children[stack.pop()]:
+                    if child > last:
+                        break
+                    if reached_from[child] != block:
+                        reached_from[child] = block
+                        stack.append(child)
+    return arcs[is_kept]

@@ -1,0 +1,207 @@
+"""Edge lists, and maximum flow within one part of a graph."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.kernels.loops import Workspace, native, read
+
+# Rounds alternate in direction, which is fastest. Past this many more than the part has nodes
+# they keep one direction, in which distances only grow and so the rounds must end.
+SPARE_ROUNDS = 64
+
+
+def capacity(weights: Array, lam: Array) -> Array:
+    """lam·weights, finite and never negative, with ∞·0 = 0."""
+    product = lam * weights
+    return jnp.where(product > 0, jnp.minimum(product, jnp.finfo(product.dtype).max / 8), 0)
+
+
+class Edges(NamedTuple):
+    """A flow from `tail` to `head` may range from `-backward` to `forward`."""
+
+    tail: Array
+    head: Array
+    forward: Array
+    backward: Array
+
+    @staticmethod
+    def undirected(tail: Array, head: Array, weights: Array) -> "Edges":
+        weights = jnp.broadcast_to(weights, tail.shape)
+        return Edges(tail, head, weights, weights)
+
+    @staticmethod
+    def joined(*groups: "Edges") -> "Edges":
+        return Edges(*(jnp.concatenate(column) for column in zip(*groups, strict=True)))
+
+    @property
+    def is_live(self) -> Array:
+        return ((self.forward > 0) | (self.backward > 0)) & (self.tail != self.head)
+
+    def scaled(self, lam: Array) -> "Edges":
+        return Edges(self.tail, self.head, capacity(self.forward, lam), capacity(self.backward, lam))
+
+    def full_flow(self, drop: Array) -> Array:
+        """The flow that fills each edge downhill, and leaves a level one empty."""
+        return jnp.where(drop > 0, self.forward, jnp.where(drop < 0, -self.backward, 0))
+
+    def divergence(self, flow: Array, size: int) -> Array:
+        return jnp.zeros(size, flow.dtype).at[self.tail].add(flow).at[self.head].add(-flow)
+
+
+class Arcs(NamedTuple):
+    """Both directions of each live edge. Those that leave v are `first[v] .. first[v + 1] − 1`."""
+
+    first: Array
+    target: Array
+    reverse: Array
+    room: Array
+
+
+@native
+def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> Arcs:
+    """Group the arcs by node with a counting sort, with the room that `flow` leaves on each."""
+    count = edges.tail.size
+    work = Workspace()
+    first = work.full(size + 1, 0)
+    # One spare slot takes the writes for dead edges.
+    target, reverse = work.full(2 * count + 1, 0), work.full(2 * count + 1, 0)
+    room = work.full(2 * count + 1, 0, edges.forward.dtype)
+
+    def edge_at(index: Array) -> tuple[Edges, Array]:
+        edge = Edges(*(read(column, index) for column in edges))
+        edge = edge._replace(tail=edge.tail.clip(0, size - 1), head=edge.head.clip(0, size - 1))
+        return edge, edge.is_live.astype(jnp.int32)
+
+    def tally(index: Array) -> None:
+        edge, is_live = edge_at(index)
+        first[edge.tail] += is_live
+        first[edge.head] += is_live
+
+    def accumulate(node: Array, total: Array) -> Array:
+        first[node] = total = total + first[node]
+        return total
+
+    def place(step: Array) -> None:
+        index = count - 1 - step
+        edge, is_live = edge_at(index)
+        sent = 0 if flow is None else read(flow, index)
+        first[edge.tail] = out = first[edge.tail] - is_live
+        first[edge.head] = back = first[edge.head] - is_live
+        out, back = (jnp.where(is_live, slot, 2 * count) for slot in (out, back))
+        target[out], reverse[out], room[out] = edge.head, back, edge.forward - sent
+        target[back], reverse[back], room[back] = edge.tail, out, edge.backward + sent
+
+    work.each(0, count, tally)
+    work.fold(0, size + 1, accumulate, jnp.int32(0))
+    work.each(0, count, place)
+    return Arcs(first.array, target.array, reverse.array, room.array)
+
+
+class ResidualGraph:
+    """Moves excess to deficits among the nodes in `queue`, until a minimum cut parts them.
+
+    A round searches breadth first from all nodes of one sign, then sweeps the other sign towards
+    them. A node that the search misses is on its side of the cut for good, and drops out. Pushes
+    empty a node or fill an arc exactly, so no comparison needs a tolerance.
+    """
+
+    def __init__(self, work: Workspace, arcs: Arcs, excess: Array, outflow: Array) -> None:
+        self.work, self.arcs = work, arcs
+        self.room = work.buffer(arcs.room)
+        self.excess = work.buffer(excess)
+        self.outflow = work.buffer(outflow)
+        self.queue = work.full(excess.size + 1, 0)
+        # The place of a node in the queue, or the negative stamp of the last round that missed it.
+        self.place = work.full(excess.size, -1)
+
+    def arcs_of(self, node: Array) -> tuple[Array, Array]:
+        return read(self.arcs.first, node), read(self.arcs.first, node + 1)
+
+    def is_above(self, node: Array) -> Array:
+        """Whether the last round that missed `node` searched from the deficits."""
+        return self.place[node] & 1
+
+    def find_cut(self, count: Array, clock: Array) -> Array:
+        """Cut the first `count` nodes of the queue. `clock` counts rounds over all calls."""
+        patience = count + SPARE_ROUNDS
+
+        def play_round(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            now, count = state
+            from_deficits = ((now - clock) & 1 == 0) | (now - clock > patience)
+            count = self.search(count, from_deficits, now)
+            self.sweep(count, from_deficits)
+            return now + 1, count
+
+        return self.work.while_loop(lambda state: state[1] > 0, play_round, (clock, count))[0]
+
+    def search(self, count: Array, from_deficits: Array, now: Array) -> Array:
+        """Reorder the queue by distance from the seeds, and return how many nodes were reached."""
+        unseen = -4 - 2 * now + from_deficits.astype(jnp.int32)
+        sign = self._sign(from_deficits)
+
+        def seed(index: Array, reached: Array) -> Array:
+            node = self.queue[index]
+            is_seed = sign * self.excess[node] < 0
+            self.queue[reached] = node
+            self.place[node] = _choose(is_seed, reached, unseen)
+            return reached + is_seed.astype(jnp.int32)
+
+        def follow(arc: Array, reached: Array) -> Array:
+            other = read(self.arcs.target, arc)
+            inward = jnp.where(from_deficits, read(self.arcs.reverse, arc), arc)
+            place = self.place[other]
+            is_new = (place == unseen) & (self.room[inward] > 0)
+            self.queue[reached] = other
+            self.place[other] = _choose(is_new, reached, place)
+            return reached + is_new.astype(jnp.int32)
+
+        def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, reached = state
+            return index + 1, self.work.fold(*self.arcs_of(self.queue[index]), follow, reached)
+
+        seeds = self.work.fold(0, count, seed, jnp.int32(0))
+        return self.work.while_loop(
+            lambda state: (state[0] < state[1]) & (state[1] < count), expand, (jnp.int32(0), seeds)
+        )[1]
+
+    def sweep(self, count: Array, from_deficits: Array) -> None:
+        """From the farthest node in, pass all that fits to neighbours earlier in the queue."""
+        sign = self._sign(from_deficits)
+
+        def discharge(step: Array) -> None:
+            index = count - 1 - step
+            node = self.queue[index]
+
+            def push(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+                arc, left, sent = state
+                other, reverse = read(self.arcs.target, arc), read(self.arcs.reverse, arc)
+                along = jnp.where(from_deficits, arc, reverse)
+                room = self.room[along]
+                is_nearer = self.place[other].astype(jnp.uint32) < index.astype(jnp.uint32)
+                amount = jnp.where(left < room, left, room) * is_nearer.astype(room.dtype)
+                self.room[along] = room - amount
+                self.room[arc + reverse - along] += amount
+                self.excess[other] += sign * amount
+                self.outflow[other] -= sign * amount
+                return arc + 1, left - amount, sent + amount
+
+            first, stop = self.arcs_of(node)
+            _, left, sent = self.work.while_loop(
+                lambda state: (state[1] > 0) & (state[0] < stop),
+                push,
+                (first, sign * self.excess[node], jnp.zeros_like(sign)),
+            )
+            self.excess[node] = sign * left
+            self.outflow[node] += sign * sent
+
+        self.work.each(0, count, discharge)
+
+    def _sign(self, from_deficits: Array) -> Array:
+        return jnp.where(from_deficits, 1, -1).astype(self.excess.array.dtype)
+
+
+def _choose(condition: Array, if_true: Array, if_false: Array) -> Array:
+    # By arithmetic: a `where` would compile to a branch that the data mispredicts.
+    return if_false + (if_true - if_false) * condition.astype(jnp.int32)

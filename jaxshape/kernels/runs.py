@@ -1,0 +1,53 @@
+"""Runs of equal values in a sequence."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.kernels.loops import Workspace, native, pick, read
+
+
+@native
+def fill_runs(marks: Array, data: Array | None, slack: Array) -> Array:
+    """Spread each value of `marks` over the NaNs that follow it.
+
+    A run that differs from the one before by rounding alone takes that one's value, so rounding
+    splits no block. Rounding is `slack`, plus what computing a mark from `data` may have lost.
+    """
+    eps = jnp.finfo(marks.dtype).eps
+    work = Workspace()
+    values = work.buffer(marks)
+
+    def rounding_at(i: Array | int, mark: Array) -> Array:
+        lost = jnp.abs(mark) if data is None else 2 * jnp.abs(read(data, i) - mark)
+        return slack + eps * (jnp.abs(mark) + lost)
+
+    def fill(i: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
+        mark = values[i]
+        rounding = rounding_at(i, mark)
+        is_new = jnp.abs(mark - run[0]) > jnp.maximum(rounding, run[1])
+        run = pick(is_new | jnp.isinf(mark), (mark, rounding), run)
+        values[i] = run[0]
+        return run
+
+    first = values[0]
+    work.fold(1, marks.size, fill, (first, rounding_at(0, first)))
+    return values.array
+
+
+@native
+def number_runs(is_start: Array) -> Array:
+    """Labels 0, 1, ... that rise wherever `is_start` holds after the first position."""
+    work = Workspace()
+    labels = work.full(is_start.size, 0)
+
+    def count(i: Array, label: Array) -> Array:
+        labels[i] = label = label + read(is_start, i).astype(jnp.int32)
+        return label
+
+    work.fold(1, is_start.size, count, jnp.int32(0))
+    return labels.array
+
+
+def number_blocks(leaders: Array) -> Array:
+    """Labels 0, 1, ... by first appearance, given the first element of each element's block."""
+    return number_runs(leaders == jnp.arange(leaders.size, dtype=jnp.int32))[leaders]

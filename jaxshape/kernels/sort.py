@@ -1,0 +1,130 @@
+"""Stable sorting by radix passes, several times faster on a CPU than XLA's comparison sort."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.kernels.loops import Workspace, native, read
+
+# Up to this length XLA's own sort is as fast, and compiles faster.
+SHORT = 32
+# Insertion may move each element this far on average before a comparison sort takes over.
+MOVES_PER_ELEMENT = 8
+
+
+def descending_order(values: Array, parts: Array | None = None) -> Array:
+    """Indices that sort by `parts` upward, then by `values` downward, then by index."""
+    values = lax.stop_gradient(values)
+    if values.size <= SHORT:
+        return _comparison_order(values, parts)
+    order = _radix_order(values)
+    return order if parts is None else order[_sort_keys(parts[order].astype(jnp.uint32))]
+
+
+def inverse(order: Array) -> Array:
+    """The position of each index in the permutation `order`."""
+    return unsort(jnp.arange(order.size, dtype=jnp.int32), order)
+
+
+def unsort(sorted_values: Array, order: Array) -> Array:
+    """The array whose entries at `order` are `sorted_values`."""
+    empty = jnp.zeros_like(sorted_values)
+    return empty.at[order].set(sorted_values, unique_indices=True, mode="promise_in_bounds")
+
+
+def _comparison_order(values: Array, parts: Array | None = None) -> Array:
+    keys = (-values,) if parts is None else (parts, -values)
+    return lax.sort((*keys, jnp.arange(values.size, dtype=jnp.int32)), num_keys=len(keys))[-1]
+
+
+@one_at_a_time
+def _radix_order(values: Array) -> Array:
+    if values.dtype == jnp.float32:
+        return _sort_keys(_descending_keys(values))
+    # Sort float32 images of the values, then mend the few near-ties that these confuse.
+    # Centring and scaling keep the images apart at any offset and scale.
+    centred = values - values[values.size // 2]
+    scale = jnp.maximum(jnp.max(jnp.abs(centred)), jnp.finfo(values.dtype).tiny)
+    order = _sort_keys(_descending_keys((centred / scale).astype(jnp.float32)))
+    order, is_sorted = _insertion_sort(order, values)
+    return lax.while_loop(
+        lambda state: ~state[0],
+        lambda _: (True, _comparison_order(values)),
+        (is_sorted & jnp.isfinite(scale), order),
+    )[1]
+
+
+def _descending_keys(values: Array) -> Array:
+    bits = lax.bitcast_convert_type(jnp.where(values == 0, 0, values), jnp.uint32)
+    return jnp.where(values < 0, bits, bits ^ jnp.uint32(0x7FFFFFFF))
+
+
+@native
+def _sort_keys(keys: Array) -> Array:
+    """The stable ascending order of 32-bit keys, least significant digit first."""
+    size = keys.size
+    bits, passes = (11, 3) if size > 2048 else (8, 4)
+    radix = 1 << bits
+    work = Workspace()
+    counts = work.full(passes * radix, 0)
+
+    def bucket(key: Array, digit: int) -> Array:
+        return ((key >> (digit * bits)) & (radix - 1)).astype(jnp.int32) + digit * radix
+
+    def count(i: Array) -> None:
+        for digit in range(passes):
+            counts[bucket(read(keys, i), digit)] += 1
+
+    def start_bucket(slot: Array, start: Array) -> Array:
+        start = jnp.where(slot & (radix - 1) == 0, 0, start)
+        members = counts[slot]
+        counts[slot] = start
+        return start + members
+
+    def distribute(order: Array | None, digit: int) -> Array:
+        reordered = work.full(size, 0)
+
+        def place(i: Array) -> None:
+            index = i if order is None else read(order, i)
+            slot = bucket(read(keys, index), digit)
+            position = counts[slot]
+            counts[slot] = position + 1
+            reordered[position] = index
+
+        work.each(0, size, place)
+        return reordered.array
+
+    work.each(0, size, count)
+    work.fold(0, passes * radix, start_bucket, jnp.int32(0))
+    order = distribute(None, 0)
+    for digit in range(1, passes):
+        order = distribute(order, digit)
+    return order
+
+
+@native
+def _insertion_sort(nearly_sorted: Array, values: Array) -> tuple[Array, Array]:
+    """The descending order, and whether it was reached within the budget of moves."""
+    size = values.size
+    work = Workspace()
+    order = work.buffer(nearly_sorted)
+
+    def insert(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, budget = state
+        index = order[i]
+
+        def shift(slot: Array) -> Array:
+            order[slot] = order[slot - 1]
+            return slot - 1
+
+        value = read(values, index)
+        slot = work.while_loop(lambda s: (s > 0) & (read(values, order[s - 1]) < value), shift, i)
+        order[slot] = index
+        return i + 1, budget - (i - slot)
+
+    reached, _ = work.while_loop(
+        lambda state: (state[0] < size) & (state[1] >= 0),
+        insert,
+        (jnp.int32(1), jnp.int32(min(MOVES_PER_ELEMENT * size, 2**30))),
+    )
+    return order.array, reached == size

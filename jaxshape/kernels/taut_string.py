@@ -1,0 +1,157 @@
+"""Chain total variation as the shortest string through a tube, in linear time.
+
+The tube follows the points (cumulative mass, cumulative linear term), with half-width `width[i]`
+after element i. The solution is the string's slope. The string is known up to an apex, from which
+two convex hulls open like a funnel towards the roof and the floor of the tube.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshape.kernels.loops import Workspace, native, read
+from jaxshape.kernels.sums import Sum
+
+# Hulls seldom outgrow this many corners, and clearing room for all costs more than solving.
+USUAL_CORNERS = 2**15
+
+
+class Anchor(NamedTuple):
+    """A known point of the string: `offset` above the tube's centre, before element `index`."""
+
+    index: Array
+    offset: Array
+
+
+class _Corner(NamedTuple):
+    index: Array
+    offset: Array
+    sums: tuple[Sum, ...]  # of the linear terms, and of the masses unless they are ones
+
+
+class _Funnel(NamedTuple):
+    """Positions in one deque: the floor's hull runs down from `apex`, and the roof's up."""
+
+    floor: Array
+    apex: Array
+    roof: Array
+
+
+def width_after(width: Array, index: Array) -> Array:
+    return width if width.ndim == 0 else read(width, index)
+
+
+def pull_string(
+    marks: Array, linear: Array, mass: Array | None, width: Array, start: Anchor, stop: Array
+) -> Array:
+    """Write into `marks` the value of each block from `start` on, at its first element.
+
+    The chain has `stop` elements. Masses are positive, or None for ones.
+    """
+
+    def attempt(marks: Array, start: Anchor, capacity: int) -> tuple[Array, Anchor]:
+        # A loop of at most one step: `lax.cond` would copy `marks`.
+        return lax.while_loop(
+            lambda state: state[0],
+            lambda state: (False, _pull(*state[1], linear, mass, width, stop, capacity=capacity)),
+            (start.index < stop, (marks, start)),
+        )[1]
+
+    enough = 1 << (2 * linear.size + 4).bit_length()
+    if enough > USUAL_CORNERS:
+        marks, start = attempt(marks, start, USUAL_CORNERS)
+    return attempt(marks, start, enough)[0]
+
+
+@native
+def _pull(
+    marks: Array,
+    start: Anchor,
+    linear: Array,
+    mass: Array | None,
+    width: Array,
+    stop: Array,
+    *,
+    capacity: int,
+) -> tuple[Array, Anchor]:
+    """Advance until `stop`, or until the funnel fills its ring. Return the apex reached."""
+    dtype = linear.dtype
+    summed = (linear,) if mass is None else (linear, mass)
+    work = Workspace()
+    values = work.buffer(marks)
+    indices = work.full(capacity, 0)
+    offsets = work.full(capacity, 0, dtype)
+    sums = [(work.full(capacity, 0, dtype), work.full(capacity, 0, dtype)) for _ in summed]
+    slopes = work.full(capacity, 0, dtype)  # of the segment from each corner towards the apex
+
+    def ring(slot: Array) -> Array:
+        return slot & (capacity - 1)
+
+    def store(slot: Array, corner: _Corner) -> None:
+        slot = ring(slot)
+        indices[slot], offsets[slot] = corner.index, corner.offset
+        for (high, low), total in zip(sums, corner.sums, strict=True):
+            high[slot], low[slot] = total
+
+    def slope_to(corner: _Corner, slot: Array) -> Array:
+        slot = ring(slot)
+        rise, *run = (
+            total.minus(Sum(high[slot], low[slot]))
+            for (high, low), total in zip(sums, corner.sums, strict=True)
+        )
+        rise += corner.offset - offsets[slot]
+        if mass is None:
+            return rise / (corner.index - indices[slot]).astype(dtype)
+        return rise / jnp.maximum(run[0], read(mass, indices[slot]))
+
+    def add_corner(
+        corner: _Corner, side: int, end: Array, apex: Array, other_end: Array
+    ) -> tuple[Array, Array]:
+        """Join `corner` to the hull on `side`: 1 for the roof, -1 for the floor."""
+
+        def is_hidden(state: tuple[Array, Array]) -> Array:
+            slot, slope = state
+            return (slot != apex) & (side * slope <= side * slopes[ring(slot)])
+
+        def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] - side, slope_to(corner, state[0] - side)
+
+        def is_blocked(state: tuple[Array, Array]) -> Array:
+            slot, slope = state
+            ahead = ring(slot - side)
+            has_corner = (end == apex) & (slot != other_end) & (indices[ahead] < corner.index)
+            return has_corner & (side * slope < side * slopes[ahead])
+
+        def bend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            values[indices[ring(state[0])]] = slopes[ring(state[0] - side)]
+            return step_back(state)
+
+        end, slope = work.while_loop(is_hidden, step_back, (end, slope_to(corner, end)))
+        inner, slope = work.while_loop(is_blocked, bend, (end, slope))
+        store(inner + side, corner)
+        slopes[ring(inner + side)] = slope
+        return inner + side, apex + (inner - end)
+
+    def has_room(state: tuple[_Corner, _Funnel]) -> Array:
+        centre, funnel = state
+        return (centre.index < stop) & (funnel.roof - funnel.floor < capacity - 2)
+
+    def advance(state: tuple[_Corner, _Funnel]) -> tuple[_Corner, _Funnel]:
+        (i, offset, totals), (floor, apex, roof) = state
+        totals = tuple(t.plus(read(x, i)).normalized() for t, x in zip(totals, summed, strict=True))
+        half = jnp.where(i + 1 == stop, 0, width_after(width, i))
+        roof, apex = add_corner(_Corner(i + 1, half, totals), 1, roof, apex, floor)
+        floor, apex = add_corner(_Corner(i + 1, -half, totals), -1, floor, apex, roof)
+        return _Corner(i + 1, offset, totals), _Funnel(floor, apex, roof)
+
+    def follow_roof(slot: Array) -> None:
+        values[indices[ring(slot)]] = slopes[ring(slot + 1)]
+
+    zero = jnp.int32(0)
+    origin = _Corner(*start, tuple(Sum.zero(dtype) for _ in summed))
+    store(zero, origin)
+    centre, funnel = work.while_loop(has_room, advance, (origin, _Funnel(zero, zero, zero)))
+    last = jnp.where(centre.index == stop, funnel.roof, funnel.apex)
+    work.each(funnel.apex, last, follow_roof)
+    return values.array, Anchor(indices[ring(last)], offsets[ring(last)])

@@ -1,0 +1,80 @@
+"""The prox as a sequence of submodular minimisations.
+
+Each part is cut at its mean level, by minimising over its subsets with the higher parts taken.
+All open parts are cut in one call, so there are as many calls as the recursion is deep.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshape.kernels.runs import fill_runs
+from jaxshape.kernels.sort import descending_order, inverse, unsort
+from jaxshape.kernels.sums import block_totals
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.status import Status, first_status
+
+
+class _State(NamedTuple):
+    parts: Array  # how many elements lie in higher parts
+    order: Array
+    pull: Array  # lam times the marginals of `order`
+    is_open: Array
+    steps: Array
+    status: Array
+
+
+def decompose(
+    F: SetFunction, linear: Array, mass: Array | None, lam: Array, max_steps: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The minimiser, lam times its dual, the number of calls, and a status."""
+    size, eps = linear.size, jnp.finfo(linear.dtype).eps
+    masses = jnp.ones_like(linear) if mass is None else mass
+
+    def balance(parts: Array, pull: Array) -> tuple[Array, Array]:
+        """The mean level of each part, and what each element gains by rising above it."""
+        weight = block_totals(masses, parts)
+        mean = block_totals(linear - pull, parts) / weight
+        gain = linear - masses * mean
+        shift = block_totals(gain - pull, parts) / weight
+        return mean + shift, gain - masses * shift
+
+    def cut(state: _State) -> _State:
+        _, gain = balance(state.parts, state.pull)
+        # Finished parts are broken into single elements, which leaves nothing to solve there.
+        parts = jnp.where(state.is_open, state.parts, inverse(state.order))
+        is_above, status = F.minimize(jnp.where(state.is_open, gain, state.pull), lam, parts)
+        is_above &= state.is_open
+        order = descending_order(is_above.astype(jnp.float32), parts)
+        pull = lam * F.marginals(order)
+
+        def above(terms: Array) -> Array:
+            return block_totals(jnp.where(is_above, terms, 0), state.parts)
+
+        magnitude = block_totals(jnp.abs(gain) + jnp.abs(pull), state.parts)
+        surplus, count = above(gain - pull), above(jnp.ones_like(gain))
+        is_below_too = block_totals(jnp.where(is_above, 0, masses), state.parts) > 0
+        has_two_sides = (above(masses) > 0) & is_below_too
+        is_split = has_two_sides & (surplus > eps * above(jnp.abs(gain) + jnp.abs(pull)))
+        # Elements without mass that gain by leaving their part would do so without end.
+        is_unbounded = ~has_two_sides & (surplus > eps**0.5 * magnitude)
+        status = first_status((status != 0, status), (is_unbounded.any(), Status.DIVERGED))
+        parts = state.parts + jnp.where(is_split & ~is_above, count, 0).astype(jnp.int32)
+        is_open = is_split & (jnp.zeros_like(parts).at[parts].add(1)[parts] > 1)
+        return _State(parts, order, pull, is_open, state.steps + 1, status)
+
+    order, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
+    start = _State(0 * order, order, lam * F.marginals(order), jnp.full(size, size > 1), zero, zero)
+    state = lax.while_loop(
+        lambda state: state.is_open.any() & (state.steps < max_steps) & (state.status == 0),
+        cut,
+        start,
+    )
+    levels, _ = balance(state.parts, state.pull)
+    spread = block_totals(jnp.abs(state.pull), state.parts) / block_totals(masses, state.parts)
+    w = unsort(fill_runs(levels[state.order], (levels + spread)[state.order], 0 * lam), state.order)
+    is_cut_short = state.is_open.any()
+    status = first_status((state.status != 0, state.status), (is_cut_short, Status.MAX_STEPS))
+    force = jnp.where(is_cut_short, state.pull, linear - masses * w)
+    return w, force, state.steps, status

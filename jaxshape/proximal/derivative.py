@@ -1,0 +1,86 @@
+"""The derivative of the prox, which depends on the answer's blocks alone.
+
+On a block A, Σ mᵢ(w − zᵢ) + lam·s(A) + sign(w)·l1(A) = 0, where s is any subgradient at w.
+Differentiating this one equation gives every derivative.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxshape.kernels.corral import Corral
+from jaxshape.kernels.min_norm_point import Limits
+from jaxshape.kernels.sums import block_totals
+from jaxshape.proximal.methods import Solved
+from jaxshape.proximal.problem import Problem
+from jaxshape.proximal.solver import solve
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def differentiable_solve(
+    problem: Problem, limits: Limits, corral: Corral | None, method: str
+) -> Solved:
+    """`solve`, with derivatives of `lifted`. They are NaN where the solver failed."""
+    return solve(problem, limits, corral, method)
+
+
+def _solve_jvp(method: str, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
+    solved = differentiable_solve(*primals, method)
+    change = _tangent(primals[0], tangents[0], solved.lifted)
+    change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
+    return solved, jax.tree.map(_zero_tangent, solved)._replace(lifted=change)
+
+
+differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _tangent(problem: Problem, d: Problem, x: Array) -> Array:
+    F, z, lam, _, l1, bounds = problem
+    w, fixed = x[: z.size], lax.stop_gradient(x)
+
+    def lifted(terms: Array) -> Array:
+        return jnp.pad(jnp.broadcast_to(terms, z.shape), (0, x.size - z.size))
+
+    mass, force = problem.masses, jnp.zeros_like(x)
+    if _varies(d.z):
+        force += lifted(mass * d.z)
+    if _varies(d.mass):
+        force += lifted((jnp.where(jnp.isfinite(z), z, w) - w) * d.mass)
+    if _varies(d.l1):
+        force -= lifted(jnp.sign(w) * d.l1)
+    if _varies(d.lam):
+        force -= F.lifted().subgradient(fixed) * d.lam
+    if _varies(d.F):
+        dF = jax.tree.map(lambda t: t if _varies(t) else _zero_tangent(t), d.F)
+        _, ds = jax.jvp(lambda F: F.lifted().subgradient(fixed), (F,), (dF,))
+        force -= jnp.where(jnp.isinf(lam), 0, lam) * ds
+
+    labels = lax.stop_gradient(F).lifted().blocks(fixed)
+    labels = jnp.where(lam > 0, labels, jnp.arange(x.size, dtype=jnp.int32))
+    weight = block_totals(lifted(mass), labels)
+    is_free = weight > 0
+    if l1 is not None:
+        is_free &= (fixed != 0) | (block_totals(lax.stop_gradient(lifted(l1)), labels) == 0)
+    if bounds is not None:
+        is_free &= (bounds[0] < fixed) & (fixed < bounds[1])
+    change = block_totals(force, labels) * jnp.where(is_free, 1 / jnp.where(is_free, weight, 1), 0)
+    if bounds is not None and d.bounds is not None:
+        at_low = fixed <= bounds[0]
+        for is_held, moved in zip((at_low, ~at_low & (fixed >= bounds[1])), d.bounds, strict=True):
+            change += is_held.astype(x.dtype) * moved if _varies(moved) else 0
+    return change
+
+
+def _varies(tangent: Any) -> bool:
+    return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+def _zero_tangent(like: Any) -> Any:
+    if jnp.issubdtype(like.dtype, jnp.floating):
+        return jnp.zeros(like.shape, like.dtype)
+    return np.zeros(like.shape, jax.dtypes.float0)

@@ -1,0 +1,94 @@
+"""Submodular minimisation, and the dual gauge that is built on it."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.status import Status
+
+
+def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array, Array]:
+    """The smallest set A that minimises lam·F(A) − z(A), as a mask, and that minimum.
+
+    A bad traced value, or a solver that stopped short, gives an empty mask and NaN.
+    """
+    z = checks.real("z", z)
+    gain = flat_vector("z", F, z)
+    mask, value = _minimize(F, gain, checks.nonnegative("lam", lam, dtype=gain.dtype))
+    return mask, value.astype(checks.float_type(z))
+
+
+def dual_norm(F: SetFunction, s: ArrayLike) -> Array:
+    """The largest s(A) / F(A): the least t that puts s in t times the base polyhedron.
+
+    F must be non-negative and zero on V. The result is infinite unless s sums to zero.
+    """
+    s = checks.real("s", s)
+    return _checked_gauge(F, flat_vector("s", F, s), centre=False).astype(checks.float_type(s))
+
+
+def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
+    """The least lam at which `prox(F, z, lam)` is constant, and infinity if there is none."""
+    z = checks.real("z", z)
+    return _checked_gauge(F, flat_vector("z", F, z), centre=True).astype(checks.float_type(z))
+
+
+@jax.jit
+def _minimize(F: SetFunction, gain: Array, lam: Array) -> tuple[Array, Array]:
+    F = F.astype(gain.dtype)
+    mask, status = _find_minimizer(F, gain, lam)
+    is_good = F.is_valid() & checks.are_nonnegative(lam) & jnp.isfinite(gain).all()
+    is_good &= status == Status.CONVERGED
+    value = lam * F.value(mask) - jnp.sum(jnp.where(mask, gain, 0))
+    return (mask & is_good).reshape(F.shape), jnp.where(is_good, value, jnp.nan)
+
+
+@one_at_a_time
+def _find_minimizer(F: SetFunction, gain: Array, lam: Array) -> tuple[Array, Array]:
+    mask, status = F.minimize(gain, lam, None)
+    return jnp.where(lam > 0, mask, gain > 0), status
+
+
+def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
+    result, is_balanced = _gauge(F, s, centre)
+    if checks.is_concrete(is_balanced) and not is_balanced:
+        raise ValueError("F must be non-negative and zero on V for this. Use symmetrize(F).")
+    return result
+
+
+@jax.jit
+def _gauge(F: SetFunction, s: Array, centre: Array) -> tuple[Array, Array]:
+    F, s = lax.stop_gradient((F.astype(s.dtype), s))
+    eps = jnp.finfo(s.dtype).eps
+    centred = s - s[0]
+    for _ in range(2):
+        centred -= jnp.mean(centred)
+    closed = F.gauge(centred)
+    result = _dinkelbach(F, centred) if closed is None else closed
+    sums_to_zero = centre | (jnp.abs(jnp.sum(s)) <= 64 * eps * jnp.sum(jnp.abs(s)))
+    vertex = F.marginals(jnp.arange(s.size, dtype=jnp.int32))
+    is_balanced = ~(jnp.abs(jnp.sum(vertex)) > 16 * eps * jnp.sum(jnp.abs(vertex)) + F.noise(vertex))
+    is_good = F.is_valid() & is_balanced & jnp.isfinite(s).all()
+    return jnp.where(is_good, jnp.where(sums_to_zero, result, jnp.inf), jnp.nan), is_balanced
+
+
+@one_at_a_time
+def _dinkelbach(F: SetFunction, s: Array) -> Array:
+    """Raise the ratio to that of the set which most exceeds it, until none does."""
+    eps = jnp.finfo(s.dtype).eps
+    empty = F.value(jnp.zeros(s.size, bool))
+
+    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, ratio = state
+        mask, status = _find_minimizer(F, s, ratio)
+        gain = jnp.sum(jnp.where(mask, s, 0))
+        is_real = gain > 8 * eps * jnp.sum(jnp.where(mask, jnp.abs(s), 0))
+        better = jnp.where(is_real, gain / jnp.maximum(F.value(mask) - empty, 0), 0)
+        goes_on = (better > ratio * (1 + 4 * eps)) & (better < jnp.inf) & (status == 0)
+        return goes_on, jnp.where(status == 0, jnp.maximum(ratio, better), jnp.nan)
+
+    return lax.while_loop(lambda state: state[0], improve, (True, jnp.zeros((), s.dtype)))[1]

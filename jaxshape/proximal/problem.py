@@ -1,0 +1,94 @@
+"""The proximal problem, checked and flattened."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxshape import checks
+from jaxshape.set_functions.base import SetFunction, require_set_function
+
+Bounds = tuple[Any, Any]
+
+
+class Problem(NamedTuple):
+    """Minimise ½ Σ massᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`. None leaves a term out."""
+
+    F: SetFunction
+    z: Array
+    lam: Array
+    mass: Array | None = None
+    l1: Array | None = None
+    bounds: tuple[Array, Array] | None = None
+
+    @property
+    def masses(self) -> Array:
+        return jnp.ones_like(self.z) if self.mass is None else self.mass
+
+    @property
+    def linear(self) -> Array:
+        return self.z if self.mass is None else jnp.where(self.mass > 0, self.mass * self.z, 0)
+
+    def is_valid(self) -> Array:
+        """The traced twin of the checks in `pose`."""
+        is_valid = self.F.is_valid() & (self.lam >= 0) & jnp.isfinite(self.linear).all()
+        if self.mass is not None:
+            is_valid &= checks.are_nonnegative(self.mass) & (self.mass > 0).any()
+        if self.l1 is not None:
+            is_valid &= checks.are_nonnegative(self.l1)
+        if self.bounds is not None:
+            low, high = self.bounds
+            is_valid &= (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
+        return is_valid
+
+
+def pose(
+    F: SetFunction, z: Any, lam: Any, sample_weight: Any, l1: Any, bounds: Bounds | None
+) -> Problem:
+    require_set_function(F)
+    z = checks.floats("z", z)
+    checks.require_shape("z", z, F.shape)
+    lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
+    mass = None if sample_weight is None else _checked_mass(sample_weight, z)
+    if checks.is_concrete(mass):
+        is_ignored = False if mass is None else np.asarray(mass) == 0
+        rule = f"it must be a finite {z.dtype}. Give a missing reading a sample_weight of 0"
+        checks.require("z", z, lambda a: np.isfinite(a) | is_ignored, rule)
+    mass = None if mass is None else mass.reshape(-1)
+    extras = checked_l1(l1, F.shape, z.dtype), checked_bounds(bounds, z.dtype)
+    return Problem(F, z if z.ndim == 1 else z.reshape(-1), lam, mass, *extras)
+
+
+def checked_l1(l1: Any, shape: tuple[int, ...], dtype: Any) -> Array | None:
+    array = checks.nonnegative("l1", l1, (), shape, dtype=dtype)
+    if isinstance(l1, int | float) and l1 == 0:
+        return None
+    return array if array.ndim == 0 else array.reshape(-1)
+
+
+def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high) of scalars or None, not {bounds!r}.")
+    low, high = (
+        checks.floats("bounds", unbounded if bound is None else bound, dtype)
+        for bound, unbounded in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
+    checks.require_shape("bounds[0]", low, ())
+    checks.require_shape("bounds[1]", high, ())
+    checks.require("bounds[0]", low, lambda a: a < np.inf, "it must be a number below infinity")
+    checks.require("bounds[1]", high, lambda a: a > -np.inf, "it must be a number above −infinity")
+    if checks.is_concrete(high):
+        checks.require("bounds[0]", low, lambda a: a <= float(high), f"it exceeds bounds[1] = {high}")
+    return low, high
+
+
+def _checked_mass(sample_weight: Any, z: Array) -> Array:
+    mass = checks.nonnegative("sample_weight", sample_weight, (), z.shape, dtype=z.dtype)
+    if checks.is_concrete(mass):
+        if not np.asarray(mass).any():
+            raise ValueError("sample_weight is zero everywhere, but some reading must count.")
+        return mass if mass.ndim else np.broadcast_to(mass, z.shape)
+    return jnp.broadcast_to(mass, z.shape)

@@ -1,0 +1,166 @@
+"""The proximal operator of a Lovász extension."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.corral import Corral
+from jaxshape.kernels.min_norm_point import Limits, default_limits, empty_corral
+from jaxshape.proximal.derivative import differentiable_solve
+from jaxshape.proximal.methods import METHODS, choose
+from jaxshape.proximal.problem import Bounds, Problem, pose
+from jaxshape.proximal.solver import zero_set_force
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.status import Status
+
+
+class ProxSolution(NamedTuple):
+    """The prox with its certificate. Only `w` has derivatives."""
+
+    w: Array
+    dual: Array  # s in the base polyhedron; without l1 or bounds, sample_weight·(z − w) = lam·s
+    labels: Array  # the block of each element, numbered by first appearance
+    gap: Array  # the duality gap, which bounds the error in the objective
+    steps: Array  # 1 for a dedicated solver
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+
+def prox(
+    F: SetFunction,
+    z: ArrayLike,
+    lam: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    l1: ArrayLike = 0.0,
+    bounds: Bounds | None = None,
+    method: str = "auto",
+) -> Array:
+    """The minimiser of ½ Σ mᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ|, with m = `sample_weight`.
+
+    Values in one block are bit-identical. z may be NaN where m is 0. `bounds` is a pair of scalars,
+    either of which may be None. `method` is "auto", "min_norm_point" or "decomposition".
+    A bad traced value or a solver that stopped short gives NaN, and `solve_prox` says why.
+    """
+    z = checks.real("z", z)
+    problem = pose(F, z, lam, sample_weight, l1, bounds)
+    _check_method(problem, method)
+    return _prox(problem, method=method, dtype=checks.float_type(z))
+
+
+def solve_prox(
+    F: SetFunction,
+    z: ArrayLike,
+    lam: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    l1: ArrayLike = 0.0,
+    bounds: Bounds | None = None,
+    method: str = "auto",
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+    warm_start: ProxSolution | None = None,
+) -> ProxSolution:
+    """`prox`, with its dual, blocks, duality gap and status.
+
+    The generic methods take at most `max_steps` steps, and return their last iterate. The
+    minimum-norm point runs to rounding level, or until its gap is at most `tol` times half the
+    squared spread of z. It starts from `warm_start`, an earlier solution for the same F.
+    """
+    z = checks.real("z", z)
+    problem = pose(F, z, lam, sample_weight, l1, bounds)
+    _check_method(problem, method)
+    limits = checked_limits(tol, max_steps, default_limits(F.size, problem.z.dtype))
+    dual = None
+    if warm_start is not None:
+        if not isinstance(warm_start, ProxSolution):
+            raise TypeError("warm_start must be a result of solve_prox for the same F.")
+        dual = checks.finite("warm_start.dual", warm_start.dual, F.shape, problem.z.dtype)
+    return _solve_prox(problem, limits, dual, method=method, dtype=checks.float_type(z))
+
+
+def checked_limits(tol: ArrayLike | None, max_steps: int | Array | None, default: Limits) -> Limits:
+    if tol is not None:
+        default = default._replace(tol=checks.nonnegative("tol", tol, dtype=default.tol.dtype))
+    if max_steps is not None and checks.is_concrete(max_steps):
+        max_steps = min(checks.count("max_steps", max_steps), np.iinfo(np.int32).max)
+    return default if max_steps is None else default._replace(max_steps=jnp.int32(max_steps))
+
+
+def _check_method(problem: Problem, method: str) -> None:
+    checks.require_choice("method", method, METHODS)
+    if method == "min_norm_point" and problem.mass is not None:
+        rule = 'the minimum-norm point needs positive weights: use method="decomposition"'
+        checks.require("sample_weight", problem.mass, lambda m: m > 0, rule)
+
+
+def _cast(problem: Problem) -> Problem:
+    return problem._replace(F=problem.F.astype(problem.z.dtype))
+
+
+@functools.partial(jax.jit, static_argnames=("method", "dtype"))
+def _prox(problem: Problem, *, method: str, dtype: np.dtype) -> Array:
+    F = problem.F
+    limits = default_limits(F.size, problem.z.dtype)
+    solved = differentiable_solve(_cast(problem), limits, None, method)
+    w = solved.lifted[: F.size] * _one_or_nan(solved.status == Status.CONVERGED, problem.z.dtype)
+    return w.reshape(F.shape).astype(dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("method", "dtype"))
+def _solve_prox(
+    problem: Problem, limits: Limits, dual: Array | None, *, method: str, dtype: np.dtype
+) -> ProxSolution:
+    problem = _cast(problem)
+    corral = None if dual is None else _corral_at(lax.stop_gradient(problem), dual, method)
+    solved = differentiable_solve(problem, limits, corral, method)
+    factor = _one_or_nan(solved.status != Status.INVALID_INPUT, problem.z.dtype)
+    answer = solved.lifted[: problem.z.size] * factor
+
+    problem, solved = lax.stop_gradient((problem, solved))
+    F, z, lam, mass, l1, _ = problem
+    w, force = solved.lifted[: z.size], solved.force
+    if l1 is not None and (mass is not None or l1.ndim):
+        unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method)
+        force = zero_set_force(problem, unbounded if problem.bounds else solved, limits)
+    s = F.subgradient(w)
+    return ProxSolution(
+        w=answer.reshape(F.shape).astype(dtype),
+        dual=(jnp.where(lam > 0, force / lam, s) * factor).reshape(F.shape).astype(dtype),
+        labels=F.lifted().blocks(solved.lifted)[: z.size].reshape(F.shape),
+        gap=(_gap(problem, w, s, force) * factor).astype(dtype),
+        steps=solved.steps,
+        status=solved.status,
+    )
+
+
+def _corral_at(problem: Problem, dual: Array, method: str) -> Corral | None:
+    if choose(problem.F, method, problem.mass is not None) != "min_norm_point":
+        return None
+    point = lax.stop_gradient(dual).reshape(-1) / jnp.sqrt(problem.masses)
+    return empty_corral(point.size, point.dtype).added(point)[0]
+
+
+def _gap(problem: Problem, w: Array, s: Array, force: Array) -> Array:
+    """The objective at w less the dual's at `force`, as a sum of terms that are each small."""
+    _, _, lam, _, l1, bounds = problem
+    mass, supply = problem.masses, problem.linear - force
+    l1 = jnp.zeros_like(lam) if l1 is None else l1
+    best = (supply - jnp.clip(supply, -l1, l1)) / mass
+    best = jnp.where(mass > 0, best if bounds is None else jnp.clip(best, *bounds), w)
+    fit = (w - best) * (mass * (w + best) / 2 - supply) + l1 * (jnp.abs(w) - jnp.abs(best))
+    pull = jnp.where(jnp.isinf(lam), 0, lam) * s
+    return jnp.maximum(jnp.sum(fit) + jnp.sum((pull - force) * (w - jnp.mean(w))), 0)
+
+
+def _one_or_nan(is_good: Array, dtype: np.dtype) -> Array:
+    return jnp.where(is_good, 1, jnp.nan).astype(dtype)

@@ -1,0 +1,181 @@
+"""Functions of cardinality: F(A) = h(|A|) for a concave h. They cluster values in any position."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.isotonic import isotonic
+from jaxshape.kernels.posets import from_highest
+from jaxshape.kernels.runs import number_blocks, number_runs
+from jaxshape.kernels.sort import descending_order, unsort
+from jaxshape.kernels.sums import running_sums
+from jaxshape.set_functions.base import Lineup, SetFunction
+from jaxshape.set_functions.pytrees import family, static
+from jaxshape.status import Status
+
+MAX_HASSE_ARCS = 10**7
+
+
+def cardinality(h: ArrayLike) -> SetFunction:
+    """F(A) = h[|A|], for a concave `h` of length p + 1 with h[0] = 0."""
+    given = checks.real("h", h)
+    if given.ndim != 1 or given.size < 2:
+        raise ValueError(f"h must list h(0), ..., h(p) for p ≥ 1, but has shape {given.shape}.")
+    dtype = checks.working_type(given)
+    is_exact = not jnp.issubdtype(given.dtype, jnp.floating)
+    eps = 0.0 if is_exact else float(jnp.finfo(given.dtype).eps)
+    # Differences of large values survive only at the precision that h came in.
+    xp: Any = np if checks.is_concrete(given) else jnp
+    h = xp.asarray(given, np.float64 if xp is np else dtype)
+    checks.require("h", h, np.isfinite, "it must be finite")
+    rounding = 4 * eps * xp.max(xp.abs(h))
+    checks.require("h", h[:1], lambda a: np.abs(a) <= rounding, "F(∅) must be 0: subtract it")
+    checks.require(
+        "h",
+        h,
+        lambda a: np.pad(np.diff(a, 2) <= rounding, 1, constant_values=True),
+        "h must be concave, so at least the mean of its two neighbours",
+    )
+    total = xp.where(xp.abs(h[0]) <= rounding, h[-1] - h[0], xp.nan)
+    total = xp.where(xp.abs(total) <= rounding, 0, total)
+    leaves = (jnp.asarray(leaf, dtype) for leaf in (xp.diff(h), total, rounding))
+    return Cardinality(*leaves, shape=(given.size - 1,))
+
+
+def pairwise(p: int) -> SetFunction:
+    """F(A) = |A|·(p − |A|), so f(w) = Σ_{i<j} |wᵢ − wⱼ|: convex clustering."""
+    p = checks.count("p", p)
+    return _from_increments(p - 1 - 2 * np.arange(p))
+
+
+def spread(p: int) -> SetFunction:
+    """F(A) = 1 unless A is empty or everything, so f(w) = max w − min w."""
+    k = np.arange(checks.count("p", p))
+    return _from_increments((k == 0).astype(int) - (k == p - 1))
+
+
+def median_deviation(p: int) -> SetFunction:
+    """F(A) = min(|A|, p − |A|), so f(w) = Σ |wᵢ − median(w)|."""
+    p = checks.count("p", p)
+    return _from_increments(np.sign(p - 1 - 2 * np.arange(p)))
+
+
+def _from_increments(increments: np.ndarray) -> SetFunction:
+    leaves = (jnp.asarray(checks.floats("h", leaf)) for leaf in (increments, 0, 0))
+    return Cardinality(*leaves, shape=increments.shape)
+
+
+@family
+class Cardinality(SetFunction):
+    """Stores h(k) − h(k − 1), since float32 cannot hold h itself for a large p."""
+
+    increments: Array
+    total: Array  # h(p), which a rounded sum of the increments would miss
+    rounding: Array  # increments closer than this lie on one linear piece
+    shape: tuple[int, ...] = static()
+
+    def value(self, mask: Array) -> Array:
+        count = jnp.sum(mask, dtype=jnp.int32)
+        is_before = jnp.arange(self.size, dtype=jnp.int32) < count
+        from_start = jnp.sum(jnp.where(is_before, self.increments, 0))
+        from_end = self.total - jnp.sum(jnp.where(is_before, 0, self.increments))
+        return jnp.where(2 * count <= self.size, from_start, from_end)
+
+    def is_valid(self) -> Array:
+        scale = jnp.abs(self.increments[1:]) * 2 * jnp.finfo(self.increments.dtype).eps
+        is_concave = jnp.all(jnp.diff(self.increments) <= self.rounding + scale)
+        return is_concave & jnp.isfinite(self.increments.sum() + self.total)
+
+    def marginals(self, order: Array) -> Array:
+        return unsort(self.increments, order)
+
+    def scaled(self, factor: Array) -> SetFunction:
+        leaves = (factor * leaf for leaf in (self.increments, self.total, self.rounding))
+        return Cardinality(*leaves, shape=self.shape)
+
+    def plus(self, other: SetFunction) -> SetFunction | None:
+        if not isinstance(other, Cardinality):
+            return None
+        return dataclasses.replace(
+            self,
+            increments=self.increments + other.increments,
+            total=self.total + other.total,
+            rounding=self.rounding + other.rounding,
+        )
+
+    def has_solver(self, weighted: bool) -> bool:
+        return not weighted
+
+    def solve(self, linear: Array, mass: Array | None, lam: Array) -> tuple[Array, Array]:
+        order = descending_order(linear)
+        z = linear[order]
+        # Past this lam the answer is constant, and a larger one would only add rounding.
+        peak = jnp.sum(jnp.maximum(self.increments, 0))
+        enough = jnp.where(peak > 0, 2 * (z[0] - z[-1]) * (self.size / peak), 0)
+        pull = jnp.where(self.total == 0, jnp.minimum(lam, enough), lam) * self.increments
+        w = isotonic(z - pull, None, z, jnp.zeros((), z.dtype))
+        return unsort(w, order), unsort(pull + ((z - pull) - w), order)
+
+    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
+        # The best set of each size takes the largest gains, so only sizes compete.
+        order = descending_order(gain, parts)
+        sorted_parts = None if parts is None else parts[order]
+        surplus = gain[order] - lam * self.increments
+        levels = isotonic(surplus, None, None, jnp.zeros((), gain.dtype), sorted_parts)
+        return unsort(levels > 0, order), jnp.int32(Status.CONVERGED)
+
+    def gauge(self, s: Array) -> Array | None:
+        order = descending_order(s)
+        gains, h = (running_sums(terms)[:-1] for terms in (s[order], self.increments))
+        ratios = jnp.where(gains > 0, gains / jnp.maximum(h, 0), 0)
+        return jnp.max(ratios, initial=0)
+
+    def lineup(self, z: Array) -> Lineup | None:
+        return Lineup(descending_order(z), self.increments)
+
+    def blocks(self, w: Array) -> Array:
+        order = descending_order(w)
+        ranked, position = w[order], jnp.arange(self.size, dtype=jnp.int32)
+        runs = number_runs(jnp.pad(ranked[1:] != ranked[:-1], (1, 0)))
+        first = jnp.full_like(runs, self.size).at[runs].min(position)[runs]
+        last = jnp.zeros_like(runs).at[runs].max(position)[runs]
+        # A tie holds together only where h bends. The sort is stable, so it starts at its leader.
+        is_block = self.increments[first] - self.increments[last] > self.rounding
+        return number_blocks(unsort(jnp.where(is_block, order[first], order), order))
+
+    def covers(self, w: Array) -> tuple[np.ndarray, np.ndarray]:
+        labels = from_highest(np.asarray(w), np.asarray(self.blocks(w)))
+        stops = np.cumsum(np.bincount(labels))
+        increments = np.asarray(self.increments)
+        first, last = increments[np.append(0, stops[:-1])], increments[stops - 1]
+        # Singletons on one linear piece form a layer, and each layer covers the next one.
+        starts = np.flatnonzero(np.append(True, first[:-1] - last[1:] > float(self.rounding)))
+        widths = np.diff(starts, append=stops.size)
+        counts = widths[:-1] * widths[1:]
+        mend = "Use solve_prox(...).labels for the blocks alone."
+        checks.require_size("The number of Hasse arcs", int(counts.sum()), MAX_HASSE_ARCS, mend)
+        layer = np.repeat(np.arange(counts.size), counts)
+        above, below = np.divmod(
+            np.arange(layer.size) - (np.cumsum(counts) - counts)[layer], widths[layer + 1]
+        )
+        arcs = np.stack([starts[layer] + above, starts[layer + 1] + below], axis=1)
+        return labels, arcs.astype(np.int32)
+
+    def noise(self, s: Array) -> Array:
+        return lax.stop_gradient(self.rounding)
+
+    def margins(self, w: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+        sizes = np.bincount(labels)
+        starts, block = np.cumsum(sizes) - sizes, np.repeat(np.arange(sizes.size), sizes)
+        increments = np.asarray(self.increments, np.float64)
+        mean = np.add.reduceat(increments, starts) / sizes
+        slack = np.cumsum(increments - mean[block])
+        taken = np.arange(self.size) + 1 - starts[block]
+        share = np.minimum(taken, sizes[block] - taken) / sizes[block]
+        ratios = np.divide(slack, share, out=np.full(self.size, np.inf), where=share > 0)
+        return np.minimum.reduceat(ratios, starts)

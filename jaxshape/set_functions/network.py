@@ -1,0 +1,149 @@
+"""What all cuts share: each is a flow network, perhaps with hidden nodes."""
+
+import abc
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxshape import checks
+from jaxshape.kernels.components import components
+from jaxshape.kernels.graph_prox import graph_prox, min_cut
+from jaxshape.kernels.posets import covering_arcs
+from jaxshape.kernels.residual_graph import Edges
+from jaxshape.kernels.sort import inverse
+from jaxshape.set_functions.algebra import Sum, summed_shape
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.pytrees import family, static
+from jaxshape.status import Status
+
+
+class NetworkFunction(SetFunction):
+    """The least cut of a graph over the states of its hidden nodes, which follow the elements."""
+
+    @abc.abstractmethod
+    def edges(self) -> Edges: ...
+
+    @property
+    def hidden(self) -> int:
+        return 0
+
+    def lifted(self) -> "Graph":
+        return Graph(self.edges(), shape=(self.size + self.hidden,))
+
+    def value(self, mask: Array) -> Array:
+        edges, x = self.edges(), self.lift(mask.astype(jnp.int32))
+        return jnp.sum(jnp.abs(edges.full_flow(x[edges.tail] - x[edges.head])))
+
+    def is_valid(self) -> Array:
+        return self.lifted().is_valid()
+
+    def extension(self, w: Array) -> Array:
+        if self.hidden:
+            return jnp.sum(self.subgradient(w) * (w - lax.stop_gradient(w[0])))
+        edges = self.edges()
+        drop = w[edges.tail] - w[edges.head]
+        return jnp.sum(edges.full_flow(drop) * drop)
+
+    def subgradient(self, w: Array) -> Array:
+        if self.hidden:
+            return super().subgradient(w)
+        edges = self.edges()
+        return edges.divergence(edges.full_flow(w[edges.tail] - w[edges.head]), self.size)
+
+    def marginals(self, order: Array) -> Array:
+        # A hidden node takes the rank of the element that brings it in, and adds to that one's gain.
+        ranks = -self.lift(-inverse(order))
+        gains = self.lifted().subgradient(-ranks)
+        if not self.hidden:
+            return gains
+        return jnp.zeros(self.size, gains.dtype).at[order[ranks]].add(gains)
+
+    def plus(self, other: SetFunction) -> SetFunction | None:
+        if not isinstance(other, NetworkFunction):
+            return None
+        return NetworkSum(self, other, shape=summed_shape(self, other))
+
+    def has_solver(self, weighted: bool) -> bool:
+        return True
+
+    def solve(self, linear: Array, mass: Array | None, lam: Array) -> tuple[Array, Array]:
+        if self.hidden:
+            mass = jnp.pad(jnp.ones_like(linear) if mass is None else mass, (0, self.hidden))
+        x, force = graph_prox(self.edges().scaled(lam), jnp.pad(linear, (0, self.hidden)), mass)
+        return x, force[: self.size]
+
+    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
+        edges, gain = self.edges().scaled(lam), jnp.pad(gain, (0, self.hidden))
+        if parts is not None:
+            heights = self.lift(-parts)
+            drop = heights[edges.tail] - heights[edges.head]
+            gain -= edges.divergence(edges.full_flow(drop), gain.size)
+            edges = edges.scaled((drop == 0).astype(gain.dtype))
+        return min_cut(edges, gain)[: self.size], jnp.int32(Status.CONVERGED)
+
+    def blocks(self, w: Array) -> Array:
+        edges, x = self.edges(), self.lift(w)
+        is_joined = edges.is_live & (x[edges.tail] == x[edges.head])
+        return components(edges.tail, edges.head, is_joined, size=x.size)[: self.size]
+
+    def covers(self, w: Array) -> tuple[np.ndarray, np.ndarray]:
+        if self.hidden:
+            return super().covers(w)
+        edges = self.edges()
+        is_live = np.asarray(edges.is_live)
+        ends = (np.asarray(end)[is_live] for end in (edges.tail, edges.head))
+        return covering_arcs(np.asarray(w), *ends)
+
+    def same_face(self, v: Array, w: Array) -> Array:
+        if self.hidden:
+            return super().same_face(v, w)
+        edges = self.edges()
+        one, other = (jnp.sign(x[edges.tail] - x[edges.head]) for x in (v, w))
+        return jnp.all((one == other) | ~edges.is_live)
+
+    def differences(self, z: Array) -> Array | None:
+        if self.hidden:
+            return None
+        edges = self.edges()
+        return jnp.where(edges.is_live, z[edges.tail] - z[edges.head], jnp.nan)
+
+
+@family
+class Graph(NetworkFunction):
+    """The cut of a list of edges, each with one weight for each direction."""
+
+    links: Edges
+    shape: tuple[int, ...] = static()
+
+    def edges(self) -> Edges:
+        return self.links
+
+    def is_valid(self) -> Array:
+        tail, head, forward, backward = self.links
+        is_inside = (jnp.minimum(tail, head) >= 0) & (jnp.maximum(tail, head) < self.size)
+        return jnp.all(is_inside) & checks.are_nonnegative(forward, backward)
+
+    def scaled(self, factor: Array) -> SetFunction:
+        tail, head, forward, backward = self.links
+        return Graph(Edges(tail, head, factor * forward, factor * backward), shape=self.shape)
+
+
+@family
+class NetworkSum(Sum, NetworkFunction):
+    """Two networks on the same elements, side by side."""
+
+    left: NetworkFunction
+    right: NetworkFunction
+
+    @property
+    def hidden(self) -> int:
+        return self.left.hidden + self.right.hidden
+
+    def edges(self) -> Edges:
+        tail, head, *weights = self.right.edges()
+        ends = (jnp.where(end < self.size, end, end + self.left.hidden) for end in (tail, head))
+        return Edges.joined(self.left.edges(), Edges(*ends, *weights))
+
+    def lift(self, w: Array) -> Array:
+        return jnp.concatenate([self.left.lift(w), self.right.lift(w)[self.size :]])

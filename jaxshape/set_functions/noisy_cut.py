@@ -1,0 +1,117 @@
+"""Noisy cuts: total variation that pays a fixed price for each outlier."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.kernels.chain import chain_force
+from jaxshape.kernels.huber_chain import huber_chain
+from jaxshape.kernels.residual_graph import Edges, capacity
+from jaxshape.kernels.sort import descending_order, inverse
+from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.chain import Chain
+from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.pytrees import family, static
+
+
+def noisy_cut(F: SetFunction, mismatch: ArrayLike) -> SetFunction:
+    """min over B of F(B) + mismatch·|A Δ B|, for a cut F: robust total variation.
+
+    Its extension is min over u of f(u) + mismatch·‖w − u‖₁. The prox w keeps the outliers, shrunk
+    by lam·mismatch. The cleaned signal is u, which `denoise(..., robust=True)` returns.
+    """
+    require_set_function(F)
+    if not isinstance(F, NetworkFunction):
+        raise TypeError(
+            "A noisy cut needs a cut (chain, grid, cut, hypergraph_cut or a sum of them), "
+            f"not {type(F).__name__}."
+        )
+    price = jnp.asarray(checks.nonnegative("mismatch", mismatch))
+    return (NoisyChain if isinstance(F, Chain) else NoisyCut)(F, price, shape=F.shape)
+
+
+@family
+class NoisyCut(NetworkFunction):
+    """Each element is tied to one hidden node, and the inner cut acts on those."""
+
+    inner: NetworkFunction
+    mismatch: Array
+    shape: tuple[int, ...] = static()
+
+    @property
+    def hidden(self) -> int:
+        return self.size + self.inner.hidden
+
+    def edges(self) -> Edges:
+        tail, head, *weights = self.inner.edges()
+        elements = jnp.arange(self.size, dtype=jnp.int32)
+        ties = Edges.undirected(elements, elements + self.size, self.mismatch)
+        return Edges.joined(ties, Edges(tail + self.size, head + self.size, *weights))
+
+    def value(self, mask: Array) -> Array:
+        gain = jnp.where(mask, self.mismatch, -self.mismatch).astype(self.dtype)
+        hidden, _ = self.inner.astype(gain.dtype).minimize(gain, jnp.ones((), gain.dtype), None)
+        return self.inner.value(hidden) + self.mismatch * jnp.sum(hidden != mask, dtype=gain.dtype)
+
+    def is_valid(self) -> Array:
+        return checks.are_nonnegative(self.mismatch) & self.inner.is_valid()
+
+    def lift(self, w: Array) -> Array:
+        order = descending_order(w)
+        hidden = w[order[_hidden_ranks(self.astype(self.dtype), inverse(order))]]
+        return jnp.concatenate([w, self.inner.lift(hidden)])
+
+    def scaled(self, factor: Array) -> SetFunction:
+        inner = self.inner.scaled(factor)
+        return dataclasses.replace(self, inner=inner, mismatch=factor * self.mismatch)  # type: ignore[arg-type]
+
+    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
+        if parts is not None:
+            return super().minimize(gain, lam, parts)
+        # An element follows its hidden node unless its gain pays for the mismatch.
+        price = lam * self.mismatch
+        hidden, status = self.inner.minimize(jnp.clip(gain, -price, price), lam, None)
+        return gain > jnp.where(hidden, -price, price), status
+
+    def gauge(self, s: Array) -> Array | None:
+        inner, largest = self.inner.gauge(s), jnp.max(jnp.abs(s))
+        if inner is None:
+            return None
+        return jnp.maximum(inner, jnp.where(largest > 0, largest / self.mismatch, 0))
+
+    def differences(self, z: Array) -> Array | None:
+        return self.inner.differences(z)
+
+
+@family
+class NoisyChain(NoisyCut):
+    inner: Chain
+
+    def solve(self, linear: Array, mass: Array | None, lam: Array) -> tuple[Array, Array]:
+        width, threshold = capacity(self.inner.weights, lam), capacity(self.mismatch, lam)
+        u = huber_chain(linear, mass, width, threshold)
+        masses = jnp.ones_like(linear) if mass is None else mass
+        residual = linear - masses * u
+        pull = jnp.clip(residual, -threshold, threshold)
+        rounding = 2 * jnp.finfo(u.dtype).eps * (jnp.abs(linear) + threshold)
+        is_outlier = jnp.abs(residual) > threshold + jnp.where(threshold > 0, rounding, 0)
+        w = jnp.where(is_outlier, (linear - pull) / masses, u)
+        return jnp.concatenate([w, u]), jnp.clip(chain_force(pull, u, width), -threshold, threshold)
+
+
+@one_at_a_time
+def _hidden_ranks(F: NoisyCut, ranks: Array) -> Array:
+    """The rank that each hidden node takes, one bit at a time from the highest."""
+    bits = (F.size - 1).bit_length()
+
+    def halve(step: Array, lowest: Array) -> Array:
+        middle = lowest + (1 << (bits - 1 - step))
+        gain = jnp.where(ranks < middle, F.mismatch, -F.mismatch)
+        is_above, _ = F.inner.minimize(gain, jnp.ones((), gain.dtype), lowest)
+        return jnp.where(is_above | (middle >= F.size), lowest, middle)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(bits), halve, jnp.zeros_like(ranks))

@@ -1,0 +1,157 @@
+"""Every family, beside its definition in plain NumPy. A family listed here gets the contract tests.
+
+Each maker takes `draw(n)`, which returns n weights. Shapes never depend on the draw, so new
+instances reuse the compiled solvers.
+"""
+
+import functools
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxshape as js
+from tests import reference
+
+P = 6
+CHAIN = [(i, i + 1) for i in range(P - 1)]
+GRID = [(0, 3), (1, 4), (2, 5), (0, 1), (1, 2), (3, 4), (4, 5)]
+GRAPH = [(0, 1), (1, 2), (2, 0), (2, 3), (4, 3), (5, 4), (1, 5), (0, 1), (3, 3), (3, 0)]
+HYPEREDGES = [[0, 1, 2], [2, 3], [1, 3, 4, 5], [4], []]
+COVERS = np.array([[1, 1, 0, 0, 0, 1], [0, 1, 1, 1, 0, 0], [1, 0, 0, 1, 1, 0], [0, 0, 1, 0, 1, 1]])
+
+
+class Instance(NamedTuple):
+    F: js.SetFunction
+    table: list
+
+
+def cut_of(edges, weights, directed=False):
+    weights = reference.exact(np.broadcast_to(weights, len(edges)))
+
+    def value(A):
+        pairs = zip(edges, weights, strict=True)
+        return sum(d for (i, j), d in pairs if A[i] != A[j] and (A[i] or not directed))
+
+    return value
+
+
+def noisy(inner, mismatch):
+    masks = reference.all_masks(P)
+    costs, price = [inner(B) for B in masks], Fraction(float(mismatch))
+    return lambda A: min(c + price * int(n) for c, n in zip(costs, (masks != A).sum(1), strict=True))
+
+
+def coverage(weights, mask):
+    return weights @ jnp.any((COVERS == 1) & mask, axis=1).astype(weights.dtype)
+
+
+def _chain(draw):
+    d = draw(1)[0]
+    return js.chain(P, d), cut_of(CHAIN, d)
+
+
+def _weighted_chain(draw):
+    d = draw(P - 1)
+    return js.chain(P, d), cut_of(CHAIN, d)
+
+
+def _grid(draw):
+    d = draw(len(GRID))
+    return js.grid((2, 3), (d[:3].reshape(1, 3), d[3:].reshape(2, 2))), cut_of(GRID, d)
+
+
+def _graph(draw, directed=False):
+    d = draw(len(GRAPH))
+    return js.cut(P, GRAPH, d, directed=directed), cut_of(GRAPH, d, directed)
+
+
+def _hypergraph(draw):
+    d = draw(len(HYPEREDGES))
+    pairs = list(zip(HYPEREDGES, reference.exact(d), strict=True))
+    return js.hypergraph_cut(P, HYPEREDGES, d), lambda A: sum(
+        weight for e, weight in pairs if 0 < A[e].sum() < len(e)
+    )
+
+
+def _noisy(draw, inner):
+    F, definition = inner(draw)
+    mismatch = draw(1)[0]
+    return js.noisy_cut(F, mismatch), noisy(definition, mismatch)
+
+
+def _named(draw, factory, h):
+    c = draw(1)[0]
+    return c * factory(P), lambda A: Fraction(c) * h(int(A.sum()))
+
+
+def _concave(draw):
+    d = reference.exact(draw(P - 1))
+    h = [sum(c * min(k * (P - j), j * (P - k)) for j, c in enumerate(d, 1)) for k in range(P + 1)]
+    return js.cardinality(np.array(h, float)), lambda A: h[A.sum()]
+
+
+def _coverage(draw):
+    d = draw(len(COVERS))
+
+    def covered(A):
+        return sum(c for c, row in zip(reference.exact(d), COVERS, strict=True) if row[A].any())
+
+    F = js.symmetrize(js.set_function(P, coverage, d))
+    return F, lambda A: covered(A) + covered(~A) - covered(A | ~A)
+
+
+def _gaussian(draw):
+    K = np.diag(0.5 + np.tanh(draw(P))) + np.exp(-np.abs(np.arange(P) - np.arange(P)[:, None]) / 2)
+    return K, lambda A: np.linalg.slogdet(K[np.ix_(A, A)])[1]
+
+
+def _log_det(draw):
+    K, log_det = _gaussian(draw)
+    return js.log_det(K), log_det
+
+
+def _mutual_information(draw):
+    K, log_det = _gaussian(draw)
+    return js.mutual_information(K), lambda A: (log_det(A) + log_det(~A) - log_det(A | ~A)) / 2
+
+
+def _sum(draw, makers):
+    (F, f), (G, g) = (make(draw) for make in makers)
+    return F + G, lambda A: f(A) + g(A)
+
+
+_pairwise = functools.partial(_named, factory=js.pairwise, h=lambda k: k * (P - k))
+MAKERS = {
+    "chain": _chain,
+    "weighted_chain": _weighted_chain,
+    "pairwise": _pairwise,
+    "spread": functools.partial(_named, factory=js.spread, h=lambda k: int(0 < k < P)),
+    "median": functools.partial(_named, factory=js.median_deviation, h=lambda k: min(k, P - k)),
+    "concave": _concave,
+    "grid": _grid,
+    "graph": _graph,
+    "directed": functools.partial(_graph, directed=True),
+    "hypergraph": _hypergraph,
+    "noisy_chain": functools.partial(_noisy, inner=_weighted_chain),
+    "noisy_graph": functools.partial(_noisy, inner=_graph),
+    "sum_of_cuts": functools.partial(_sum, makers=(_chain, _hypergraph)),
+    "mixed_sum": functools.partial(_sum, makers=(_chain, _pairwise)),
+    "coverage": _coverage,
+    "log_det": _log_det,
+    "mutual_information": _mutual_information,
+}
+ALL = list(MAKERS)
+# Non-negative and zero on the whole set, as the theory demands.
+BALANCED = [name for name in ALL if name != "log_det"]
+
+
+def make(name, draw):
+    F, definition = MAKERS[name](draw)
+    return Instance(F, reference.tabulate(P, definition))
+
+
+def instance(name, rng):
+    """Weights that are multiples of 1/64, so that their sums are exact in both precisions."""
+    return make(name, lambda n: rng.integers(16, 96, n) / 64)
