@@ -69,7 +69,8 @@ def _after(value: ArrayLike, reads: Sequence[Array]) -> Array:
     result = jnp.asarray(_scalar(value))
     if not reads:
         return result
-    return lax.select(functools.reduce(lax.bitwise_or, reads), lax.full_like(result, 0), result)
+    # The other branch must differ even from a constant, or XLA drops the choice.
+    return lax.select(functools.reduce(lax.bitwise_or, reads), lax.bitwise_not(result), result)
 
 
 class Buffer:
@@ -115,7 +116,8 @@ class Workspace:
     def while_loop(self, keep_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         """`lax.while_loop` whose functions may use the buffers.
 
-        The first leaf of `state` orders the loop among reads and writes, so `step` must change it.
+        The first leaf of `state` orders the loop among reads and writes, so it must be an integer
+        or a boolean that `step` changes.
         """
         buffers = list(self._buffers)
 

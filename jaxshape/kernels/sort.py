@@ -39,6 +39,8 @@ def _comparison_order(values: Array, parts: Array | None = None) -> Array:
 
 @one_at_a_time
 def _radix_order(values: Array) -> Array:
+    if values.dtype == jnp.int32:
+        return _sort_keys(lax.bitcast_convert_type(values, jnp.uint32) ^ jnp.uint32(0x7FFFFFFF))
     if values.dtype == jnp.float32:
         return _sort_keys(_descending_keys(values))
     # Sort float32 images of the values, then mend the few near-ties that these confuse.

@@ -46,19 +46,19 @@ def decompose(
         parts = jnp.where(state.is_open, state.parts, inverse(state.order))
         is_above, status = F.minimize(jnp.where(state.is_open, gain, state.pull), lam, parts)
         is_above &= state.is_open
-        order = descending_order(is_above.astype(jnp.float32), parts)
+        order = descending_order(is_above.astype(jnp.int32), parts)
         pull = lam * F.marginals(order)
 
         def above(terms: Array) -> Array:
             return block_totals(jnp.where(is_above, terms, 0), state.parts)
 
-        magnitude = block_totals(jnp.abs(gain) + jnp.abs(pull), state.parts)
+        magnitude = jnp.abs(gain) + jnp.abs(pull)
         surplus, count = above(gain - pull), above(jnp.ones_like(gain))
         is_below_too = block_totals(jnp.where(is_above, 0, masses), state.parts) > 0
         has_two_sides = (above(masses) > 0) & is_below_too
-        is_split = has_two_sides & (surplus > eps * above(jnp.abs(gain) + jnp.abs(pull)))
+        is_split = has_two_sides & (surplus > eps * above(magnitude))
         # Elements without mass that gain by leaving their part would do so without end.
-        is_unbounded = ~has_two_sides & (surplus > eps**0.5 * magnitude)
+        is_unbounded = ~has_two_sides & (surplus > eps**0.5 * magnitude.sum())
         status = first_status((status != 0, status), (is_unbounded.any(), Status.DIVERGED))
         parts = state.parts + jnp.where(is_split & ~is_above, count, 0).astype(jnp.int32)
         is_open = is_split & (jnp.zeros_like(parts).at[parts].add(1)[parts] > 1)

@@ -128,16 +128,18 @@ def _solve_prox(
 
     problem, solved = lax.stop_gradient((problem, solved))
     F, z, lam, mass, l1, _ = problem
-    w, force = solved.lifted[: z.size], solved.force
+    force = solved.force
     if l1 is not None and (mass is not None or l1.ndim):
         unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method)
         force = zero_set_force(problem, unbounded if problem.bounds else solved, limits)
-    s = F.subgradient(w)
+    s = F.lifted().subgradient(solved.lifted)
+    # With lam = 0 every point of the polyhedron is optimal, and that of a cut holds zero.
+    any_dual = s if s.size == z.size else 0
     return ProxSolution(
         w=answer.reshape(F.shape).astype(dtype),
-        dual=(jnp.where(lam > 0, force / lam, s) * factor).reshape(F.shape).astype(dtype),
+        dual=(jnp.where(lam > 0, force / lam, any_dual) * factor).reshape(F.shape).astype(dtype),
         labels=F.lifted().blocks(solved.lifted)[: z.size].reshape(F.shape),
-        gap=(_gap(problem, w, s, force) * factor).astype(dtype),
+        gap=(_gap(problem, solved.lifted, s, force) * factor).astype(dtype),
         steps=solved.steps,
         status=solved.status,
     )
@@ -150,16 +152,16 @@ def _corral_at(problem: Problem, dual: Array, method: str) -> Corral | None:
     return empty_corral(point.size, point.dtype).added(point)[0]
 
 
-def _gap(problem: Problem, w: Array, s: Array, force: Array) -> Array:
-    """The objective at w less the dual's at `force`, as a sum of terms that are each small."""
-    _, _, lam, _, l1, bounds = problem
-    mass, supply = problem.masses, problem.linear - force
+def _gap(problem: Problem, x: Array, s: Array, force: Array) -> Array:
+    """The objective at x less the dual's at `force`, as a sum of terms that are each small."""
+    _, z, lam, _, l1, bounds = problem
+    w, mass, supply = x[: z.size], problem.masses, problem.linear - force
     l1 = jnp.zeros_like(lam) if l1 is None else l1
     best = (supply - jnp.clip(supply, -l1, l1)) / mass
     best = jnp.where(mass > 0, best if bounds is None else jnp.clip(best, *bounds), w)
     fit = (w - best) * (mass * (w + best) / 2 - supply) + l1 * (jnp.abs(w) - jnp.abs(best))
-    pull = jnp.where(jnp.isinf(lam), 0, lam) * s
-    return jnp.maximum(jnp.sum(fit) + jnp.sum((pull - force) * (w - jnp.mean(w))), 0)
+    pull = jnp.where(jnp.isinf(lam), 0, lam) * s - jnp.pad(force, (0, x.size - z.size))
+    return jnp.maximum(jnp.sum(fit) + jnp.sum(pull * (x - jnp.mean(w))), 0)
 
 
 def _one_or_nan(is_good: Array, dtype: np.dtype) -> Array:
