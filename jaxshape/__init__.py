@@ -1,6 +1,23 @@
 """Exact, differentiable, batched proxes of submodular penalties in JAX."""
 
+import importlib
+from types import ModuleType
+
+from jaxshape.learning.cross_validation import CrossValidation
+from jaxshape.learning.denoise import Denoised, denoise
+from jaxshape.learning.objective import Fit
+from jaxshape.learning.optimizers import (
+    ProximalState,
+    exact_params,
+    proximal_adam,
+    proximal_sgd,
+    proximal_step,
+)
+from jaxshape.learning.proximal_gradient import fista, ista
+from jaxshape.learning.regression import Regression, regress
+from jaxshape.learning.subgradient import subgradient_descent
 from jaxshape.proximal.minimize import dual_norm, lambda_max, minimize
+from jaxshape.proximal.path import Path, prox_path
 from jaxshape.proximal.prox import ProxSolution, prox, solve_prox
 from jaxshape.set_functions.algebra import symmetrize
 from jaxshape.set_functions.base import SetFunction
@@ -14,3 +31,87 @@ from jaxshape.set_functions.hypergraph import hypergraph_cut
 from jaxshape.set_functions.lovasz import greedy, lovasz
 from jaxshape.set_functions.noisy_cut import noisy_cut
 from jaxshape.status import Status
+from jaxshape.theory.lattice import (
+    Candidate,
+    Lattice,
+    lattice,
+    lattice_candidate,
+    level_set_penalty,
+    same_lattice,
+)
+from jaxshape.theory.properties import (
+    is_agglomerative,
+    is_inseparable,
+    is_submodular,
+    submodularity_violation,
+)
+from jaxshape.theory.recovery import RecoveryConditions, recovery_bound, recovery_conditions
+from jaxshape.theory.simulation import RecoveryProbability, recovery_probability
+from jaxshape.theory.unit_ball import extreme_points, faces
+
+__all__ = [
+    "Candidate",
+    "CrossValidation",
+    "Denoised",
+    "Fit",
+    "Lattice",
+    "Path",
+    "ProxSolution",
+    "ProximalState",
+    "RecoveryConditions",
+    "RecoveryProbability",
+    "Regression",
+    "SetFunction",
+    "Status",
+    "cardinality",
+    "chain",
+    "cut",
+    "cut_from_adjacency",
+    "denoise",
+    "dual_norm",
+    "exact_params",
+    "extreme_points",
+    "faces",
+    "fista",
+    "greedy",
+    "grid",
+    "hypergraph_cut",
+    "is_agglomerative",
+    "is_inseparable",
+    "is_submodular",
+    "ista",
+    "lambda_max",
+    "lattice",
+    "lattice_candidate",
+    "level_set_penalty",
+    "log_det",
+    "lovasz",
+    "median_deviation",
+    "minimize",
+    "mutual_information",
+    "noisy_cut",
+    "pairwise",
+    "prox",
+    "prox_path",
+    "proximal_adam",
+    "proximal_sgd",
+    "proximal_step",
+    "recovery_bound",
+    "recovery_conditions",
+    "recovery_probability",
+    "regress",
+    "same_lattice",
+    "set_function",
+    "solve_prox",
+    "spread",
+    "subgradient_descent",
+    "submodularity_violation",
+    "symmetrize",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # `plot` loads on first use, since matplotlib is optional.
+    if name == "plot":
+        return importlib.import_module("jaxshape.plot")
+    raise AttributeError(f"module 'jaxshape' has no attribute {name!r}")

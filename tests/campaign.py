@@ -132,7 +132,9 @@ def main(draws):
             faults = check_large(*case) if name == "large" else check_small(name, *case)
             if faults:
                 failures += 1
-                print(name, dtype.__name__, f"weighted={weighted} seed={seed}:", *faults, flush=True)
+                print(
+                    name, dtype.__name__, f"weighted={weighted} seed={seed}:", *faults, flush=True
+                )
     print(f"{failures} of {4 * draws * (len(families.ALL) + 1):,} draws failed")
     return failures
 

@@ -40,7 +40,9 @@ def cut_of(edges, weights, directed=False):
 def noisy(inner, mismatch):
     masks = reference.all_masks(P)
     costs, price = [inner(B) for B in masks], Fraction(float(mismatch))
-    return lambda A: min(c + price * int(n) for c, n in zip(costs, (masks != A).sum(1), strict=True))
+    return lambda A: min(
+        c + price * int(n) for c, n in zip(costs, (masks != A).sum(1), strict=True)
+    )
 
 
 def coverage(weights, mask):

@@ -10,7 +10,7 @@ from jax import Array
 from jaxshape.kernels.batching import one_at_a_time
 from jaxshape.kernels.chain_scan import scan
 from jaxshape.kernels.loops import Workspace, native, pick, read
-from jaxshape.kernels.runs import fill_runs, number_runs
+from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sums import block_totals, running_sums
 from jaxshape.kernels.taut_string import Anchor, pull_string, width_after
 
@@ -41,7 +41,7 @@ def chain_force(residual: Array, w: Array, width: Array) -> Array:
     """The divergence of a flow within `width` that is full at each jump and absorbs `residual`."""
     size = w.size
     jumps = jnp.pad(jnp.where(w[:-1] == w[1:], 0, jnp.sign(w[:-1] - w[1:]) * width), 1)
-    labels = number_runs(jnp.pad(w[:-1] != w[1:], (1, 0)))
+    labels = number_runs(run_starts(w))
     # Rounding w leaves each block a remainder. Spread evenly, it cannot pile up along the chain.
     inner = residual - (jumps[1:] - jumps[:-1])
     inner -= block_totals(inner, labels) / block_totals(jnp.ones(size, w.dtype), labels)

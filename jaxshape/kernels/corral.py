@@ -1,109 +1,229 @@
-"""The corral of Wolfe's algorithm: affinely independent points, and a factorisation of them.
+"""The corrals of Wolfe's algorithm, one for each part of an ordered partition.
 
-Let A have the points as rows, each led by the constant `lift`. Then `basis = mixing @ A` has
-orthonormal rows. Adding or dropping a point updates both in O(p²). The corral does not depend on
-the target that it approaches, so it can start the next solve as it stands.
+A corral is a set of affinely independent points with convex weights. Let A have the points as
+rows, each followed by one constant. Then `basis = mixing @ A` has orthonormal rows, and adding or
+dropping a point updates both. A corral does not depend on the goal that it approaches, so it can
+start the next solve as it stands.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxshape.kernels.loops import Buffer, Workspace, native, pick, read
 
 
-class Corral(NamedTuple):
-    """Free slots have zero rows and columns in `basis` and `mixing`."""
+class Corrals(NamedTuple):
+    """The part at ranks `start .. stop − 1` keeps its matrices from `start · (p + 1)` on."""
 
     points: Array
     basis: Array
     mixing: Array
     weights: Array
-    is_used: Array
-    lift: Array
+    members: Array  # the element at each rank
+    stops: Array  # at the start of each part, and 0 elsewhere
+    counts: Array  # the number of points, at the start of each part
+    position: Array  # the weighted mean of the points, by element
 
     @staticmethod
-    def empty(size: int, dtype: Any) -> "Corral":
-        slots = size + 1
-        return Corral(
-            points=jnp.zeros((slots, size), dtype),
-            basis=jnp.zeros((slots, size + 1), dtype),
-            mixing=jnp.zeros((slots, slots), dtype),
-            weights=jnp.zeros(slots, dtype),
-            is_used=jnp.zeros(slots, bool),
-            lift=jnp.ones((), dtype),
-        )
+    def empty(size: int, dtype: Any) -> "Corrals":
+        matrix, vector = jnp.zeros(size * (size + 1), dtype), jnp.zeros(size, dtype)
+        none, members = jnp.zeros(size, jnp.int32), jnp.arange(size, dtype=jnp.int32)
+        return Corrals(matrix, matrix, matrix, vector, members, none, none, vector)
 
-    @property
-    def position(self) -> Array:
-        return _product(self.weights, self.points)
 
-    def added(self, point: Array) -> tuple["Corral", Array]:
-        """The corral with `point` at weight zero, unless it is affinely dependent: see the flag."""
-        is_first = ~self.is_used.any()
-        length = jnp.linalg.norm(point)
-        lift = jnp.where(is_first & (length > 0), length, self.lift)
-        slot = jnp.argmin(self.is_used)
-        remainder = jnp.concatenate([lift[None], point])
-        known = jnp.zeros_like(self.weights)
-        for _ in range(2):  # One pass of Gram–Schmidt loses orthogonality, and two do not.
-            overlap = _product(self.basis, remainder)
-            remainder -= _product(overlap, self.basis)
-            known += overlap
-        height = jnp.linalg.norm(remainder)
-        is_new = (height > 16 * jnp.finfo(point.dtype).eps * (lift + length)) & ~self.is_used[slot]
-        row = (-_product(known, self.mixing)).at[slot].set(1)
-        scale = jnp.where(is_new, 1 / height, 0)
-        corral = Corral(
-            points=self.points.at[slot].set(point),
-            basis=self.basis.at[slot].set(scale * remainder),
-            mixing=self.mixing.at[slot].set(scale * row),
-            weights=self.weights.at[slot].set(is_first.astype(point.dtype)),
-            is_used=self.is_used.at[slot].set(is_new),
-            lift=lift,
-        )
-        return corral, is_new
+class _Part:
+    """One corral, as a view of the shared buffers."""
 
-    def dropped(self, slot: Array) -> "Corral":
-        """Reflect the basis so that one row alone involves the point at `slot`, and clear it."""
-        column = self.mixing[:, slot]
-        column /= jnp.linalg.norm(column)
-        mirror = column.at[slot].add(jnp.where(column[slot] < 0, -1, 1))
-        mirror *= jnp.sqrt(2 / _product(mirror, mirror))
-        is_kept = jnp.arange(column.size) != slot
+    def __init__(self, work: Workspace, buffers: Any, scratch: list[Buffer], start: Array) -> None:
+        self.work, self.all, self.start = work, buffers, start
+        self.size = buffers.stops[start] - start
+        self.vector, self.overlap, self.combination = scratch
+        self.zero = jnp.zeros((), buffers.points.array.dtype)
 
-        def reflect(matrix: Array) -> Array:
-            reflected = matrix - mirror[:, None] * _product(mirror, matrix)
-            return jnp.where(is_kept[:, None], reflected, 0)
+    def at(self, row: Array | int, column: Array | int) -> Array:
+        return self.start * (self.all.members.array.size + 1) + row * (self.size + 1) + column
 
-        return self._replace(
-            basis=reflect(self.basis),
-            mixing=jnp.where(is_kept, reflect(self.mixing), 0),
-            weights=jnp.where(is_kept, self.weights, 0),
-            is_used=self.is_used & is_kept,
-        )
+    def member(self, index: Array) -> Array:
+        return self.all.members[self.start + index]
 
-    def approached(self, target: Array) -> "Corral":
-        """Wolfe's minor cycle: move the weights towards `target`, dropping points on the way."""
+    def total(self, count: Array, term: Callable[[Array], Array]) -> Array:
+        return self.work.fold(0, count, lambda i, total: total + term(i), self.zero)
 
-        def move(corral: Corral) -> tuple[Array, Array, Array]:
+    def assign(self, into: Buffer, at: Array | int, count: Array, entry: Callable) -> None:
+        self.work.each(0, count, lambda i: into.__setitem__(at + i, entry(i)))
+
+    def project(self, count: Array) -> None:
+        """overlap = basis @ vector."""
+
+        def dot(row: Array) -> Array:
+            first = self.at(row, 0)
+            return self.total(self.size + 1, lambda i: self.all.basis[first + i] * self.vector[i])
+
+        self.assign(self.overlap, 0, count, dot)
+
+    def add_rows(
+        self, into: Buffer, matrix: Buffer, count: Array, width: Array, factor: Callable
+    ) -> None:
+        """into += factor @ matrix."""
+
+        def add(row: Array) -> None:
+            scale, first = factor(row), self.at(row, 0)
+            self.assign(into, 0, width, lambda i: into[i] + scale * matrix[first + i])
+
+        self.work.each(0, count, add)
+
+    def combine(self, into: Buffer, *rows: Any) -> None:
+        """into = factor @ matrix, with the arguments of `add_rows`."""
+        self.assign(into, 0, rows[2], lambda _: self.zero)
+        self.add_rows(into, *rows)
+
+    def add(self, count: Array, point: Array) -> Array:
+        """Take in `point` at weight zero, unless it is affinely dependent. Return the count."""
+        points, basis, mixing = self.all[:3]
+        size, row, vector = self.size, self.at(jnp.minimum(count, self.size - 1), 0), self.vector
+        self.assign(vector, 0, size, lambda i: read(point, self.member(i)))
+        length = jnp.sqrt(self.total(size, lambda i: vector[i] ** 2))
+        lift = jnp.where(count > 0, points[self.at(0, size)], jnp.where(length > 0, length, 1))
+        vector[size] = lift
+        self.assign(points, row, jnp.where(count < size, size + 1, 0), vector.__getitem__)
+        self.assign(self.combination, 0, count + 1, lambda i: (i == count).astype(lift.dtype))
+
+        def orthogonalize(_: Array) -> None:
+            self.project(count)
+            self.add_rows(vector, basis, count, size + 1, lambda k: -self.overlap[k])
+            self.add_rows(self.combination, mixing, count, count, lambda k: -self.overlap[k])
+
+        self.work.each(0, 2, orthogonalize)  # One pass loses orthogonality, and two do not.
+        height = jnp.sqrt(self.total(size + 1, lambda i: vector[i] ** 2))
+
+        def accept(count: Array) -> Array:
+            self.assign(basis, row, size + 1, lambda i: vector[i] / height)
+            self.work.each(0, count, lambda k: mixing.__setitem__(self.at(k, count), self.zero))
+            self.assign(mixing, row, count + 1, lambda k: self.combination[k] / height)
+            self.all.weights[self.start + count] = count == 0
+            return count + 1
+
+        is_new = height > 4 * jnp.finfo(height.dtype).eps * (lift + length)
+        return self.work.when(is_new & (count < size), accept, count)
+
+    def drop(self, count: Array, slot: Array) -> Array:
+        """Reflect the basis so that its last row alone involves the point, and cut that row."""
+        points, basis, mixing, weights = self.all[:4]
+        last, mirror = count - 1, self.overlap
+        self.assign(mirror, 0, count, lambda k: mixing[self.at(k, slot)])
+        length = jnp.sqrt(self.total(count, lambda k: mirror[k] ** 2))
+        mirror[last] += jnp.where(mirror[last] < 0, -length, length)
+        scale = 1 / (length * jnp.abs(mirror[last]))
+
+        for matrix, width in (basis, self.size + 1), (mixing, count):
+            self.combine(self.vector, matrix, count, width, mirror.__getitem__)
+
+            def reflect(k: Array, matrix: Buffer = matrix, width: Array = width) -> None:
+                first, factor = self.at(k, 0), scale * mirror[k]
+                self.assign(
+                    matrix, first, width, lambda i: matrix[first + i] - factor * self.vector[i]
+                )
+
+            self.work.each(0, last, reflect)
+
+        def move_column(k: Array) -> None:
+            mixing[self.at(k, slot)] = mixing[self.at(k, last)]
+
+        self.work.each(0, last, move_column)
+        self.assign(points, self.at(slot, 0), self.size + 1, lambda i: points[self.at(last, i)])
+        weights[self.start + slot] = weights[self.start + last]
+        return last
+
+    def approach(self, count: Array, goal: Array) -> Array:
+        """Wolfe's minor cycle: move the weights towards `goal`, dropping points on the way."""
+        points, basis, mixing, weights = self.all[:4]
+        position, start, size, change = self.all.position, self.start, self.size, self.combination
+
+        def normal(k: Array) -> Array:
+            return basis[self.at(k, size)]
+
+        def limit(k: Array, least: tuple[Array, Array]) -> tuple[Array, Array]:
+            room = weights[start + k] / -change[k]
+            return pick((change[k] < 0) & (room < least[0]), (room, k), least)
+
+        def move(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            count = state[1]
             # A correction from the true position, so that errors of the factors do not add up.
-            pull = _product(corral.basis, jnp.pad(target - corral.position, (1, 0)))
-            normal = corral.basis[:, 0]
-            pull -= normal * (_product(normal, pull) / _product(normal, normal))
-            change = _product(pull, corral.mixing)
-            room = jnp.where(change < 0, corral.weights / -change, jnp.inf)
-            weights = jnp.maximum(corral.weights + jnp.minimum(room.min(), 1) * change, 0)
-            return weights / weights.sum(), jnp.argmin(room), room.min() < 1
+            self.assign(
+                self.vector, 0, size, lambda i: read(goal, e := self.member(i)) - position[e]
+            )
+            self.vector[size] = self.zero
+            self.project(count)
+            drift = self.total(count, lambda k: normal(k) * self.overlap[k])
+            drift /= self.total(count, lambda k: normal(k) ** 2)
+            self.combine(
+                change, mixing, count, count, lambda k: self.overlap[k] - drift * normal(k)
+            )
+            step, slot = self.work.fold(0, count, limit, (self.zero + 1, jnp.int32(-1)))
+            self.assign(
+                weights,
+                start,
+                count,
+                lambda k: jnp.maximum(weights[start + k] + step * change[k], 0),
+            )
+            is_blocked = (slot >= 0) & (count > 1)
+            count = self.work.when(is_blocked, lambda count: self.drop(count, slot), count)
+            whole = self.total(count, lambda k: weights[start + k])
+            self.assign(weights, start, count, lambda k: weights[start + k] / whole)
+            self.combine(self.vector, points, count, size, lambda k: weights[start + k])
+            self.work.each(0, size, lambda i: position.__setitem__(self.member(i), self.vector[i]))
+            return is_blocked, count
 
-        def drop_and_move(state: tuple[Corral, Array, Array]) -> tuple[Corral, Array, Array]:
-            corral = state[0].dropped(state[1])
-            weights, slot, is_blocked = move(corral)
-            return corral._replace(weights=weights), slot, is_blocked & (corral.is_used.sum() > 1)
+        return self.work.while_loop(lambda state: state[0], move, (count > 0, count))[1]
 
-        weights, slot, is_blocked = move(self)
-        start = self._replace(weights=weights), slot, is_blocked & (self.is_used.sum() > 1)
-        return lax.while_loop(lambda state: state[2], drop_and_move, start)[0]
+    def misses(self, goal: Array, rounding: Array) -> Array:
+        def excess(index: Array) -> Array:
+            element = self.member(index)
+            return (read(goal, element) - self.all.position[element]) ** 2 - read(
+                rounding, element
+            ) ** 2
+
+        return self.total(self.size, excess) > 0
 
 
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+@native
+def advance(
+    corrals: Corrals, order: Array, is_start: Array, vertex: Array, goal: Array, rounding: Array
+) -> tuple[Corrals, Array]:
+    """One major cycle in each part that misses its goal. Also, how many parts still do.
+
+    The parts are the runs of `order` that `is_start` marks. One that has changed starts afresh.
+    """
+    size = order.size
+    work = Workspace()
+    buffers: Any = Corrals(*map(work.buffer, corrals))  # type: ignore[arg-type]
+    scratch = [work.full(size + 1, 0, vertex.dtype) for _ in range(3)]
+
+    def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, missing = state
+        stop = work.while_loop(
+            lambda r: (r < size) & ~read(is_start, r), lambda r: r + 1, start + 1
+        )
+        is_fresh = buffers.stops[start] != stop
+
+        def enrol(rank: Array) -> None:
+            buffers.members[rank] = element = read(order, rank)
+            buffers.stops[rank], buffers.counts[rank] = 0, 0
+            buffers.position[element] = read(vertex, element)
+
+        work.each(start, jnp.where(is_fresh, stop, start), enrol)
+        buffers.stops[start] = stop
+        part = _Part(work, buffers, scratch, start)
+
+        def cycle(_: Array) -> Array:
+            buffers.counts[start] = part.approach(part.add(buffers.counts[start], vertex), goal)
+            return missing + part.misses(goal, rounding).astype(jnp.int32)
+
+        is_open = (stop - start > 1) & (is_fresh | part.misses(goal, rounding))
+        return stop, work.when(is_open, cycle, missing)
+
+    _, missing = work.while_loop(lambda state: state[0] < size, visit, (jnp.int32(0), jnp.int32(0)))
+    return Corrals(*(buffer.array for buffer in buffers)), missing

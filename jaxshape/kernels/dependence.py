@@ -17,6 +17,8 @@ from jaxshape.kernels.sort import inverse
 
 # Finding all arcs takes p² / 2 evaluations.
 MAX_SIZE_FOR_ARCS = 512
+# Finding the blocks takes at least p passes over the elements.
+MAX_SIZE_FOR_BLOCKS = 2**14
 
 Value = Callable[[Array], Array]
 
@@ -28,6 +30,8 @@ def rounding(vertex: Array) -> Array:
 
 def tied_blocks(value: Value, w: Array, order: Array, vertex: Array) -> Array:
     """Labels of the components that dependence forms among the equal values of w."""
+    mend = "Give the family its own `blocks` method."
+    checks.require_size("The size p for generic blocks", w.size, MAX_SIZE_FOR_BLOCKS, mend)
     rank, tolerance = inverse(order), rounding(vertex)
 
     def join_earlier(position: Array, leaders: Array) -> Array:

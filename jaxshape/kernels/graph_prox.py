@@ -30,12 +30,18 @@ def graph_prox(edges: Edges, linear: Array, mass: Array | None) -> tuple[Array, 
     outflow = jnp.zeros_like(linear) if flow is None else edges.divergence(flow, size)
     levels = jnp.full_like(linear, linear.sum() / masses.sum())
     arcs = list_arcs(edges, flow, size=size)
-    levels, blocks, outflow = _divide(arcs, linear, mass, outflow, levels)
+    levels, blocks, outflow, room = _divide(arcs, linear, mass, outflow, levels)
 
-    crossing = jnp.abs(edges.full_flow(levels[edges.tail] - levels[edges.head]))
-    traffic = jnp.abs(outflow).at[edges.tail].add(crossing).at[edges.head].add(crossing)
-    traffic, weight = block_totals(traffic, blocks), block_totals(masses, blocks)
-    lost = jnp.abs(levels) + jnp.where(weight > 0, 2 * traffic / weight, 0)
+    # Many pushes leave rounding in the flow. Between blocks it is known exactly: edges are full.
+    crossing = jnp.where(room[arcs.of_edge] == 0, edges.forward, -edges.backward)
+    crossing = jnp.where(blocks[edges.tail] == blocks[edges.head], 0, crossing)
+    excess = (linear - masses * levels) - edges.divergence(crossing, size)
+    traffic = (
+        jnp.zeros_like(linear).at[edges.tail].add(abs(crossing)).at[edges.head].add(abs(crossing))
+    )
+    weight = block_totals(masses, blocks)
+    levels += jnp.where(weight > 0, block_totals(excess, blocks) / weight, 0)
+    lost = jnp.abs(levels) + jnp.where(weight > 0, 2 * block_totals(traffic, blocks) / weight, 0)
     head = jnp.where(edges.is_live, edges.head, edges.tail)
     return level_neighbours(edges.tail, head, levels, jnp.finfo(linear.dtype).eps * lost), outflow
 
@@ -91,7 +97,9 @@ class _Partition:
 
         def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, count = state
-            return index + 1, self.work.fold(*self.graph.arcs_of(self.members[index]), follow, count)
+            return index + 1, self.work.fold(
+                *self.graph.arcs_of(self.members[index]), follow, count
+            )
 
         one = jnp.int32(1)
         return self.work.while_loop(lambda state: state[0] < state[1], expand, (one - 1, one))[1]
@@ -172,8 +180,8 @@ class _Partition:
 @native
 def _divide(
     arcs: Arcs, linear: Array, mass: Array | None, outflow: Array, levels: Array
-) -> tuple[Array, Array, Array]:
-    """The level and the leader of each node's block, and the divergence of the flow."""
+) -> tuple[Array, Array, Array, Array]:
+    """The level and the leader of each node's block, the flow's divergence, and the arcs' room."""
     work = Workspace()
     graph = ResidualGraph(work, arcs, jnp.zeros_like(linear), outflow)
     parts = _Partition(graph, linear, mass, levels)
@@ -190,4 +198,4 @@ def _divide(
     work.fold(0, linear.size, settle, (jnp.int32(2), jnp.int32(0)))
     if mass is not None:
         work.each(0, linear.size, attach)
-    return parts.level.array, ~parts.label.array, graph.outflow.array
+    return parts.level.array, ~parts.label.array, graph.outflow.array, graph.room.array

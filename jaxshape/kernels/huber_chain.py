@@ -57,7 +57,9 @@ def _program(
         crossing = jnp.minimum(x + (-half - level) / slope, ahead(left, x, level, slope)[0])
         crossing = jnp.where((left > 0) & (slope > 0), crossing, x)
         limits[side][index] = sign * jnp.where(left < count, crossing, -jnp.inf)
-        return work.when(left < count, lambda n: kinks.push(n, (sign * crossing, sign * slope)), left)
+        return work.when(
+            left < count, lambda n: kinks.push(n, (sign * crossing, sign * slope)), left
+        )
 
     def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         count, height = state
@@ -108,7 +110,9 @@ def _polish(
             return index + 1, force.plus(jnp.clip(residual, -threshold, threshold)), stiffness
 
         stop, force, stiffness = work.while_loop(
-            lambda state: (state[0] == first) | (state[0] < size) & (read(rough, state[0]) == level),
+            lambda state: (
+                (state[0] == first) | (state[0] < size) & (read(rough, state[0]) == level)
+            ),
             add,
             (first, Sum.zero(rough.dtype), zero),
         )

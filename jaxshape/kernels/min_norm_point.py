@@ -1,7 +1,10 @@
 """The Fujishige–Wolfe algorithm: minimise Σ (½ mᵢwᵢ² − bᵢwᵢ) + lam·f(w), given f's greedy.
 
-The dual projects b / lam on the base polyhedron. Each step also takes the best primal point that
-has the iterate's order, by isotonic regression. That point has exact ties, and gives the gap.
+The dual projects b / lam on the base polyhedron. Each step takes the greedy vertex of the dual
+iterate, and by isotonic regression the best primal point with that order, which has exact ties.
+The level sets of that point split the polyhedron into a product, and each factor has its own
+corral: one corral for all of them would crawl. A level set changes only when the primal improves,
+and it is proved right when its corral reaches the dual point that it implies.
 """
 
 from collections.abc import Callable
@@ -11,15 +14,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape import checks
-from jaxshape.kernels.corral import Corral
+from jaxshape.kernels.corral import Corrals, advance
+from jaxshape.kernels.dependence import rounding
 from jaxshape.kernels.isotonic import isotonic
+from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sort import descending_order, unsort
 from jaxshape.status import Status, first_status
 
-# The corral holds three matrices of about p² numbers.
+# The corrals hold three matrices of p² numbers.
 MAX_SIZE = 4096
-# Steps without any measurable progress, after which rounding has the last word.
-PATIENCE = 50
+# Steps without progress, after which rounding has the last word.
+PATIENCE = 30
+
+Marginals = Callable[[Array], Array]
 
 
 class Limits(NamedTuple):
@@ -35,57 +42,70 @@ class Projection(NamedTuple):
     rounding: Array  # how far an entry of w may be off
     steps: Array
     status: Array
-    corral: Corral
+    corrals: Corrals
 
 
-class _View(NamedTuple):
-    """What one greedy call tells about an iterate."""
+class _Progress(NamedTuple):
+    """The gap when it last fell by some factor, and the steps since then."""
 
-    vertex: Array
-    levels: Array
-    distances: Array  # to the target, and to the primal point
     gap: Array
-    noise: Array  # the rounding in a distance
-    slack: Array  # the rounding in a level
+    idle: Array
+
+    def updated(self, gap: Array, factor: float, is_reset: Array) -> "_Progress":
+        has_fallen = is_reset | (gap < factor * self.gap)
+        return _Progress(
+            jnp.where(has_fallen, gap, self.gap), jnp.where(has_fallen, 0, self.idle + 1)
+        )
 
 
 class _State(NamedTuple):
-    corral: Corral
-    view: _View
+    corrals: Corrals
+    order: Array
+    levels: Array  # by rank
+    slack: Array
+    any_progress: _Progress
+    fast_progress: _Progress
     steps: Array
-    least: Array  # the smallest distances so far
-    idle: Array
-    is_done: Array
+    status: Array
 
 
 def default_limits(size: int, dtype: jnp.dtype) -> Limits:
-    return Limits(jnp.zeros((), dtype), jnp.int32(1000 + 50 * size))
+    return Limits(jnp.zeros((), dtype), jnp.int32(min(2000 + 100 * size, 2**30)))
 
 
-def empty_corral(size: int, dtype: jnp.dtype) -> Corral:
+def empty_corrals(size: int, dtype: jnp.dtype) -> Corrals:
     mend = "Use a family with a dedicated solver."
     checks.require_size("The size p of the minimum-norm-point solver", size, MAX_SIZE, mend)
-    return Corral.empty(size, dtype)
+    return Corrals.empty(size, dtype)
+
+
+def corrals_at(marginals: Marginals, w: Array, dual: Array, mass: Array | None) -> Corrals:
+    """A start from an earlier solution. Its dual is used only if it is tight on w's level sets."""
+    order = descending_order(w)
+    is_start, vertex = run_starts(w[order]), marginals(order)
+    slack = jnp.roll(jnp.cumsum((vertex - dual)[order]), 1)
+    is_tight = jnp.all(~is_start | (jnp.abs(slack) <= rounding(vertex)))
+    point = jnp.where(is_tight, dual, vertex) / (1 if mass is None else jnp.sqrt(mass))
+    return advance(empty_corrals(w.size, w.dtype), order, is_start, point, point, 0 * point)[0]
 
 
 def min_norm_point(
-    marginals: Callable[[Array], Array],
+    marginals: Marginals,
     linear: Array,
     mass: Array | None,
     lam: Array,
     limits: Limits,
-    corral: Corral,
+    corrals: Corrals,
     parts: Array | None = None,
 ) -> Projection:
-    """Solve from `corral`, which may be empty. Masses are positive, or None for ones.
+    """Solve from `corrals`, which may be empty. Masses are positive, or None for ones.
 
-    `marginals(order)` is the greedy vertex of an order. With `parts`, orders keep the parts in
-    sequence, which solves for each part with the earlier ones contracted.
+    `marginals(order)` is the greedy vertex of an order. With `parts`, each part is solved alone,
+    with the lower-numbered ones contracted.
     """
-    eps = jnp.finfo(linear.dtype).eps
+    eps, zero = jnp.finfo(linear.dtype).eps, jnp.zeros((), linear.dtype)
     masses = jnp.ones_like(linear) if mass is None else mass
-    root = jnp.sqrt(masses)
-    mean = linear.sum() / masses.sum()
+    root, mean = jnp.sqrt(masses), linear.sum() / masses.sum()
     centred = linear - mean * masses
     # A lam far below rounding would overflow the target, and raising it moves nothing.
     unit = jnp.maximum(lam, eps**2 * jnp.max(jnp.abs(centred)) / extent(marginals, linear.size))
@@ -93,57 +113,57 @@ def min_norm_point(
     # In these units the target is projected on the polyhedron itself, whatever lam is.
     target = centred / root / unit
 
-    def inspect(corral: Corral) -> _View:
-        x = target - corral.position
-        order = descending_order(x / root, parts)
-        vertex = marginals(order) / root
-        slack = 8 * eps * jnp.sum((jnp.abs(target) + jnp.abs(vertex)) * root) / masses.sum()
-        sorted_mass, sorted_parts = (None if a is None else a[order] for a in (mass, parts))
-        pooled = isotonic(((target - vertex) * root)[order], sorted_mass, None, slack, sorted_parts)
-        levels = unsort(pooled, order)
-        w, middle = levels * root, jnp.sum(levels * masses) / masses.sum() * root
-        return _View(
-            vertex=vertex,
-            levels=levels,
-            distances=jnp.stack([jnp.linalg.norm(x), jnp.linalg.norm(x - w)]),
-            gap=jnp.sum((x - w) * (x + w - 2 * middle)) / 2,
-            noise=eps * (jnp.linalg.norm(target) + jnp.linalg.norm(vertex)),
-            slack=slack,
-        )
-
-    allowed = limits.tol * jnp.sum(target**2) / 2
-
     def step(state: _State) -> _State:
-        corral, is_new = state.corral.added(state.view.vertex)
-        corral = corral.approached(target)
-        view = inspect(corral)
-        has_gained = (view.distances < state.least).any()
-        idle = jnp.where(has_gained, 0, state.idle + jnp.where(is_new, 1, PATIENCE // 2))
-        is_exact = ~(view.distances[1] > 2 * view.noise)
-        is_done = is_exact | ((allowed > 0) & (view.gap <= allowed)) | (idle >= PATIENCE)
-        least = jnp.minimum(view.distances, state.least)
-        return _State(corral, view, state.steps + 1, least, idle, is_done)
+        corrals = state.corrals
+        was_start, x = corrals.stops > 0, target - corrals.position
+        level_sets = unsort(number_runs(was_start), corrals.members)
+        if parts is not None:
+            level_sets = jnp.where(was_start[0], level_sets, parts)
+        order = descending_order(x / root, level_sets)
+        vertex = marginals(order) / root
+        ranked_mass, ranked_parts = (None if a is None else a[order] for a in (mass, parts))
+        levels = isotonic(((target - vertex) * root)[order], ranked_mass, None, zero, ranked_parts)
 
-    first = marginals(descending_order((target - corral.position) / root, parts)) / root
-    unknown, zero = jnp.full(2, jnp.inf, linear.dtype), jnp.int32(0)
-    view = _View(first, first, unknown, unknown[0], unknown[0], unknown[0])
-    corral, view, steps, _, _, is_done = lax.while_loop(
-        lambda state: ~state.is_done & ((state.steps < limits.max_steps) | (state.steps == 0)),
-        step,
-        _State(corral, view, zero, unknown, zero, jnp.zeros((), bool)),
-    )
-    floor = 64 * view.noise * (view.distances[0] + 64 * view.noise)
-    status = first_status(
-        (~jnp.isfinite(view.gap), Status.DIVERGED),
-        (view.gap < -64 * floor, Status.NOT_SUBMODULAR),
-        (~is_done, Status.MAX_STEPS),
-        (view.gap > jnp.maximum(allowed, floor), Status.STALLED),
-    )
-    w, force = unit * view.levels + mean, lam * root * corral.position
-    return Projection(w, force, unit * view.slack, steps, status, corral)
+        noise = 4 * eps * (jnp.abs(target) + jnp.abs(vertex) + jnp.abs(corrals.position))
+        slack = jnp.sum(noise * root) / masses.sum()
+        # A new split must beat rounding, or it could come and go for ever.
+        is_start = jnp.diff(levels, prepend=jnp.inf) < -jnp.where(was_start, 0, slack)
+        if ranked_parts is not None:
+            is_start |= run_starts(ranked_parts)
+        goal = target - unsort(levels, order) * root
+        shortfall = jnp.sum(x * (corrals.position - vertex))
+        is_beaten = was_start[0] & (shortfall > jnp.sum(jnp.abs(x) * noise) / eps**0.5)
+
+        corrals, missing = advance(corrals, order, is_start, vertex, goal, noise)
+        gap = jnp.sum((goal - corrals.position) ** 2) / 2
+        has_moved = jnp.any(is_start != was_start)
+        any_progress = state.any_progress.updated(gap, 1, has_moved)
+        fast_progress = state.fast_progress.updated(gap, 0.25, has_moved)
+        # Once the gap is below the rounding of the objective, it is worth only quick gains.
+        is_enough = (gap <= jnp.sum(noise**2) / (32 * eps)) & (fast_progress.idle > PATIENCE)
+        is_solved = (missing == 0) | is_enough | (gap < limits.tol * jnp.sum(target**2) / 2)
+        status = first_status(
+            (~jnp.isfinite(gap), Status.DIVERGED),
+            (is_beaten, Status.NOT_SUBMODULAR),
+            (is_solved, Status.CONVERGED),
+            (any_progress.idle > 2 * PATIENCE, Status.STALLED),
+            (True, Status.MAX_STEPS),
+        )
+        steps = state.steps + 1
+        return _State(corrals, order, levels, slack, any_progress, fast_progress, steps, status)
+
+    def goes_on(state: _State) -> Array:
+        return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
+
+    none, unfinished = _Progress(zero + jnp.inf, jnp.int32(0)), jnp.int32(Status.MAX_STEPS)
+    start = _State(corrals, corrals.members, target, zero, none, none, jnp.int32(0), unfinished)
+    end = lax.while_loop(goes_on, step, start)
+    w = unit * unsort(fill_runs(end.levels, None, end.slack), end.order) + mean
+    force = lam * root * end.corrals.position
+    return Projection(w, force, unit * end.slack, end.steps, end.status, end.corrals)
 
 
-def extent(marginals: Callable[[Array], Array], size: int) -> Array:
+def extent(marginals: Marginals, size: int) -> Array:
     """The size of a typical entry of the polyhedron's vertices, never zero."""
     largest = jnp.max(jnp.abs(marginals(jnp.arange(size, dtype=jnp.int32))))
     return jnp.where(largest > 0, largest, 1)

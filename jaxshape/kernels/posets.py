@@ -19,9 +19,14 @@ def covering_arcs(
     ends = (jnp.asarray(end, jnp.int32) for end in (one_end, other_end))
     is_tied = jnp.asarray(w[one_end] == w[other_end])
     labels = from_highest(w, np.asarray(components(*ends, is_tied, size=w.size)))
+    return labels, hasse_arcs(labels, one_end, other_end)
+
+
+def hasse_arcs(labels: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) -> np.ndarray:
+    """The sorted Hasse arcs of the order in which each link runs to the higher-numbered block."""
     one, other = labels[one_end].astype(np.int64), labels[other_end].astype(np.int64)
-    codes = np.unique((np.minimum(one, other) * w.size + np.maximum(one, other))[one != other])
-    return labels, _reduce(np.stack(np.divmod(codes, w.size), axis=1).astype(np.int32))
+    codes = np.unique((np.minimum(one, other) * labels.size + np.maximum(one, other))[one != other])
+    return _reduce(np.stack(np.divmod(codes, labels.size), axis=1).astype(np.int32))
 
 
 def _reduce(arcs: np.ndarray) -> np.ndarray:

@@ -40,7 +40,9 @@ class Edges(NamedTuple):
         return ((self.forward > 0) | (self.backward > 0)) & (self.tail != self.head)
 
     def scaled(self, lam: Array) -> "Edges":
-        return Edges(self.tail, self.head, capacity(self.forward, lam), capacity(self.backward, lam))
+        return Edges(
+            self.tail, self.head, capacity(self.forward, lam), capacity(self.backward, lam)
+        )
 
     def full_flow(self, drop: Array) -> Array:
         """The flow that fills each edge downhill, and leaves a level one empty."""
@@ -57,6 +59,7 @@ class Arcs(NamedTuple):
     target: Array
     reverse: Array
     room: Array
+    of_edge: Array  # the arc that runs forward along each edge
 
 
 @native
@@ -68,6 +71,7 @@ def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> Arcs:
     # One spare slot takes the writes for dead edges.
     target, reverse = work.full(2 * count + 1, 0), work.full(2 * count + 1, 0)
     room = work.full(2 * count + 1, 0, edges.forward.dtype)
+    of_edge = work.full(count, 0)
 
     def edge_at(index: Array) -> tuple[Edges, Array]:
         edge = Edges(*(read(column, index) for column in edges))
@@ -92,11 +96,12 @@ def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> Arcs:
         out, back = (jnp.where(is_live, slot, 2 * count) for slot in (out, back))
         target[out], reverse[out], room[out] = edge.head, back, edge.forward - sent
         target[back], reverse[back], room[back] = edge.tail, out, edge.backward + sent
+        of_edge[index] = out
 
     work.each(0, count, tally)
     work.fold(0, size + 1, accumulate, jnp.int32(0))
     work.each(0, count, place)
-    return Arcs(first.array, target.array, reverse.array, room.array)
+    return Arcs(first.array, target.array, reverse.array, room.array, of_edge.array)
 
 
 class ResidualGraph:

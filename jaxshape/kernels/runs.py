@@ -34,6 +34,10 @@ def fill_runs(marks: Array, data: Array | None, slack: Array) -> Array:
     return values.array
 
 
+def run_starts(values: Array) -> Array:
+    return jnp.pad(values[1:] != values[:-1], (1, 0), constant_values=True)
+
+
 @native
 def number_runs(is_start: Array) -> Array:
     """Labels 0, 1, ... that rise wherever `is_start` holds after the first position."""
@@ -51,3 +55,9 @@ def number_runs(is_start: Array) -> Array:
 def number_blocks(leaders: Array) -> Array:
     """Labels 0, 1, ... by first appearance, given the first element of each element's block."""
     return number_runs(leaders == jnp.arange(leaders.size, dtype=jnp.int32))[leaders]
+
+
+def first_members(labels: Array) -> Array:
+    """For each element, the first one with its label."""
+    elements = jnp.arange(labels.size, dtype=labels.dtype)
+    return jnp.full_like(labels, labels.size).at[labels].min(elements)[labels]

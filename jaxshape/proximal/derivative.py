@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxshape.kernels.corral import Corral
+from jaxshape.kernels.corral import Corrals
 from jaxshape.kernels.min_norm_point import Limits
 from jaxshape.kernels.sums import block_totals
 from jaxshape.proximal.methods import Solved
@@ -23,10 +23,10 @@ from jaxshape.proximal.solver import solve
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def differentiable_solve(
-    problem: Problem, limits: Limits, corral: Corral | None, method: str
+    problem: Problem, limits: Limits, corrals: Corrals | None, method: str
 ) -> Solved:
     """`solve`, with derivatives of `lifted`. They are NaN where the solver failed."""
-    return solve(problem, limits, corral, method)
+    return solve(problem, limits, corrals, method)
 
 
 def _solve_jvp(method: str, primals: Any, tangents: Any) -> tuple[Solved, Solved]:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.batching import one_at_a_time
-from jaxshape.kernels.corral import Corral
-from jaxshape.kernels.min_norm_point import Limits, empty_corral, extent, min_norm_point
-from jaxshape.kernels.runs import number_runs
+from jaxshape.kernels.corral import Corrals
+from jaxshape.kernels.min_norm_point import Limits, empty_corrals, extent, min_norm_point
+from jaxshape.kernels.runs import number_runs, run_starts
 from jaxshape.kernels.sort import descending_order, unsort
 from jaxshape.kernels.sums import block_totals
 from jaxshape.proximal.decomposition import decompose
@@ -23,7 +23,7 @@ class Solved(NamedTuple):
     force: Array  # lam times the dual
     steps: Array
     status: Array
-    corral: Corral | None = None
+    corrals: Corrals | None = None
 
 
 def choose(F: SetFunction, method: str, weighted: bool) -> str:
@@ -40,14 +40,14 @@ def run(
     mass: Array | None,
     lam: Array,
     limits: Limits,
-    corral: Corral | None,
+    corrals: Corrals | None,
     method: str,
 ) -> Solved:
-    """Solve by `method`. A `corral` starts the minimum-norm point, and then comes back updated."""
+    """Solve by `method`. `corrals` start the minimum-norm point, and then come back updated."""
     method = choose(F, method, mass is not None)
     if method == "dedicated":
-        return Solved(*F.solve(linear, mass, lam), jnp.int32(1), jnp.int32(0), corral)
-    return _run_generic(F, linear, mass, lam, limits, corral, method=method)
+        return Solved(*F.solve(linear, mass, lam), jnp.int32(1), jnp.int32(0), corrals)
+    return _run_generic(F, linear, mass, lam, limits, corrals, method=method)
 
 
 @one_at_a_time
@@ -57,7 +57,7 @@ def _run_generic(
     mass: Array | None,
     lam: Array,
     limits: Limits,
-    corral: Corral | None,
+    corrals: Corrals | None,
     *,
     method: str,
 ) -> Solved:
@@ -69,11 +69,11 @@ def _run_generic(
 
     def solve(lam: Array) -> Solved:
         if method == "decomposition":
-            return Solved(*decompose(F, linear, mass, lam, limits.max_steps), corral)
-        start = empty_corral(F.size, linear.dtype) if corral is None else corral
+            return Solved(*decompose(F, linear, mass, lam, limits.max_steps), corrals)
+        start = empty_corrals(F.size, linear.dtype) if corrals is None else corrals
         found = min_norm_point(F.marginals, linear, mass, lam, limits, start)
         status = first_status((jnp.any(masses == 0), Status.INVALID_INPUT), (True, found.status))
-        kept = None if corral is None else found.corral
+        kept = None if corrals is None else found.corrals
         return Solved(found.w, found.force, found.steps, status, kept)
 
     def attempt(state: tuple[Array, Array, Solved]) -> tuple[Array, Array, Solved]:
@@ -82,7 +82,7 @@ def _run_generic(
         # Where no level set costs anything, a larger lam changes nothing.
         order = descending_order(solved.lifted)
         ranked, s = solved.lifted[order], F.marginals(order)
-        levels = unsort(number_runs(jnp.pad(ranked[1:] != ranked[:-1], (1, 0))), order)
+        levels = unsort(number_runs(run_starts(ranked)), order)
         is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= F.noise(s))
         means = block_totals(linear, levels) / block_totals(masses, levels)
         solved = solved._replace(lifted=jnp.where(is_flat, means, solved.lifted))
@@ -90,6 +90,6 @@ def _run_generic(
 
     first = jnp.minimum(lam, large)
     vector, zero = jnp.zeros_like(linear), jnp.int32(0)
-    nothing = Solved(vector, vector, zero, zero, corral)
+    nothing = Solved(vector, vector, zero, zero, corrals)
     *_, solved = lax.while_loop(lambda state: state[0], attempt, (True, first, nothing))
     return solved._replace(lifted=F.lift(solved.lifted))

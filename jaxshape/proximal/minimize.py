@@ -1,5 +1,7 @@
 """Submodular minimisation, and the dual gauge that is built on it."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.kernels.sums import running_sums
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.status import Status
 
@@ -53,27 +56,42 @@ def _find_minimizer(F: SetFunction, gain: Array, lam: Array) -> tuple[Array, Arr
     return jnp.where(lam > 0, mask, gain > 0), status
 
 
-def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
-    result, is_balanced = _gauge(F, s, centre)
-    if checks.is_concrete(is_balanced) and not is_balanced:
-        raise ValueError("F must be non-negative and zero on V for this. Use symmetrize(F).")
-    return result
+def require_balanced(F: SetFunction) -> None:
+    """Refuse a concrete F that is not zero on ∅ and V, or is seen to be negative."""
+    with jax.ensure_compile_time_eval():
+        if checks.is_concrete(F) and not _is_balanced(F):
+            raise ValueError("F must be non-negative, and zero on ∅ and V. Use symmetrize(F).")
 
 
 @jax.jit
-def _gauge(F: SetFunction, s: Array, centre: Array) -> tuple[Array, Array]:
-    F, s = lax.stop_gradient((F.astype(s.dtype), s))
-    eps = jnp.finfo(s.dtype).eps
+def _is_balanced(F: SetFunction) -> Array:
+    """A necessary test: the prefixes and suffixes of one order, and the empty set."""
+    order = jnp.arange(F.size, dtype=jnp.int32)
+    vertices = lax.map(F.marginals, jnp.stack([order, order[::-1]]))
+    prefixes, suffixes = running_sums(vertices[0]), running_sums(vertices[1, ::-1])
+    rounding = 16 * jnp.finfo(F.dtype).eps * jnp.abs(vertices).sum() + F.noise(vertices[0])
+    empty = F.value(jnp.zeros(F.size, bool))
+    worst = jnp.stack([abs(prefixes[-1]), abs(empty), -prefixes.min(), -suffixes.min()]).max()
+    return ~(worst > rounding)
+
+
+def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
+    require_balanced(F)
+    return _gauge(F, s, centre, not checks.is_concrete(F))
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _gauge(F: SetFunction, s: Array, centre: bool, is_unchecked: bool) -> Array:
+    F, s = lax.stop_gradient((F, s))
+    is_good = F.is_valid() & jnp.isfinite(s).all() & (not is_unchecked or _is_balanced(F))
+    F, eps = F.astype(s.dtype), jnp.finfo(s.dtype).eps
     centred = s - s[0]
     for _ in range(2):
         centred -= jnp.mean(centred)
     closed = F.gauge(centred)
     result = _dinkelbach(F, centred) if closed is None else closed
     sums_to_zero = centre | (jnp.abs(jnp.sum(s)) <= 64 * eps * jnp.sum(jnp.abs(s)))
-    vertex = F.marginals(jnp.arange(s.size, dtype=jnp.int32))
-    is_balanced = ~(jnp.abs(jnp.sum(vertex)) > 16 * eps * jnp.sum(jnp.abs(vertex)) + F.noise(vertex))
-    is_good = F.is_valid() & is_balanced & jnp.isfinite(s).all()
-    return jnp.where(is_good, jnp.where(sums_to_zero, result, jnp.inf), jnp.nan), is_balanced
+    return jnp.where(is_good, jnp.where(sums_to_zero, result, jnp.inf), jnp.nan)
 
 
 @one_at_a_time

@@ -81,7 +81,9 @@ def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | N
     checks.require("bounds[0]", low, lambda a: a < np.inf, "it must be a number below infinity")
     checks.require("bounds[1]", high, lambda a: a > -np.inf, "it must be a number above −infinity")
     if checks.is_concrete(high):
-        checks.require("bounds[0]", low, lambda a: a <= float(high), f"it exceeds bounds[1] = {high}")
+        checks.require(
+            "bounds[0]", low, lambda a: a <= float(high), f"it exceeds bounds[1] = {high}"
+        )
     return low, high
 
 

@@ -10,8 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.kernels.corral import Corral
-from jaxshape.kernels.min_norm_point import Limits, default_limits, empty_corral
+from jaxshape.kernels.min_norm_point import Limits, corrals_at, default_limits
 from jaxshape.proximal.derivative import differentiable_solve
 from jaxshape.proximal.methods import METHODS, choose
 from jaxshape.proximal.problem import Bounds, Problem, pose
@@ -80,12 +79,14 @@ def solve_prox(
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     _check_method(problem, method)
     limits = checked_limits(tol, max_steps, default_limits(F.size, problem.z.dtype))
-    dual = None
+    start = None
     if warm_start is not None:
         if not isinstance(warm_start, ProxSolution):
             raise TypeError("warm_start must be a result of solve_prox for the same F.")
-        dual = checks.finite("warm_start.dual", warm_start.dual, F.shape, problem.z.dtype)
-    return _solve_prox(problem, limits, dual, method=method, dtype=checks.float_type(z))
+        start = tuple(
+            checks.finite("warm_start", a, F.shape, problem.z.dtype) for a in warm_start[:2]
+        )
+    return _solve_prox(problem, limits, start, method=method, dtype=checks.float_type(z))
 
 
 def checked_limits(tol: ArrayLike | None, max_steps: int | Array | None, default: Limits) -> Limits:
@@ -118,11 +119,22 @@ def _prox(problem: Problem, *, method: str, dtype: np.dtype) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
 def _solve_prox(
-    problem: Problem, limits: Limits, dual: Array | None, *, method: str, dtype: np.dtype
+    problem: Problem,
+    limits: Limits,
+    start: tuple[Array, Array] | None,
+    *,
+    method: str,
+    dtype: np.dtype,
 ) -> ProxSolution:
     problem = _cast(problem)
-    corral = None if dual is None else _corral_at(lax.stop_gradient(problem), dual, method)
-    solved = differentiable_solve(problem, limits, corral, method)
+    corrals = None
+    if (
+        start is not None
+        and choose(problem.F, method, problem.mass is not None) == "min_norm_point"
+    ):
+        F, mass, (w, dual) = lax.stop_gradient((problem.F, problem.mass, start))
+        corrals = corrals_at(F.marginals, w.reshape(-1), dual.reshape(-1), mass)
+    solved = differentiable_solve(problem, limits, corrals, method)
     factor = _one_or_nan(solved.status != Status.INVALID_INPUT, problem.z.dtype)
     answer = solved.lifted[: problem.z.size] * factor
 
@@ -143,13 +155,6 @@ def _solve_prox(
         steps=solved.steps,
         status=solved.status,
     )
-
-
-def _corral_at(problem: Problem, dual: Array, method: str) -> Corral | None:
-    if choose(problem.F, method, problem.mass is not None) != "min_norm_point":
-        return None
-    point = lax.stop_gradient(dual).reshape(-1) / jnp.sqrt(problem.masses)
-    return empty_corral(point.size, point.dtype).added(point)[0]
 
 
 def _gap(problem: Problem, x: Array, s: Array, force: Array) -> Array:

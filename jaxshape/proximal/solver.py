@@ -3,24 +3,24 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.kernels.corral import Corral
+from jaxshape.kernels.corral import Corrals
 from jaxshape.kernels.min_norm_point import Limits
 from jaxshape.proximal.methods import Solved, run
 from jaxshape.proximal.problem import Problem
 from jaxshape.status import Status, first_status
 
 
-def solve(problem: Problem, limits: Limits, corral: Corral | None, method: str) -> Solved:
+def solve(problem: Problem, limits: Limits, corrals: Corrals | None, method: str) -> Solved:
     F, z, lam, mass, l1, bounds = problem
     is_valid = problem.is_valid()
     # An invalid problem must not keep an iterative method busy.
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
     if l1 is None or (mass is None and l1.ndim == 0):
-        solved = run(F, problem.linear, mass, lam, limits, corral, method)
+        solved = run(F, problem.linear, mass, lam, limits, corrals, method)
         x = _unless_unpenalised(lam, z, solved.lifted)
         x = x if l1 is None else x - jnp.clip(x, -l1, l1)
     else:
-        solved = _solve_each_sign(problem, l1, limits, method)._replace(corral=corral)
+        solved = _solve_each_sign(problem, l1, limits, method)._replace(corrals=corrals)
         x = solved.lifted
     status = first_status(
         (~is_valid, Status.INVALID_INPUT),

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape import checks
+from jaxshape.kernels.components import components
+from jaxshape.kernels.runs import first_members
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.pytrees import family, static
 
@@ -55,6 +57,11 @@ class Sum(SetFunction):
         left, right = self.left.scaled(factor), self.right.scaled(factor)
         return dataclasses.replace(self, left=left, right=right)
 
+    def blocks(self, w: Array) -> Array:
+        elements = jnp.arange(self.size, dtype=jnp.int32)
+        leaders = jnp.concatenate([first_members(F.blocks(w)) for F in (self.left, self.right)])
+        return components(jnp.tile(elements, 2), leaders, leaders >= 0, size=self.size)
+
     def differences(self, z: Array) -> Array | None:
         found = [d for F in (self.left, self.right) if (d := F.differences(z)) is not None]
         return jnp.concatenate(found) if found else None
@@ -91,6 +98,9 @@ class Scaled(SetFunction):
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
         return self.inner.minimize(gain, lam * self.factor, parts)
+
+    def blocks(self, w: Array) -> Array:
+        return jnp.where(self.factor > 0, self.inner.blocks(w), jnp.arange(w.size, dtype=jnp.int32))
 
 
 @family

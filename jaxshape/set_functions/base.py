@@ -12,13 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels import dependence
-from jaxshape.kernels.min_norm_point import default_limits, empty_corral, min_norm_point
+from jaxshape.kernels.min_norm_point import default_limits, empty_corrals, min_norm_point
 from jaxshape.kernels.posets import covering_arcs
 from jaxshape.kernels.sort import descending_order, inverse, unsort
 from jaxshape.kernels.sums import block_totals
 
 # Prefixes are evaluated this many at a time, which keeps the memory of a greedy call linear.
 PREFIXES_AT_ONCE = 64
+# Its time is still quadratic.
+MAX_SIZE_FOR_GREEDY = 2**16
 
 
 class Lineup(NamedTuple):
@@ -56,6 +58,11 @@ class SetFunction(abc.ABC):
         return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_float(x) else x, self)
 
     def __call__(self, mask: ArrayLike) -> Array:
+        if jnp.ndim(checks.real("mask", mask)) == 0:
+            raise ValueError(
+                f"mask must have shape {self.shape}, but is a scalar. If optax.inject_hyperparams "
+                'took F for a schedule, pass it static_args="F".'
+            )
         return _evaluate(self, flat_mask("mask", self, mask))
 
     def __add__(self, other: "SetFunction") -> "SetFunction":
@@ -83,6 +90,8 @@ class SetFunction(abc.ABC):
 
     def marginals(self, order: Array) -> Array:
         """For each element, what F gains when it joins those before it in `order`."""
+        mend = "Write a family with its own `marginals` method."
+        checks.require_size("The size p for a generic greedy", self.size, MAX_SIZE_FOR_GREEDY, mend)
         rank, lengths = inverse(order), jnp.arange(self.size + 1, dtype=jnp.int32)
         values = lax.map(lambda k: self.value(rank < k), lengths, batch_size=PREFIXES_AT_ONCE)
         return unsort(jnp.diff(values), order)
@@ -127,8 +136,11 @@ class SetFunction(abc.ABC):
 
         With `parts`, each part is minimised alone, with the lower-numbered ones already in A.
         """
-        limits, corral = default_limits(self.size, gain.dtype), empty_corral(self.size, gain.dtype)
-        found = min_norm_point(self.marginals, gain, None, lam, limits, corral, parts)
+        limits, corrals = (
+            default_limits(self.size, gain.dtype),
+            empty_corrals(self.size, gain.dtype),
+        )
+        found = min_norm_point(self.marginals, gain, None, lam, limits, corrals, parts)
         return found.w > found.rounding, found.status
 
     def gauge(self, s: Array) -> Array | None:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.kernels.isotonic import isotonic
 from jaxshape.kernels.posets import from_highest
-from jaxshape.kernels.runs import number_blocks, number_runs
+from jaxshape.kernels.runs import first_members, number_blocks, number_runs, run_starts
 from jaxshape.kernels.sort import descending_order, unsort
 from jaxshape.kernels.sums import running_sums
 from jaxshape.set_functions.base import Lineup, SetFunction
@@ -141,8 +141,8 @@ class Cardinality(SetFunction):
     def blocks(self, w: Array) -> Array:
         order = descending_order(w)
         ranked, position = w[order], jnp.arange(self.size, dtype=jnp.int32)
-        runs = number_runs(jnp.pad(ranked[1:] != ranked[:-1], (1, 0)))
-        first = jnp.full_like(runs, self.size).at[runs].min(position)[runs]
+        runs = number_runs(run_starts(ranked))
+        first = first_members(runs)
         last = jnp.zeros_like(runs).at[runs].max(position)[runs]
         # A tie holds together only where h bends. The sort is stable, so it starts at its leader.
         is_block = self.increments[first] - self.increments[last] > self.rounding

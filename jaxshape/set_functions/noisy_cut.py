@@ -83,6 +83,10 @@ class NoisyCut(NetworkFunction):
             return None
         return jnp.maximum(inner, jnp.where(largest > 0, largest / self.mismatch, 0))
 
+    def blocks(self, w: Array) -> Array:
+        # Hidden nodes may have many best values, and one choice can tie what others leave apart.
+        return SetFunction.blocks(self, w)
+
     def differences(self, z: Array) -> Array | None:
         return self.inner.differences(z)
 

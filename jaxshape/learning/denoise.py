@@ -1,0 +1,123 @@
+"""Denoising in one call."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.learning.fits import Readings, fit_signal, huber_threshold
+from jaxshape.learning.tuning import estimate_sigma, lam_for_blocks, least_sure_lam
+from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.noisy_cut import noisy_cut
+
+# An error is gross past this many deviations, or past the largest that noise alone would reach.
+GROSS_ERROR = 3.5
+
+
+class Denoised(NamedTuple):
+    signal: Array
+    labels: Array  # the block of each element, numbered by first appearance
+    lam: Array
+    sigma: Array | None  # None if it was not given, not needed, and could not be estimated
+    outliers: Array  # all False unless `robust`
+
+
+def denoise(
+    F: SetFunction,
+    z: ArrayLike,
+    lam: ArrayLike | None = None,
+    *,
+    n_blocks: int | None = None,
+    sigma: ArrayLike | None = None,
+    robust: bool = False,
+) -> Denoised:
+    """Fit a signal with few distinct values to z, in which NaN marks a missing reading.
+
+    Without `lam`, it minimises Stein's unbiased estimate of the squared error. With `n_blocks`, it
+    takes the least lam that leaves at most that many blocks: fewer, if several merge at once.
+    `sigma` is the noise's deviation, by default estimated from differences along F's edges.
+    With `robust`, F must be a cut: the loss is then Huber's, and gross errors are flagged.
+    """
+    z = checks.real("z", z)
+    readings = _read(F, z)
+    dtype = readings.z.dtype
+    if lam is not None and n_blocks is not None:
+        raise ValueError("Give lam or n_blocks, not both: n_blocks chooses lam.")
+    if robust:
+        noisy_cut(F, 1)  # Refuses what is not a cut, before anything else can fail.
+    if sigma is None:
+        noise = _estimated_sigma(readings, is_needed=robust or (lam is None and n_blocks is None))
+    else:
+        noise = checks.nonnegative("sigma", sigma, dtype=dtype)
+    if lam is not None:
+        strength = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
+    elif n_blocks is None:
+        assert noise is not None
+        strength = least_sure_lam(readings, noise, robust=robust)
+    else:
+        n_blocks = checks.count("n_blocks", n_blocks)
+        checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
+        strength = lam_for_blocks(readings, noise, np.int32(n_blocks), robust=robust)
+    result = _finish(readings, strength, noise, robust=robust, dtype=checks.float_type(z))
+    if checks.is_concrete(result):
+        _require_success(result, n_blocks)
+    return result
+
+
+def _read(F: SetFunction, z: Any) -> Readings:
+    require_set_function(F)
+    z = checks.floats("z", z)
+    checks.require_shape("z", z, F.shape)
+    checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
+    F, z = F.astype(z.dtype), z.reshape(-1)
+    if not checks.is_concrete(z):
+        return Readings(F, z, (~jnp.isnan(z)).astype(z.dtype))
+    is_seen: Any = ~np.isnan(np.asarray(z))
+    if not is_seen.any():
+        raise ValueError("Every reading of z is missing, so there is nothing to fit.")
+    return Readings(F, z, None if is_seen.all() else is_seen.astype(z.dtype))
+
+
+def _estimated_sigma(readings: Readings, *, is_needed: bool) -> Array | None:
+    sigma = estimate_sigma(readings)
+    if sigma is not None and not (checks.is_concrete(sigma) and np.isnan(sigma)):
+        return sigma
+    if is_needed:
+        raise ValueError(
+            "The noise is estimated from differences along edges, and no edge of F joins two "
+            "readings. Pass sigma, the standard deviation of the noise."
+        )
+    return None
+
+
+@functools.partial(jax.jit, static_argnames=("robust", "dtype"))
+def _finish(
+    readings: Readings, lam: Array, sigma: Array | None, *, robust: bool, dtype: np.dtype
+) -> Denoised:
+    F, z, _ = readings
+    signal, labels, _ = fit_signal(readings, lam, sigma, robust)
+    outliers = jnp.zeros(z.size, bool)
+    if robust:
+        assert sigma is not None
+        signal = jnp.where(sigma >= 0, signal, jnp.nan)
+        deviations = max(GROSS_ERROR, float(np.sqrt(2 * np.log(z.size))))
+        outliers = jnp.abs(z - signal) > jnp.maximum(
+            deviations * sigma, 2 * huber_threshold(lam, sigma)
+        )
+    signal, labels, outliers = (
+        a.reshape(F.shape) for a in (signal.astype(dtype), labels, outliers)
+    )
+    return Denoised(signal, labels, lam, sigma, outliers)
+
+
+def _require_success(result: Denoised, n_blocks: int | None) -> None:
+    if np.isnan(result.signal).any():
+        raise ValueError("The prox could not be solved. solve_prox(F, z, lam).status says why.")
+    least = int(np.max(result.labels)) + 1
+    if n_blocks is not None and least > n_blocks:
+        raise ValueError(f"n_blocks is {n_blocks}, but F leaves {least} blocks at any large lam.")

@@ -1,0 +1,239 @@
+"""ISTA and FISTA, with backtracking and adaptive restarts."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.corral import Corrals
+from jaxshape.kernels.loops import pick
+from jaxshape.kernels.min_norm_point import default_limits, empty_corrals
+from jaxshape.learning.objective import MAX_STEPS, Fit, Objective, checked_step, checked_tol, pose
+from jaxshape.proximal.methods import METHODS, choose
+from jaxshape.proximal.problem import Bounds
+from jaxshape.proximal.solver import solve
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.status import Status, first_status
+
+# The step grows fast until it first proves too long, and gently from then on.
+FIRST_GROWTH, GROWTH = 8.0, 1.03
+MAX_BACKTRACKS = 100
+# Steps of rounding size that bring no progress, after which none is to be had.
+PATIENCE = 30
+
+
+class Plan(NamedTuple):
+    """The static choices of a run."""
+
+    accelerated: bool = True
+    method: str = "auto"
+    recorded_steps: int = 0
+
+
+class Settings(NamedTuple):
+    tol: Array
+    max_steps: Array
+    step_size: Array | None = None
+    metric: Array | None = None  # positive weights, in which steps and the prox are taken
+
+
+def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[..., Fit]:
+    def solver(
+        loss: Callable[..., Array],
+        F: SetFunction,
+        w0: ArrayLike,
+        lam: ArrayLike,
+        *,
+        l1: ArrayLike = 0.0,
+        bounds: Bounds | None = None,
+        tol: ArrayLike | None = None,
+        max_steps: int = MAX_STEPS,
+        args: tuple = (),
+        step_size: ArrayLike | None = None,
+        method: str = "auto",
+        record: bool = False,
+    ) -> Fit:
+        """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`, by {}.
+
+        Steps are found by backtracking, unless `step_size` fixes them. It stops when the proximal
+        gradient is at most `tol` times the loss's gradient, or rounding ends all progress.
+        New values in `args` do not compile again. `method` is that of `prox`.
+        """
+        objective, start = pose(loss, args, F, w0, lam, l1, bounds)
+        checks.require_choice("method", method, METHODS)
+        steps = min(checks.count("max_steps", max_steps), 2**31 - 1)
+        tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
+        plan = Plan(accelerated, method, steps if record else 0)
+        fit = descend(objective, start, Settings(tol, jnp.int32(steps), step), plan)
+        return fit._replace(w=fit.w.reshape(F.shape))
+
+    solver.__name__ = solver.__qualname__ = name
+    solver.__doc__ = (solver.__doc__ or "").format(summary)
+    return solver
+
+
+ista = _proximal_method(False, "ista", "proximal gradient steps")
+fista = _proximal_method(True, "fista", "accelerated proximal steps")
+
+
+class _Point(NamedTuple):
+    w: Array
+    loss: Array
+    gradient: Array
+
+
+class _Trial(NamedTuple):
+    point: _Point
+    step: Array
+    shorter: Array  # the step to try next, or 0 if this one is accepted
+    attempts: Array
+    status: Array
+    corrals: Corrals | None
+
+
+class _State(NamedTuple):
+    point: _Point
+    ahead: Array  # where the next gradient is taken
+    momentum: Array
+    step: Array
+    growth: Array
+    least_residual: Array
+    idle: Array
+    steps: Array
+    status: Array
+    corrals: Corrals | None
+    history: Array
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) -> Fit:
+    """The loop itself, on flat arrays."""
+    objective, start, settings = lax.stop_gradient((objective, start, settings))
+    eps, metric = jnp.finfo(start.dtype).eps, settings.metric
+    scales = jnp.ones_like(start) if metric is None else jnp.sqrt(metric)
+    method = plan.method
+    if method == "auto" and choose(objective.F, method, False) == "min_norm_point":
+        method = "min_norm_point"  # It takes a metric too, and unlike decomposition starts warm.
+    limits = default_limits(start.size, start.dtype)
+
+    def evaluate(w: Array) -> _Point:
+        return _Point(w, *jax.value_and_grad(objective.loss)(w))
+
+    def length(w: Array) -> Array:
+        return _norm(w * scales)
+
+    def try_step(base: _Point, last: _Trial) -> _Trial:
+        step = last.shorter
+        problem = objective.prox_problem(base.w - step * base.gradient / scales**2, step, metric)
+        solved = solve(problem, limits, last.corrals, method)
+        point = evaluate(solved.lifted[: start.size])
+        move = point.w - base.w
+        # Curvature is measured on gradients, since near the optimum losses differ by rounding.
+        strain = (
+            step * jnp.sum((point.gradient - base.gradient) * (move / length(move))) / length(move)
+        )
+        rise = point.loss - base.loss - jnp.sum(base.gradient * move) - length(move) ** 2 / step
+        is_short = (strain <= 1) & (rise <= eps**0.5 * (abs(base.loss) + abs(first.loss)))
+        is_short |= length(move) <= 16 * eps * length(point.w)
+        is_accepted = (is_short & jnp.isfinite(point.loss)) | (settings.step_size is not None)
+        shorter = step * jnp.where(strain > 0, jnp.clip(0.9 / strain, 0.01, 0.7), 0.25)
+        shorter = jnp.where(is_accepted & (solved.status == 0), 0, shorter)
+        return _Trial(point, step, shorter, last.attempts + 1, solved.status, solved.corrals)
+
+    def iterate(state: _State) -> _State:
+        base = evaluate(state.ahead) if plan.accelerated else state.point
+        # Momentum can carry the iterate out of the loss's domain.
+        is_lost = ~jnp.isfinite(base.loss + base.gradient.sum())
+        base = pick(is_lost, state.point, base)
+        allowed = MAX_BACKTRACKS if settings.step_size is None else 1
+        trial = lax.while_loop(
+            lambda last: (
+                (last.attempts == 0)
+                | (last.shorter > 0) & (last.attempts < allowed) & (last.status != Status.MAX_STEPS)
+            ),
+            functools.partial(try_step, base),
+            _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.corrals),
+        )
+        point, moved = trial.point, length(trial.point.w - base.w)
+        residual = moved / trial.step
+        has_gained = residual < 0.7 * state.least_residual
+        idle = jnp.where(has_gained, 0, state.idle + 1)
+        is_rounding = moved <= 16 * eps * (length(point.w) + eps * length(start))
+        is_rounding &= idle > PATIENCE + state.steps // 8
+        is_solved = (residual <= settings.tol * _norm(base.gradient / scales)) | is_rounding
+        is_finite = jnp.isfinite(point.loss + point.gradient.sum() + length(point.w))
+        status = first_status(
+            (~is_finite | (trial.status == Status.INVALID_INPUT), Status.DIVERGED),
+            (trial.status != 0, jnp.maximum(trial.status, Status.STALLED)),
+            (trial.shorter > 0, Status.STALLED),
+            (is_solved, Status.CONVERGED),
+            (True, Status.MAX_STEPS),
+        )
+        # Restart when the momentum points uphill (O'Donoghue and Candès).
+        advance = point.w - state.point.w
+        is_uphill = is_lost | (jnp.sum((base.w - point.w) * scales**2 * advance) > 0)
+        before = jnp.where(is_uphill, 1, state.momentum)
+        momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
+        growth = jnp.where(trial.attempts > 1, GROWTH, state.growth)
+        is_measured = (moved > 16 * eps * length(point.w)) & (settings.step_size is None)
+        history = state.history
+        if plan.recorded_steps:
+            history = history.at[state.steps].set(point.loss + objective.penalty(point.w))
+        return _State(
+            point=point,
+            ahead=point.w + (before - 1) / momentum * advance,
+            momentum=momentum,
+            step=trial.step * jnp.where(is_measured, growth, 1),
+            growth=growth,
+            least_residual=jnp.where(has_gained, residual, state.least_residual),
+            idle=idle,
+            steps=state.steps + 1,
+            status=status,
+            corrals=trial.corrals,
+            history=history,
+        )
+
+    first = evaluate(objective.clipped(start))
+    one, zero = jnp.ones((), start.dtype), jnp.int32(0)
+    is_valid = objective.prox_problem(start, one).is_valid()
+    state = _State(
+        point=first,
+        ahead=first.w,
+        momentum=one,
+        step=_first_step(objective, first, scales)
+        if settings.step_size is None
+        else settings.step_size,
+        growth=FIRST_GROWTH * one,
+        least_residual=jnp.inf * one,
+        idle=zero,
+        steps=zero,
+        status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
+        corrals=empty_corrals(start.size, start.dtype) if method == "min_norm_point" else None,
+        history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
+    )
+    state = lax.while_loop(
+        lambda state: (state.status == Status.MAX_STEPS) & (state.steps < settings.max_steps),
+        iterate,
+        state,
+    )
+    w = jnp.where(is_valid, state.point.w, jnp.nan)
+    history = state.history if plan.recorded_steps else None
+    return Fit(w, state.point.loss + objective.penalty(w), state.steps, state.status, history)
+
+
+def _first_step(objective: Objective, point: _Point, scales: Array) -> Array:
+    """Long enough to move w by its own size, so that rounding cannot swallow it."""
+    slope = _norm(point.gradient / scales)
+    slope = jnp.where(slope > 0, slope, _norm(objective.penalty_slope(point.w) / scales))
+    return jnp.maximum(_norm(point.w * scales), 1) / jnp.where(slope > 0, slope, 1)
+
+
+def _norm(vector: Array) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))

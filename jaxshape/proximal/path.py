@@ -1,0 +1,97 @@
+"""The prox as a function of lam, for families whose blocks only ever merge."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.merging import merge_times
+from jaxshape.kernels.runs import number_runs
+from jaxshape.kernels.sort import unsort
+from jaxshape.kernels.sums import block_totals
+from jaxshape.set_functions.base import Lineup, SetFunction, flat_vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Path:
+    """The piecewise-affine map from lam to `prox(F, z, lam)`. `at` and `labels` can be traced."""
+
+    F: SetFunction
+    z: Array
+    knots: Array  # where blocks merge: ascending, distinct and positive
+    _lineup: Lineup
+    _times: Array  # when each gap of the lineup closes
+    _sequence: Array  # the gaps, by time
+
+    def at(self, lam: ArrayLike) -> Array:
+        """The prox at one lam, in O(p)."""
+        lam = checks.nonnegative("lam", lam, dtype=self._times.dtype, infinite=True)
+        return _evaluate(self, lam).astype(self.z.dtype)
+
+    def labels(self, lam: ArrayLike) -> Array:
+        """The blocks at one lam, numbered by first appearance."""
+        return _blocks(self.F, self.at(lam))
+
+    def linkage(self) -> np.ndarray:
+        """The merges in the format of `scipy.cluster.hierarchy`, with lam as the height."""
+        times = np.asarray(self._times, np.float64)
+        if np.isinf(times).any():
+            raise ValueError("F costs nothing to cut, so its blocks never merge into one tree.")
+        size, rows = self.z.size, []
+        # Each end of a block holds the other end, and the block's first position its cluster.
+        cluster, other_end = np.asarray(self._lineup.order).tolist(), list(range(size))
+        for step, gap in enumerate(np.asarray(self._sequence).tolist()):
+            first, last = other_end[gap], other_end[gap + 1]
+            rows.append((*sorted((cluster[first], cluster[gap + 1])), times[gap], last + 1 - first))
+            cluster[first], other_end[first], other_end[last] = size + step, last, first
+        return np.array(rows, np.float64).reshape(-1, 4)
+
+
+def prox_path(F: SetFunction, z: ArrayLike) -> Path:
+    """The exact path of a uniform chain or a cardinality function, in O(p log p). Runs eagerly."""
+    z = checks.real("z", z)
+    values = jnp.asarray(flat_vector("z", F, z))
+    checks.require_concrete("prox_path", (F, values))
+    F = F.astype(values.dtype)
+    lineup = F.lineup(values)
+    if lineup is None:
+        raise ValueError(
+            "prox_path takes uniform chains and cardinality functions. On other families, such as "
+            "weighted chains, grids and noisy cuts, blocks can split as lam grows. Use a grid of "
+            "lam: jax.vmap(lambda lam: prox(F, z, lam))(lams)."
+        )
+    times, sequence = _merge(values, lineup)
+    by_time = np.asarray(times)[np.asarray(sequence)[: np.isfinite(times).sum()]]
+    knots = jax.device_put(by_time[np.diff(by_time, prepend=0) > 0])
+    return Path(F, values.astype(checks.float_type(z)), knots, lineup, times, sequence)
+
+
+@jax.jit
+def _merge(z: Array, lineup: Lineup) -> tuple[Array, Array]:
+    # An offset would cost precision, but a shift that rounds could tie distinct values.
+    is_far = (z.min() > z.max() / 2) | (z.max() < z.min() / 2)
+    return merge_times((z - jnp.where(is_far, z[0], 0))[lineup.order], lineup.pull)
+
+
+@jax.jit
+def _evaluate(path: Path, lam: Array) -> Array:
+    order, pull = path._lineup
+    z = path.z.astype(lam.dtype)[order]
+    labels = number_runs(jnp.pad((path._times > lam) | jnp.isinf(path._times), (1, 0)))
+    sizes = block_totals(jnp.ones_like(z), labels)
+    mean = block_totals(z, labels) / sizes
+    mean += block_totals(z - mean, labels) / sizes
+    whole = path.F.value(jnp.ones(z.size, bool))
+    speed = jnp.where(sizes == z.size, whole, block_totals(pull, labels)) / sizes
+    w = unsort(mean - jnp.where(speed == 0, 0, lam * speed), order)
+    return jnp.where(lam >= 0, w, jnp.nan)
+
+
+@jax.jit
+def _blocks(F: SetFunction, w: Array) -> Array:
+    return F.blocks(w)

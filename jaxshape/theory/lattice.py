@@ -1,0 +1,109 @@
+"""The lattice of a vector: its blocks, and the order that the penalty sees among them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.kernels.sort import descending_order
+from jaxshape.kernels.sums import block_totals, running_sums
+from jaxshape.proximal.minimize import require_balanced
+from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.status import Status
+
+
+class Lattice(NamedTuple):
+    """A partial order on blocks. The sets of the lattice are its up-closed unions of blocks."""
+
+    labels: np.ndarray  # the block of each element, numbered from the highest value
+    edges: np.ndarray  # the Hasse arcs (above, below), sorted
+
+
+class Candidate(NamedTuple):
+    w: Array
+    dual: Array
+    is_optimal: Array
+
+
+def lattice(F: SetFunction, w: ArrayLike) -> Lattice:
+    """The sets that are tight for every subgradient at w. Runs eagerly."""
+    w = jnp.asarray(flat_vector("w", F, w))
+    checks.require_concrete("lattice", (F, w))
+    labels, edges = F.astype(w.dtype).covers(w)
+    return Lattice(labels.reshape(F.shape), edges)
+
+
+def same_lattice(F: SetFunction, v: ArrayLike, w: ArrayLike) -> Array:
+    """Whether v and w have the same blocks in the same partial order. It can be traced."""
+    return _same_lattice(F, flat_vector("v", F, v), flat_vector("w", F, w))
+
+
+def level_set_penalty(F: SetFunction, w: ArrayLike) -> Array:
+    """The largest F({w ≥ α}). Where max w − min w ≤ 1, its convex envelope is f."""
+    w = checks.real("w", w)
+    flat = flat_vector("w", F, w)
+    require_balanced(F)
+    return _level_set_penalty(F, flat).astype(checks.float_type(w))
+
+
+def lattice_candidate(F: SetFunction, lattice: Lattice, z: ArrayLike, lam: ArrayLike) -> Candidate:
+    """The only possible prox with this lattice, its dual, and whether it is the prox (Lemma 1).
+
+    Block j gets the mean of z less lam·(F(Bⱼ) − F(Bⱼ₋₁)) / |Aⱼ|, where Bⱼ joins the blocks up to
+    j. That is optimal if it falls along every arc and (z − w) / lam is in the base polyhedron.
+    """
+    z = flat_vector("z", F, z)
+    lam = checks.nonnegative("lam", lam, dtype=z.dtype)
+    checks.require("lam", lam, lambda a: a > 0, "the dual needs a positive lam")
+    labels, edges = (checks.real("lattice", part) for part in lattice)
+    checks.require_shape("lattice.labels", labels, F.shape)
+    checks.require(
+        "lattice.labels", labels, lambda a: (a >= 0) & (a < F.size), "it must be below p"
+    )
+    edges = edges.reshape(-1, 2)
+    checks.require(
+        "lattice.edges",
+        edges,
+        lambda a: (a[:, :1] < a[:, 1:]) & (a >= 0) & (a < F.size),
+        "each arc must run from a block to one with a higher number",
+    )
+    return _candidate(F, labels.reshape(-1).astype(np.int32), edges.astype(np.int32), z, lam)
+
+
+@jax.jit
+def _same_lattice(F: SetFunction, v: Array, w: Array) -> Array:
+    dtype = jnp.promote_types(v.dtype, w.dtype)
+    is_valid = F.is_valid() & jnp.isfinite(v).all() & jnp.isfinite(w).all()
+    return is_valid & F.astype(dtype).same_face(v.astype(dtype), w.astype(dtype))
+
+
+@jax.jit
+def _level_set_penalty(F: SetFunction, w: Array) -> Array:
+    order = descending_order(w)
+    values = running_sums(F.astype(w.dtype).marginals(order)[order])
+    largest = jnp.max(jnp.where(jnp.diff(w[order]) < 0, values[:-1], 0), initial=0)
+    return jnp.where(F.is_valid() & jnp.isfinite(w).all(), largest, jnp.nan)
+
+
+@jax.jit
+def _candidate(F: SetFunction, labels: Array, edges: Array, z: Array, lam: Array) -> Candidate:
+    F = F.astype(z.dtype)
+    pull = lam * F.marginals(descending_order(-labels))
+    w = block_totals(z - pull, labels) / block_totals(jnp.ones_like(z), labels)
+    values = jnp.zeros_like(z).at[labels].set(w)
+    is_ordered = jnp.all(values[edges[:, 0]] > values[edges[:, 1]])
+    # The dual is feasible if no set beats it, and optimal if it also attains f(w).
+    mask, status = F.minimize(z - w, lam, None)
+    violation = jnp.sum(jnp.where(mask, z - w, 0)) - lam * (F.value(mask) - F.value(mask & False))
+    rounding = 8 * jnp.finfo(z.dtype).eps * jnp.sum(jnp.abs(z) + jnp.abs(pull))
+    centred = w - jnp.mean(w)
+    slack = jnp.sum((lam * F.subgradient(w) - pull) * centred)
+    is_tight = slack <= rounding * jnp.max(jnp.abs(centred))
+    is_optimal = is_ordered & (violation <= rounding) & is_tight & (status == Status.CONVERGED)
+    return Candidate(
+        w.reshape(F.shape), ((z - w) / lam).reshape(F.shape), is_optimal & F.is_valid()
+    )

@@ -1,0 +1,123 @@
+"""Tests of a set function: submodularity, inseparability, and whether its paths only merge."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.proximal.minimize import require_balanced
+from jaxshape.set_functions.base import SetFunction, flat_mask, require_set_function
+from jaxshape.theory.subsets import Table, margin
+
+MAX_EXHAUSTIVE = 14
+MAX_AGGLOMERATIVE = 10
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+
+def is_submodular(F: SetFunction, *, key: Array | None = None, trials: int = 1000) -> bool:
+    """Whether `submodularity_violation` finds nothing: a proof for p ≤ 14, and evidence above."""
+    return submodularity_violation(F, key=key, trials=trials) is None
+
+
+def submodularity_violation(
+    F: SetFunction, *, key: Array | None = None, trials: int = 1000
+) -> Pair | None:
+    """Masks A and B with F(A) + F(B) < F(A ∪ B) + F(A ∩ B) beyond rounding, or None.
+
+    The search is exhaustive for p ≤ 14. Above that it makes `trials` random trials from `key`,
+    by default a fixed one. Runs eagerly.
+    """
+    require_set_function(F)
+    checks.require_concrete("is_submodular", F)
+    trials = checks.count("trials", trials)
+    if F.size <= MAX_EXHAUSTIVE:
+        pair = _search_all(Table.of("is_submodular", F, MAX_EXHAUSTIVE))
+    else:
+        pair = _search_randomly(F, jax.random.key(0) if key is None else key, trials)
+    return None if pair is None else (pair[0].reshape(F.shape), pair[1].reshape(F.shape))
+
+
+def is_inseparable(F: SetFunction, mask: ArrayLike, given: ArrayLike | None = None) -> bool:
+    """Whether no split of A = `mask` is additive for C ↦ F(given ∪ C) − F(given). Runs eagerly."""
+    require_set_function(F)
+    checks.require_concrete("is_inseparable", (F, mask, given))
+    inside = np.asarray(flat_mask("mask", F, mask))
+    above = np.zeros_like(inside) if given is None else np.asarray(flat_mask("given", F, given))
+    if (inside & above).any():
+        raise ValueError(f"mask and given must be disjoint, but share {np.argmax(inside & above)}.")
+    # The blocks of a level set are its inseparable components.
+    w = jnp.asarray(2 * above + inside, F.dtype)
+    return np.unique(np.asarray(_blocks(F, w))[inside]).size <= 1
+
+
+def is_agglomerative(F: SetFunction) -> bool:
+    """Whether F meets the condition of Proposition 4, under which blocks never split as lam grows.
+
+    Uniform chains and cardinality functions do at any size. Others need p ≤ 10. Runs eagerly.
+    """
+    require_set_function(F)
+    checks.require_concrete("is_agglomerative", F)
+    require_balanced(F)
+    if F.lineup(jnp.zeros(F.size, F.dtype)) is not None:
+        return True
+    table = Table.of("is_agglomerative", F, MAX_AGGLOMERATIVE)
+    return all(
+        margin(table.minor(block, given)) >= -F.size * table.rounding
+        for given in range(table.everything)
+        for block in table.subsets(table.everything ^ given).tolist()
+        if block.bit_count() > 1 and table.is_inseparable(block, given)
+    )
+
+
+@jax.jit
+def _blocks(F: SetFunction, w: Array) -> Array:
+    return F.blocks(w)
+
+
+def _search_all(table: Table) -> Pair | None:
+    """It is enough to try the pairs that differ in one element each."""
+    F = table.values
+    for i, j in itertools.combinations(1 << np.arange(table.size), 2):
+        common = table.codes[table.codes & (i | j) == 0]
+        excess = F[common | i | j] + F[common] - F[common | i] - F[common | j]
+        if excess.max() > table.rounding:
+            worst = common[excess.argmax()]
+            return table.masks(worst | i), table.masks(worst | j)
+    return None
+
+
+def _search_randomly(F: SetFunction, key: Array, trials: int) -> Pair | None:
+    keys = jax.random.split(key, trials)
+    values = np.asarray(_trial_values(F, keys))
+    if not np.isfinite(values).all():
+        raise ValueError("F is not finite on every set.")
+    excess = values @ np.array([-1, -1, 1, 1])
+    if excess.max() <= 32 * np.finfo(values.dtype).eps * np.abs(values).max():
+        return None
+    one, other = _random_pair(keys[excess.argmax()], F.size)
+    return np.asarray(one), np.asarray(other)
+
+
+def _random_pair(key: Array, size: int) -> tuple[Array, Array]:
+    """Two sets with a common part of any size, and private parts that are often small."""
+    shuffle_key, size_key = jax.random.split(key)
+    rank = jax.random.permutation(shuffle_key, size)
+    share, *scales = jax.random.uniform(size_key, (3,))
+    one, other = (((size / 2) ** (scale**2)).astype(rank.dtype) for scale in scales)
+    common = (share * (size + 1 - one - other).astype(share.dtype)).astype(rank.dtype)
+    return rank < common + one, (rank < common) | (rank >= size - other)
+
+
+@jax.jit
+def _trial_values(F: SetFunction, keys: Array) -> Any:
+    def values(key: Array) -> Array:
+        A, B = _random_pair(key, F.size)
+        return lax.map(F.value, jnp.stack([A, B, A | B, A & B]))
+
+    return lax.map(values, keys)

@@ -1,0 +1,85 @@
+"""Theorem 1: when the prox of w* plus Gaussian noise has the lattice of w*."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.proximal.minimize import require_balanced
+from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.set_functions.lovasz import greedy
+from jaxshape.theory.lattice import lattice
+from jaxshape.theory.subsets import MAX_ELEMENTS, Table, margin
+
+
+class RecoveryConditions(NamedTuple):
+    """The theorem applies if every `eta` is positive and lam ≤ `lam_limit`."""
+
+    eta: np.ndarray  # the best η of each block, highest first; infinite for a singleton
+    nu: float  # the least drop in w* along an arc of its lattice
+    lam_limit: float
+    sizes: np.ndarray  # of the blocks
+
+
+def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions:
+    """The best constants in the hypotheses of Theorem 1. Runs eagerly.
+
+    Uniform chains and cardinality functions have closed forms. Otherwise the subsets of each
+    block are enumerated, so a block may have at most 20 elements.
+    """
+    w = flat_vector("w_star", F, w_star)
+    checks.require_concrete("recovery_conditions", (F, w))
+    require_balanced(F)
+    with jax.ensure_compile_time_eval():
+        F, w = F.astype(w.dtype), np.asarray(w)
+        labels, arcs = lattice(F, w.reshape(F.shape))
+        labels = labels.reshape(-1)
+        eta = F.margins(w, labels)
+        eta = _enumerated_margins(F, labels) if eta is None else eta
+        s = np.asarray(greedy(F, w.reshape(F.shape)), np.float64).reshape(-1)
+    sizes, values = np.bincount(labels), np.zeros(labels.max() + 1)
+    values[labels] = w
+    nu = float(np.min(values[arcs[:, 0]] - values[arcs[:, 1]], initial=np.inf))
+    speed = float(np.max(np.abs(np.bincount(labels, s)) / sizes))
+    return RecoveryConditions(eta, nu, nu / (4 * speed) if len(arcs) and speed else np.inf, sizes)
+
+
+def recovery_bound(
+    F: SetFunction, w_star: ArrayLike, lam: ArrayLike, sigma: ArrayLike, *, sharp: bool = False
+) -> Array:
+    """A lower bound on the probability of recovery: 0 where the theorem's hypotheses fail.
+
+    As printed, 1 − Σ exp(−ν²aⱼ/32σ²) − 2 Σ aⱼ exp(−lam²ηⱼ²/2σ²aⱼ²) for blocks of sizes aⱼ. With
+    `sharp`, the same proof keeps its Gaussian tails. `lam` and `sigma` may be traced.
+    """
+    eta, nu, lam_limit, sizes = recovery_conditions(F, w_star)
+    dtype = checks.working_type(checks.real("w_star", w_star))
+    lam = jnp.asarray(checks.nonnegative("lam", lam, dtype=dtype))
+    sigma = jnp.asarray(checks.nonnegative("sigma", sigma, dtype=dtype))
+    a, eta, is_group = sizes.astype(dtype), eta.astype(dtype), sizes > 1
+    merging = nu * jnp.sqrt(a) / (4 * sigma)
+    a, reach = a[is_group], jnp.where(lam > 0, lam * eta[is_group] / sigma, 0)
+    if sharp:
+        risks = 2 * norm.sf(merging), 2 * a * norm.sf(reach / np.sqrt(a * (a - 1)))
+    else:
+        risks = jnp.exp(-(merging**2) / 2), 2 * a * jnp.exp(-((reach / a) ** 2) / 2)
+    applies = bool(np.all(eta > 0)) & (lam <= lam_limit * (1 + 4 * float(jnp.finfo(dtype).eps)))
+    bound = jnp.where(applies, jnp.maximum(1 - risks[0].sum() - risks[1].sum(), 0), 0)
+    return jnp.where(checks.are_nonnegative(lam, sigma), bound, jnp.nan)
+
+
+def _enumerated_margins(F: SetFunction, labels: np.ndarray) -> np.ndarray:
+    sizes = np.bincount(labels)
+    mend = "Only uniform chains and cardinality functions have closed forms for larger ones."
+    checks.require_size("The size of a block for η", int(sizes.max()), MAX_ELEMENTS, mend)
+    eta = np.full(sizes.size, np.inf)
+    for block in np.flatnonzero(sizes > 1):
+        table = Table(F, np.flatnonzero(labels == block), labels < block)
+        best = margin(table.values)
+        eta[block] = 0 if abs(best) <= sizes[block] * table.rounding else best
+    return eta

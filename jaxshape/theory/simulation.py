@@ -1,0 +1,111 @@
+"""The probability of recovery, by simulation."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.proximal.prox import prox
+from jaxshape.set_functions.base import SetFunction, flat_vector
+
+# Noise is drawn this many numbers at a time, which stays in the processor's cache.
+NUMBERS_AT_ONCE = 2**14
+MAX_DRAWS = 2**30
+NORMAL_QUANTILE = 1.959963984540054  # of 97.5%
+
+
+class RecoveryProbability(NamedTuple):
+    """The share of draws that were recovered, and Wilson's 95% interval. NaN if a solve failed."""
+
+    estimate: Array
+    low: Array
+    high: Array
+    successes: Array
+
+
+def recovery_probability(
+    key: Array,
+    F: SetFunction,
+    w_star: ArrayLike,
+    lam: ArrayLike,
+    sigma: ArrayLike,
+    draws: int,
+    *,
+    mesh: Mesh | None = None,
+) -> RecoveryProbability:
+    """How often `prox(F, w_star + sigma·noise, lam)` has the lattice of `w_star`.
+
+    Draw i takes its standard normal noise from `jax.random.fold_in(key, i)`, so the result depends
+    on the key alone. Memory does not grow with `draws`. With `mesh`, its devices share the draws;
+    every process then passes the same arguments.
+    """
+    w_star = flat_vector("w_star", F, w_star)
+    lam = checks.nonnegative("lam", lam, dtype=w_star.dtype, infinite=True)
+    sigma = checks.nonnegative("sigma", sigma, dtype=w_star.dtype)
+    draws = checks.count("draws", draws)
+    checks.require_size("draws", draws, MAX_DRAWS, "Add up the successes of several keys.")
+    if not isinstance(key, Array | np.ndarray):
+        raise TypeError(f"key must be a key such as jax.random.key(0), not {type(key).__name__}.")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+    return _simulate(key, F, w_star, lam, sigma, draws=draws, mesh=mesh)
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "mesh"))
+def _simulate(
+    key: Array,
+    F: SetFunction,
+    w_star: Array,
+    lam: Array,
+    sigma: Array,
+    *,
+    draws: int,
+    mesh: Mesh | None,
+) -> RecoveryProbability:
+    count = functools.partial(_count, draws=draws, mesh=mesh)
+    if mesh is not None:
+        everywhere = PartitionSpec()
+        count = jax.shard_map(
+            count, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )  # type: ignore[assignment]
+    successes, failures = count(key, F.astype(w_star.dtype), w_star, lam, sigma)
+    share = jnp.where((failures == 0) & (sigma >= 0), successes.astype(lam.dtype) / draws, jnp.nan)
+    weight = NORMAL_QUANTILE**2 / draws
+    half = jnp.sqrt(weight * share * (1 - share) + weight**2 / 4)
+    low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
+    return RecoveryProbability(share, jnp.clip(low, 0, share), jnp.clip(high, share, 1), successes)
+
+
+def _count(
+    key: Array,
+    F: SetFunction,
+    w_star: Array,
+    lam: Array,
+    sigma: Array,
+    *,
+    draws: int,
+    mesh: Mesh | None,
+) -> Array:
+    """How many draws were recovered, and how many could not be solved."""
+    devices = 1 if mesh is None else mesh.size
+    device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
+    chunk = max(1, min(NUMBERS_AT_ONCE // F.size, -(-draws // devices)))
+
+    def trial(index: Array) -> Array:
+        noise = jax.random.normal(jax.random.fold_in(key, index), w_star.shape, w_star.dtype)
+        w = prox(F, (w_star + sigma * noise).reshape(F.shape), lam).reshape(-1)
+        return jnp.stack([F.same_face(w, w_star), jnp.isnan(w[0])]) & (index < draws)
+
+    def add_chunk(step: Array, counts: Array) -> Array:
+        indices = (step * devices + device) * chunk + jnp.arange(chunk, dtype=jnp.int32)
+        return counts + jnp.sum(jax.vmap(trial)(indices), axis=0, dtype=jnp.int32)
+
+    steps = jnp.int32(-(-draws // (chunk * devices)))
+    counts = lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros(2, jnp.int32))
+    return counts if mesh is None else lax.psum(counts, mesh.axis_names)
