@@ -31,7 +31,7 @@ def real(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple) and not is_concrete(value):
         value = jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
     if not isinstance(value, Array):
         try:
             value = np.asarray(value)

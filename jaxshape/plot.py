@@ -66,7 +66,7 @@ def image(
 
 
 def path(path: Path, *, ax: Axes | None = None) -> Axes:
-    """Each entry of the prox against lam. Past 200 knots, it is drawn through 200 of them."""
+    """Each entry of the prox against lam, drawn through at most 200 of the knots."""
     knots = np.asarray(path.knots)
     shown = knots[
         np.unique(np.linspace(0, knots.size - 1, min(knots.size, MAX_PATH_POINTS), dtype=int))
@@ -79,7 +79,7 @@ def path(path: Path, *, ax: Axes | None = None) -> Axes:
 
 
 def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
-    """The polygon {f ≤ 1} for p = 3, in the plane where w sums to zero. Vertices name their sets."""
+    """The polygon {f ≤ 1} for p = 3, in the plane where w sums to zero."""
     if F.size != 3:
         raise ValueError(f"The unit ball is a polygon only for p = 3, but p is {F.size}.")
     plane = np.array([[1, 0, -1], [-1, 2, -1]]) / np.sqrt([[2], [6]])
@@ -101,7 +101,7 @@ def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
 
 
 def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None = None) -> Axes:
-    """The blocks of a lattice, each pointing to those just below it. `names` replace their labels."""
+    """The blocks of a lattice, each pointing to those just below it. `names` label them."""
     labels, edges = np.ravel(lattice.labels), np.asarray(lattice.edges).reshape(-1, 2)
     count = int(labels.max()) + 1
     checks.require_size("The number of blocks", count, MAX_HASSE_BLOCKS, "Draw a smaller lattice.")

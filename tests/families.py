@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxshape as js
 from tests import reference
@@ -147,6 +148,12 @@ MAKERS = {
 ALL = list(MAKERS)
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name != "log_det"]
+
+
+def grouped(names):
+    """Parameters that keep the families of one pytree structure in one test process."""
+    twins = {"spread": "pairwise", "median": "pairwise", "concave": "pairwise", "directed": "graph"}
+    return [pytest.param(n, marks=pytest.mark.xdist_group(twins.get(n, n))) for n in names]
 
 
 def make(name, draw):

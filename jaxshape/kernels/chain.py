@@ -27,8 +27,9 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
         marks, reached = scan(linear, width)
         marks = pull_string(marks, linear, None, width, reached, jnp.int32(linear.size))
         return fill_runs(marks, linear, zero)
-    *kept, owner, count = _drop_massless(linear, mass, width)
-    marks = pull_string(jnp.full_like(linear, jnp.nan), *kept, Anchor(jnp.int32(0), zero), count)
+    linear, mass, width, owner, count = _drop_massless(linear, mass, width)
+    marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), zero)
+    marks = pull_string(marks, linear, mass, width, start, count)
     return fill_runs(marks, None, zero)[owner]
 
 

@@ -46,13 +46,13 @@ def scan(z: Array, width: Array) -> tuple[Array, Anchor]:
     def settle_block(state: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
         anchor, budget = state
         # Sums are taken from the first datum, so an offset costs no precision.
-        origin = read(z, anchor.index)
+        origin = read(z, anchor.at)
 
         def extend(block: _Block) -> _Block:
             end = block.next + 1
             half = width_after(width, block.next) * (end < size).astype(z.dtype)
             total = add(block.total, read(z, block.next) - origin)
-            length = (end - anchor.index).astype(z.dtype)
+            length = (end - anchor.at).astype(z.dtype)
             low = (total.high + (total.low - (anchor.offset + half))) / length
             high = (total.high + (total.low - (anchor.offset - half))) / length
             return _Block(
@@ -62,22 +62,22 @@ def scan(z: Array, width: Array) -> tuple[Array, Anchor]:
                 block.high.tightened(high <= block.high.value, high, end),
             )
 
-        unbounded = _Bound(zero - jnp.inf, anchor.index), _Bound(zero + jnp.inf, anchor.index)
+        unbounded = _Bound(zero - jnp.inf, anchor.at), _Bound(zero + jnp.inf, anchor.at)
         block = work.while_loop(
             lambda block: (block.next < size) & (block.low.value <= block.high.value),
             extend,
-            _Block(anchor.index, Sum.zero(z.dtype), *unbounded),
+            _Block(anchor.at, Sum.zero(z.dtype), *unbounded),
         )
         # The older of two crossed bounds is where the string touches the tube.
         falls = block.low.end < block.high.end
-        end = jnp.maximum(jnp.minimum(block.low.end, block.high.end), anchor.index + 1)
-        marks[anchor.index] = origin + jnp.where(falls, block.low.value, block.high.value)
+        end = jnp.maximum(jnp.minimum(block.low.end, block.high.end), anchor.at + 1)
+        marks[anchor.at] = origin + jnp.where(falls, block.low.value, block.high.value)
         offset = (1 - 2 * falls.astype(z.dtype)) * width_after(width, end - 1)
-        budget += end - anchor.index - ((block.next - anchor.index) >> READS_PER_ELEMENT_LOG2)
+        budget += end - anchor.at - ((block.next - anchor.at) >> READS_PER_ELEMENT_LOG2)
         return Anchor(end, offset), budget
 
     anchor, _ = work.while_loop(
-        lambda state: (state[0].index < size) & (state[1] >= 0),
+        lambda state: (state[0].at < size) & (state[1] >= 0),
         settle_block,
         (Anchor(jnp.int32(0), zero), jnp.int32(size // 64)),
     )

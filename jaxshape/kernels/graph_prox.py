@@ -29,11 +29,11 @@ def graph_prox(edges: Edges, linear: Array, mass: Array | None) -> tuple[Array, 
     flow = relaxed_flow(edges, linear, mass)
     outflow = jnp.zeros_like(linear) if flow is None else edges.divergence(flow, size)
     levels = jnp.full_like(linear, linear.sum() / masses.sum())
-    arcs = list_arcs(edges, flow, size=size)
+    arcs, forward_arc = list_arcs(edges, flow, size=size)
     levels, blocks, outflow, room = _divide(arcs, linear, mass, outflow, levels)
 
     # Many pushes leave rounding in the flow. Between blocks it is known exactly: edges are full.
-    crossing = jnp.where(room[arcs.of_edge] == 0, edges.forward, -edges.backward)
+    crossing = jnp.where(room[forward_arc] == 0, edges.forward, -edges.backward)
     crossing = jnp.where(blocks[edges.tail] == blocks[edges.head], 0, crossing)
     excess = (linear - masses * levels) - edges.divergence(crossing, size)
     traffic = (
@@ -51,7 +51,7 @@ def min_cut(edges: Edges, gain: Array) -> Array:
     """The smallest set A that minimises the capacity leaving it, less `gain(A)`."""
     if edges.tail.size == 0:
         return gain > 0
-    return _reach_of_excess(list_arcs(edges, None, size=gain.size), gain) >= 0
+    return _reach_of_excess(list_arcs(edges, None, size=gain.size)[0], gain) >= 0
 
 
 @native

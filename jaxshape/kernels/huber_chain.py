@@ -42,14 +42,14 @@ def _program(
         """Flatten one end from `height` to `half`. The upper end is seen in a mirror."""
         sign = 1 - 2 * side
 
-        def ahead(count: Array, x: Array, level: Array, slope: Array) -> tuple[Array, ...]:
+        def ahead(count: Array, x: Array, level: Array, slope: Array) -> tuple:
             position, bend = kinks.peek(count, side)
             return sign * position, level + slope * (sign * position - x), slope + sign * bend
 
-        def is_low(state: tuple[Array, ...]) -> Array:
+        def is_low(state: tuple) -> Array:
             return (state[0] > 0) & (ahead(*state)[1] < -half)
 
-        def pass_kink(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def pass_kink(state: tuple) -> tuple:
             passed = ahead(*state)
             return kinks.pop(state[0], side), *passed
 
@@ -98,7 +98,7 @@ def _polish(
     work = Workspace()
     values = work.full(size, 0, rough.dtype)
 
-    def settle_block(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def settle_block(state: tuple) -> tuple:
         first, inflow, previous, previous_rounding = state
         level = read(rough, first)
 

@@ -23,21 +23,34 @@ from jaxshape.kernels.batching import one_at_a_time
 P = ParamSpec("P")
 T = TypeVar("T")
 
+SMALL_ARRAY = 64
+
 
 def native(kernel: Callable[P, T]) -> Callable[P, T]:
     """Compile `kernel` as one native function. Keyword-only arguments are static.
 
-    A kernel holds scalar operations, loops and fills: no sort, scatter or library call.
+    A kernel holds scalar operations, loops and fills: no sort, scatter or library call. It
+    must use every argument.
     """
     parameters = inspect.signature(kernel).parameters.values()
     static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    traced_once = jax.jit(kernel, static_argnames=static)
+
+    @functools.partial(jax.jit, static_argnames=static)
+    @functools.wraps(kernel)
+    def traced_once(*args: Any, **options: Any) -> Any:
+        # XLA 0.10 aborts on a kernel with an unused argument, as when it folds a loop over a tiny
+        # array away. A large array is not touched, since one more read would force a copy of it.
+        small = [leaf for leaf in jax.tree.leaves(args) if 0 < leaf.size <= SMALL_ARRAY]
+        touched = functools.reduce(
+            jnp.logical_or, (_never(a.ravel()[0]) for a in small), jnp.bool(False)
+        )
+        return kernel(*args, **options), touched
 
     @functools.wraps(kernel)
     def call(*args: Any, **options: Any) -> Any:
         # Tagging the results marks the call alone. As a context it would mark every operation.
         results = traced_once(*args, **options)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
     return cast(Callable[P, T], jax.jit(one_at_a_time(call), static_argnames=static))
 

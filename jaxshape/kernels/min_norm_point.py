@@ -30,7 +30,7 @@ Marginals = Callable[[Array], Array]
 
 
 class Limits(NamedTuple):
-    """`tol` bounds the gap relative to the squared spread of the data; 0 asks for rounding level."""
+    """`tol` bounds the gap relative to the data's squared spread; 0 asks for rounding level."""
 
     tol: Array
     max_steps: Array

@@ -16,9 +16,9 @@ def covering_arcs(
     w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Blocks and Hasse arcs, when each link joins equal values or orders unequal ones."""
-    ends = (jnp.asarray(end, jnp.int32) for end in (one_end, other_end))
+    tail, head = (jnp.asarray(end, jnp.int32) for end in (one_end, other_end))
     is_tied = jnp.asarray(w[one_end] == w[other_end])
-    labels = from_highest(w, np.asarray(components(*ends, is_tied, size=w.size)))
+    labels = from_highest(w, np.asarray(components(tail, head, is_tied, size=w.size)))
     return labels, hasse_arcs(labels, one_end, other_end)
 
 

@@ -59,12 +59,14 @@ class Arcs(NamedTuple):
     target: Array
     reverse: Array
     room: Array
-    of_edge: Array  # the arc that runs forward along each edge
 
 
 @native
-def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> Arcs:
-    """Group the arcs by node with a counting sort, with the room that `flow` leaves on each."""
+def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> tuple[Arcs, Array]:
+    """Group the arcs by node with a counting sort, with the room that `flow` leaves on each.
+
+    Also return the arc that runs forward along each edge.
+    """
     count = edges.tail.size
     work = Workspace()
     first = work.full(size + 1, 0)
@@ -101,7 +103,7 @@ def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> Arcs:
     work.each(0, count, tally)
     work.fold(0, size + 1, accumulate, jnp.int32(0))
     work.each(0, count, place)
-    return Arcs(first.array, target.array, reverse.array, room.array, of_edge.array)
+    return Arcs(first.array, target.array, reverse.array, room.array), of_edge.array
 
 
 class ResidualGraph:

@@ -51,7 +51,7 @@ def _radix_order(values: Array) -> Array:
     order, is_sorted = _insertion_sort(order, values)
     return lax.while_loop(
         lambda state: ~state[0],
-        lambda _: (True, _comparison_order(values)),
+        lambda _: (jnp.bool(True), _comparison_order(values)),
         (is_sorted & jnp.isfinite(scale), order),
     )[1]
 

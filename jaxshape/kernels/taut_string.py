@@ -18,14 +18,14 @@ USUAL_CORNERS = 2**15
 
 
 class Anchor(NamedTuple):
-    """A known point of the string: `offset` above the tube's centre, before element `index`."""
+    """A known point of the string: `offset` above the tube's centre, before element `at`."""
 
-    index: Array
+    at: Array
     offset: Array
 
 
 class _Corner(NamedTuple):
-    index: Array
+    at: Array
     offset: Array
     sums: tuple[Sum, ...]  # of the linear terms, and of the masses unless they are ones
 
@@ -54,8 +54,11 @@ def pull_string(
         # A loop of at most one step: `lax.cond` would copy `marks`.
         return lax.while_loop(
             lambda state: state[0],
-            lambda state: (False, _pull(*state[1], linear, mass, width, stop, capacity=capacity)),
-            (start.index < stop, (marks, start)),
+            lambda state: (
+                jnp.bool(False),
+                _pull(*state[1], linear, mass, width, stop, capacity=capacity),
+            ),
+            (start.at < stop, (marks, start)),
         )[1]
 
     enough = 1 << (2 * linear.size + 4).bit_length()
@@ -90,7 +93,7 @@ def _pull(
 
     def store(slot: Array, corner: _Corner) -> None:
         slot = ring(slot)
-        indices[slot], offsets[slot] = corner.index, corner.offset
+        indices[slot], offsets[slot] = corner.at, corner.offset
         for (high, low), total in zip(sums, corner.sums, strict=True):
             high[slot], low[slot] = total
 
@@ -102,7 +105,7 @@ def _pull(
         )
         rise += corner.offset - offsets[slot]
         if mass is None:
-            return rise / (corner.index - indices[slot]).astype(dtype)
+            return rise / (corner.at - indices[slot]).astype(dtype)
         return rise / jnp.maximum(run[0], read(mass, indices[slot]))
 
     def add_corner(
@@ -120,7 +123,7 @@ def _pull(
         def is_blocked(state: tuple[Array, Array]) -> Array:
             slot, slope = state
             ahead = ring(slot - side)
-            has_corner = (end == apex) & (slot != other_end) & (indices[ahead] < corner.index)
+            has_corner = (end == apex) & (slot != other_end) & (indices[ahead] < corner.at)
             return has_corner & (side * slope < side * slopes[ahead])
 
         def bend(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -135,7 +138,7 @@ def _pull(
 
     def has_room(state: tuple[_Corner, _Funnel]) -> Array:
         centre, funnel = state
-        return (centre.index < stop) & (funnel.roof - funnel.floor < capacity - 2)
+        return (centre.at < stop) & (funnel.roof - funnel.floor < capacity - 2)
 
     def advance(state: tuple[_Corner, _Funnel]) -> tuple[_Corner, _Funnel]:
         (i, offset, totals), (floor, apex, roof) = state
@@ -152,6 +155,6 @@ def _pull(
     origin = _Corner(*start, tuple(Sum.zero(dtype) for _ in summed))
     store(zero, origin)
     centre, funnel = work.while_loop(has_room, advance, (origin, _Funnel(zero, zero, zero)))
-    last = jnp.where(centre.index == stop, funnel.roof, funnel.apex)
+    last = jnp.where(centre.at == stop, funnel.roof, funnel.apex)
     work.each(funnel.apex, last, follow_roof)
     return values.array, Anchor(indices[ring(last)], offsets[ring(last)])

@@ -47,7 +47,7 @@ class DataTerm:
         eps = jnp.finfo(scores.dtype).eps
         odds = jax.scipy.special.logit(jnp.sum(self.shares * self.y))
 
-        def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def improve(state: tuple) -> tuple:
             steps, _, b, low, high = state
             chances = jax.nn.sigmoid(scores + b)
             excess = jnp.sum(self.shares * (chances - self.y))

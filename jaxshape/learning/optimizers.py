@@ -21,7 +21,7 @@ ScalarOrSchedule = Any
 
 
 class ProximalState(NamedTuple):
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax's name for it, which hides tuple.count
     labels: Any  # the blocks of each penalised leaf after the last step, and None for the others
 
 
@@ -173,6 +173,7 @@ def _map_penalised(visit: Callable[..., Any], F: Any, params: Any, *others: Any)
         is_child = lambda child: child is not node  # noqa: E731
         return jax.tree.map(descend, node, subtree, is_leaf=is_child)
 
+    structure: Any
     named, structure = jax.tree.flatten_with_path(params)
     try:
         entries = structure.flatten_up_to(descend(F, params))
@@ -198,7 +199,7 @@ def _initial_state(F: Any, params: Any) -> ProximalState:
     def singletons(F: SetFunction, leaf: Array) -> Array:
         return jnp.arange(F.size, dtype=jnp.int32).reshape(jnp.shape(leaf))
 
-    labels = jax.tree.structure(params).unflatten(_map_penalised(singletons, F, params))
+    labels = jax.tree.unflatten(jax.tree.structure(params), _map_penalised(singletons, F, params))
     return ProximalState(jnp.zeros((), jnp.int32), labels)
 
 
@@ -238,7 +239,7 @@ def _apply(
     )
     moves, structure = jax.tree.flatten(updates)
     pairs = [result or (move, None) for result, move in zip(results, moves, strict=True)]
-    updates, labels = (structure.unflatten([pair[i] for pair in pairs]) for i in range(2))
+    updates, labels = (jax.tree.unflatten(structure, [pair[i] for pair in pairs]) for i in range(2))
     return updates, ProximalState(optax.safe_increment(state.count), labels)
 
 

@@ -47,7 +47,11 @@ class Regression:
     def predict(self, X: ArrayLike) -> Array:
         """Xw + b for the squared loss, and the likelier label for the logistic one."""
         scores = self.decision_function(X)
-        return scores if self.classes is None else jnp.where(scores > 0, *self.classes[::-1])
+        return (
+            scores
+            if self.classes is None
+            else jnp.where(scores > 0, self.classes[1], self.classes[0])
+        )
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """The probability of the label 1, for each row."""
@@ -92,8 +96,8 @@ def regress(
     data = DataTerm(X, jnp.asarray(y - offset), shares, classes is not None, intercept)
 
     strength = checks.nonnegative("lam", 0 if lam is None else lam, dtype=dtype, infinite=True)
-    term, l1 = Partial(DataTerm.__call__, data), checked_l1(l1, F.shape, dtype)
-    objective = Objective(term, F.astype(dtype), strength, l1)
+    term, thresholds = Partial(DataTerm.__call__, data), checked_l1(l1, F.shape, dtype)
+    objective = Objective(term, F.astype(dtype), strength, thresholds)
     steps = jnp.int32(min(checks.count("max_steps", max_steps), 2**31 - 1))
     settings = Settings(checked_tol(tol, dtype), steps, metric=_metric(X))
     start, cv = jnp.zeros(F.size, dtype), None

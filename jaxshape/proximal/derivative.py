@@ -39,7 +39,7 @@ def _solve_jvp(method: str, primals: Any, tangents: Any) -> tuple[Solved, Solved
 differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _tangent(problem: Problem, d: Problem, x: Array) -> Array:
+def _tangent(problem: Problem, d: Any, x: Array) -> Array:
     F, z, lam, _, l1, bounds = problem
     w, fixed = x[: z.size], lax.stop_gradient(x)
 

@@ -91,5 +91,5 @@ def _run_generic(
     first = jnp.minimum(lam, large)
     vector, zero = jnp.zeros_like(linear), jnp.int32(0)
     nothing = Solved(vector, vector, zero, zero, corrals)
-    *_, solved = lax.while_loop(lambda state: state[0], attempt, (True, first, nothing))
+    *_, solved = lax.while_loop(lambda state: state[0], attempt, (jnp.bool(True), first, nothing))
     return solved._replace(lifted=F.lift(solved.lifted))

@@ -109,4 +109,6 @@ def _dinkelbach(F: SetFunction, s: Array) -> Array:
         goes_on = (better > ratio * (1 + 4 * eps)) & (better < jnp.inf) & (status == 0)
         return goes_on, jnp.where(status == 0, jnp.maximum(ratio, better), jnp.nan)
 
-    return lax.while_loop(lambda state: state[0], improve, (True, jnp.zeros((), s.dtype)))[1]
+    return lax.while_loop(
+        lambda state: state[0], improve, (jnp.bool(True), jnp.zeros((), s.dtype))
+    )[1]

@@ -13,7 +13,7 @@ Bounds = tuple[Any, Any]
 
 
 class Problem(NamedTuple):
-    """Minimise ½ Σ massᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`. None leaves a term out."""
+    """Minimise ½ Σ massᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`. None drops a term."""
 
     F: SetFunction
     z: Array
@@ -87,7 +87,7 @@ def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | N
     return low, high
 
 
-def _checked_mass(sample_weight: Any, z: Array) -> Array:
+def _checked_mass(sample_weight: Any, z: Array) -> Any:
     mass = checks.nonnegative("sample_weight", sample_weight, (), z.shape, dtype=z.dtype)
     if checks.is_concrete(mass):
         if not np.asarray(mass).any():

@@ -51,7 +51,7 @@ class SetFunction(abc.ABC):
     @property
     def dtype(self) -> np.dtype:
         types = [jnp.result_type(leaf) for leaf in jax.tree.leaves(self) if _is_float(leaf)]
-        return jnp.result_type(*types or [float], np.float32)
+        return jnp.result_type(*types, np.float32) if types else jnp.result_type(float)
 
     def astype(self, dtype: Any) -> Self:
         """The same function with its float leaves cast."""

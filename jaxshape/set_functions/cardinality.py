@@ -43,8 +43,10 @@ def cardinality(h: ArrayLike) -> SetFunction:
     )
     total = xp.where(xp.abs(h[0]) <= rounding, h[-1] - h[0], xp.nan)
     total = xp.where(xp.abs(total) <= rounding, 0, total)
-    leaves = (jnp.asarray(leaf, dtype) for leaf in (xp.diff(h), total, rounding))
-    return Cardinality(*leaves, shape=(given.size - 1,))
+    increments, total, rounding = (
+        jnp.asarray(leaf, dtype) for leaf in (xp.diff(h), total, rounding)
+    )
+    return Cardinality(increments, total, rounding, (given.size - 1,))
 
 
 def pairwise(p: int) -> SetFunction:
@@ -66,8 +68,8 @@ def median_deviation(p: int) -> SetFunction:
 
 
 def _from_increments(increments: np.ndarray) -> SetFunction:
-    leaves = (jnp.asarray(checks.floats("h", leaf)) for leaf in (increments, 0, 0))
-    return Cardinality(*leaves, shape=increments.shape)
+    slopes, zero = (jnp.asarray(checks.floats("h", leaf)) for leaf in (increments, 0))
+    return Cardinality(slopes, zero, zero, increments.shape)
 
 
 @family
@@ -95,8 +97,10 @@ class Cardinality(SetFunction):
         return unsort(self.increments, order)
 
     def scaled(self, factor: Array) -> SetFunction:
-        leaves = (factor * leaf for leaf in (self.increments, self.total, self.rounding))
-        return Cardinality(*leaves, shape=self.shape)
+        increments, total, rounding = (
+            factor * leaf for leaf in (self.increments, self.total, self.rounding)
+        )
+        return Cardinality(increments, total, rounding, self.shape)
 
     def plus(self, other: SetFunction) -> SetFunction | None:
         if not isinstance(other, Cardinality):

@@ -18,7 +18,7 @@ from jaxshape.status import Status
 
 
 def chain(p: int, weights: ArrayLike | None = None) -> SetFunction:
-    """f(w) = Σ weightsᵢ·|wᵢ₊₁ − wᵢ|. `weights` is a scalar, or has one entry for each of p − 1 edges."""
+    """f(w) = Σ weightsᵢ·|wᵢ₊₁ − wᵢ|. `weights` is a scalar, or has p − 1 entries."""
     p = checks.count("p", p)
     weights = checks.nonnegative("weights", 1 if weights is None else weights, (), (p - 1,))
     # Kernels cannot index an empty array.

@@ -1,5 +1,7 @@
 """Log-determinants and Gaussian mutual information."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,7 +38,7 @@ def mutual_information(K: ArrayLike) -> SetFunction:
     return F.scaled(jnp.asarray(0.5, F.dtype))
 
 
-def _is_mirrored(K: np.ndarray | Array) -> np.ndarray | Array:
+def _is_mirrored(K: Any) -> Any:
     return abs(K - K.T) <= float(jnp.finfo(K.dtype).eps) ** 0.5 * abs(K).max()
 
 

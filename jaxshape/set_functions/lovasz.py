@@ -10,7 +10,7 @@ from jaxshape.set_functions.base import SetFunction, flat_vector
 
 
 def lovasz(F: SetFunction, w: ArrayLike) -> Array:
-    """f(w) = max s·w over the base polyhedron of F. Its gradient is `greedy(F, w)`, also at ties."""
+    """f(w) = max s·w over the base polyhedron. Its gradient is `greedy(F, w)`, also at ties."""
     w = checks.real("w", w)
     return _lovasz(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 

@@ -52,7 +52,7 @@ class NetworkFunction(SetFunction):
         return edges.divergence(edges.full_flow(w[edges.tail] - w[edges.head]), self.size)
 
     def marginals(self, order: Array) -> Array:
-        # A hidden node takes the rank of the element that brings it in, and adds to that one's gain.
+        # A hidden node takes the rank of the element that brings it in, and adds to its gain.
         ranks = -self.lift(-inverse(order))
         gains = self.lifted().subgradient(-ranks)
         if not self.hidden:

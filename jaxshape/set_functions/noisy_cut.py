@@ -31,7 +31,7 @@ def noisy_cut(F: SetFunction, mismatch: ArrayLike) -> SetFunction:
             f"not {type(F).__name__}."
         )
     price = jnp.asarray(checks.nonnegative("mismatch", mismatch))
-    return (NoisyChain if isinstance(F, Chain) else NoisyCut)(F, price, shape=F.shape)
+    return NoisyChain(F, price, F.shape) if isinstance(F, Chain) else NoisyCut(F, price, F.shape)
 
 
 @family
