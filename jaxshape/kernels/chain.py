@@ -22,15 +22,14 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
     A run of massless elements jumps at its first narrowest edge, if at all.
     """
     width = jnp.minimum(width, jnp.finfo(linear.dtype).max / 8)
-    zero = jnp.zeros((), linear.dtype)
     if mass is None:
         marks, reached = scan(linear, width)
         marks = pull_string(marks, linear, None, width, reached, jnp.int32(linear.size))
-        return fill_runs(marks, linear, zero)
+        return fill_runs(marks, linear)
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
-    marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), zero)
+    marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), jnp.zeros((), linear.dtype))
     marks = pull_string(marks, linear, mass, width, start, count)
-    return fill_runs(marks, None, zero)[owner]
+    return fill_runs(marks, None)[owner]
 
 
 def divergence(flow: Array) -> Array:

@@ -6,9 +6,7 @@ these, shrink the prefix that ends at the element: drop each earlier one whose l
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxshape import checks
@@ -58,8 +56,8 @@ def tied_blocks(value: Value, w: Array, order: Array, vertex: Array) -> Array:
     return number_blocks(lax.fori_loop(jnp.int32(1), jnp.int32(w.size), join_earlier, singletons))
 
 
-def arcs(value: Value, order: Array, vertex: Array) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs (needed, dependent), for concrete arguments."""
+def needed_sets(value: Value, order: Array, vertex: Array) -> Array:
+    """For each element, the mask of the smallest tight set that holds it."""
     size = order.size
     mend = "Cuts and cardinality functions have no such limit."
     checks.require_size("The size p of a generic lattice", size, MAX_SIZE_FOR_ARCS, mend)
@@ -71,8 +69,7 @@ def arcs(value: Value, order: Array, vertex: Array) -> tuple[np.ndarray, np.ndar
 
         return lax.fori_loop(jnp.int32(0), position, test, rank <= position)
 
-    dependent, needed = np.nonzero(jax.lax.map(needs, rank))
-    return needed, dependent
+    return lax.map(needs, rank)
 
 
 def _try_dropping(

@@ -17,14 +17,14 @@ class _Pool(NamedTuple):
 
 
 def isotonic(
-    linear: Array, mass: Array | None, data: Array | None, slack: Array, parts: Array | None = None
+    linear: Array, mass: Array | None, data: Array | None, parts: Array | None = None
 ) -> Array:
     """The non-increasing minimiser of Σ (½ mᵢwᵢ² − bᵢwᵢ), for positive masses or None for ones.
 
     Neighbouring pools within rounding of each other get one value: see `fill_runs`. No pool spans
     two runs of `parts`.
     """
-    return fill_runs(_pool(linear, mass, parts), data, slack)
+    return fill_runs(_pool(linear, mass, parts), data)
 
 
 @native

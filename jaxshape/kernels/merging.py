@@ -54,23 +54,26 @@ def merge_times(values: Array, pull: Array) -> tuple[Array, Array]:
     def means(first: Array, last: Array) -> list[Array]:
         return [high[first] / (last + 1 - first).astype(values.dtype) for high, _ in sums]
 
-    def schedule(gap: Array, now: Array) -> None:
+    def approach(gap: Array, now: Array) -> tuple[Array, Array, Array]:
+        """The gap's width at time 0, how fast it closes, and whether only rounding is left."""
         left, left_speed = means(other_end[gap], gap)
         right, right_speed = means(gap + 1, other_end[gap + 1])
         distance, closing = left - right, left_speed - right_speed
-        size_of_terms = abs(left) + abs(right) + now * (abs(left_speed) + abs(right_speed))
+        rounding = 2 * eps * (abs(left) + abs(right) + now * (abs(left_speed) + abs(right_speed)))
+        return distance, closing, (now > 0) & (abs(distance - now * closing) <= rounding)
+
+    def schedule(gap: Array, now: Array) -> None:
+        distance, closing, is_met = approach(gap, now)
+        side = jnp.sign(read(values, gap) - read(values, gap + 1))
+        later = jnp.where(side * closing > 0, jnp.maximum(distance / closing, now), jnp.inf)
         # Blocks that meet at this very moment merge now, whichever way they would go on.
-        is_met = abs(distance - now * closing) <= jnp.where(now > 0, 2 * eps * size_of_terms, 0)
-        is_falling = read(values, gap) > read(values, gap + 1)
-        is_closing = jnp.where(is_falling, closing > 0, closing < 0)
-        later = jnp.where(is_closing, jnp.maximum(distance / closing, now), jnp.inf)
-        due[gap] = jnp.where(is_met, now, later)
+        due[gap] = jnp.where(is_met | (side == 0), now, later)
 
     def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
         step, before = state
         gap = due.winner()
         # Times that differ by rounding alone make one knot.
-        now = jnp.where(due[gap] <= before * (1 + 4 * eps), before, due[gap])
+        now = jnp.where(approach(gap, before)[2], before, due[gap])
         times[gap], sequence[step] = now, gap
         first, last = other_end[gap], other_end[gap + 1]
         for high, low in sums:

@@ -19,6 +19,7 @@ from jaxshape.kernels.dependence import rounding
 from jaxshape.kernels.isotonic import isotonic
 from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sort import descending_order, unsort
+from jaxshape.kernels.sums import block_totals
 from jaxshape.status import Status, first_status
 
 # The corrals hold three matrices of p² numbers.
@@ -62,7 +63,7 @@ class _State(NamedTuple):
     corrals: Corrals
     order: Array
     levels: Array  # by rank
-    slack: Array
+    slack: Array  # the rounding in each level
     any_progress: _Progress
     fast_progress: _Progress
     steps: Array
@@ -106,12 +107,17 @@ def min_norm_point(
     eps, zero = jnp.finfo(linear.dtype).eps, jnp.zeros((), linear.dtype)
     masses = jnp.ones_like(linear) if mass is None else mass
     root, mean = jnp.sqrt(masses), linear.sum() / masses.sum()
+    deviations = (linear - mean * masses) / root
+    # Removing the mean saves precision under an offset, and would lose it beside an outlier.
+    mean = jnp.where(abs(mean) > jnp.max(jnp.abs(deviations / root)), mean, 0)
     centred = linear - mean * masses
     # A lam far below rounding would overflow the target, and raising it moves nothing.
     unit = jnp.maximum(lam, eps**2 * jnp.max(jnp.abs(centred)) / extent(marginals, linear.size))
     unit = jnp.where(unit > 0, unit, 1)
     # In these units the target is projected on the polyhedron itself, whatever lam is.
     target = centred / root / unit
+
+    allowed_gap = limits.tol * jnp.sum((deviations / unit) ** 2) / 2
 
     def step(state: _State) -> _State:
         corrals = state.corrals
@@ -122,12 +128,15 @@ def min_norm_point(
         order = descending_order(x / root, level_sets)
         vertex = marginals(order) / root
         ranked_mass, ranked_parts = (None if a is None else a[order] for a in (mass, parts))
-        levels = isotonic(((target - vertex) * root)[order], ranked_mass, None, zero, ranked_parts)
+        levels = isotonic(((target - vertex) * root)[order], ranked_mass, None, ranked_parts)
 
         noise = 4 * eps * (jnp.abs(target) + jnp.abs(vertex) + jnp.abs(corrals.position))
-        slack = jnp.sum(noise * root) / masses.sum()
+        pools = number_runs(run_starts(levels))
+        slack = block_totals((noise * root)[order], pools) / block_totals(masses[order], pools)
         # A new split must beat rounding, or it could come and go for ever.
-        is_start = jnp.diff(levels, prepend=jnp.inf) < -jnp.where(was_start, 0, slack)
+        is_start = jnp.diff(levels, prepend=jnp.inf) < -jnp.where(
+            was_start, 0, slack + jnp.roll(slack, 1)
+        )
         if ranked_parts is not None:
             is_start |= run_starts(ranked_parts)
         goal = target - unsort(levels, order) * root
@@ -141,7 +150,7 @@ def min_norm_point(
         fast_progress = state.fast_progress.updated(gap, 0.25, has_moved)
         # Once the gap is below the rounding of the objective, it is worth only quick gains.
         is_enough = (gap <= jnp.sum(noise**2) / (32 * eps)) & (fast_progress.idle > PATIENCE)
-        is_solved = (missing == 0) | is_enough | (gap < limits.tol * jnp.sum(target**2) / 2)
+        is_solved = (missing == 0) | is_enough | (gap < allowed_gap)
         status = first_status(
             (~jnp.isfinite(gap), Status.DIVERGED),
             (is_beaten, Status.NOT_SUBMODULAR),
@@ -156,11 +165,12 @@ def min_norm_point(
         return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
 
     none, unfinished = _Progress(zero + jnp.inf, jnp.int32(0)), jnp.int32(Status.MAX_STEPS)
-    start = _State(corrals, corrals.members, target, zero, none, none, jnp.int32(0), unfinished)
+    start = _State(corrals, corrals.members, target, target, none, none, jnp.int32(0), unfinished)
     end = lax.while_loop(goes_on, step, start)
-    w = unit * unsort(fill_runs(end.levels, None, end.slack), end.order) + mean
+    w = unit * unsort(fill_runs(end.levels, end.levels + end.slack / (2 * eps)), end.order) + mean
     force = lam * root * end.corrals.position
-    return Projection(w, force, unit * end.slack, end.steps, end.status, end.corrals)
+    slack = unit * unsort(end.slack, end.order)
+    return Projection(w, force, slack, end.steps, end.status, end.corrals)
 
 
 def extent(marginals: Marginals, size: int) -> Array:

@@ -1,9 +1,6 @@
 """Partial orders on the blocks of a concrete vector."""
 
-import jax.numpy as jnp
 import numpy as np
-
-from jaxshape.kernels.components import components
 
 
 def from_highest(w: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -16,10 +13,21 @@ def covering_arcs(
     w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Blocks and Hasse arcs, when each link joins equal values or orders unequal ones."""
-    tail, head = (jnp.asarray(end, jnp.int32) for end in (one_end, other_end))
-    is_tied = jnp.asarray(w[one_end] == w[other_end])
-    labels = from_highest(w, np.asarray(components(tail, head, is_tied, size=w.size)))
+    labels = from_highest(w, _tied_components(w, one_end, other_end))
     return labels, hasse_arcs(labels, one_end, other_end)
+
+
+def _tied_components(w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) -> np.ndarray:
+    """Hook each leader to a smaller one and flatten, until no tie joins two. Nothing compiles."""
+    is_tied = w[one_end] == w[other_end]
+    leaders, ends = np.arange(w.size), np.stack([one_end[is_tied], other_end[is_tied]])
+    while ends.size:
+        np.minimum.at(leaders, ends.max(axis=0), ends.min(axis=0))
+        while not np.array_equal(further := leaders[leaders], leaders):
+            leaders = further
+        ends = leaders[ends]
+        ends = ends[:, ends[0] != ends[1]]
+    return leaders
 
 
 def hasse_arcs(labels: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) -> np.ndarray:

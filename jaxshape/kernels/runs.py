@@ -7,11 +7,11 @@ from jaxshape.kernels.loops import Workspace, native, pick, read
 
 
 @native
-def fill_runs(marks: Array, data: Array | None, slack: Array) -> Array:
+def fill_runs(marks: Array, data: Array | None) -> Array:
     """Spread each value of `marks` over the NaNs that follow it.
 
     A run that differs from the one before by rounding alone takes that one's value, so rounding
-    splits no block. Rounding is `slack`, plus what computing a mark from `data` may have lost.
+    splits no block. Rounding is a mark's own, plus what computing it from `data` may have lost.
     """
     eps = jnp.finfo(marks.dtype).eps
     work = Workspace()
@@ -19,7 +19,7 @@ def fill_runs(marks: Array, data: Array | None, slack: Array) -> Array:
 
     def rounding_at(i: Array | int, mark: Array) -> Array:
         lost = jnp.abs(mark) if data is None else 2 * jnp.abs(read(data, i) - mark)
-        return slack + eps * (jnp.abs(mark) + lost)
+        return eps * (jnp.abs(mark) + lost)
 
     def fill(i: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
         mark = values[i]

@@ -61,7 +61,7 @@ def decompose(
         is_unbounded = ~has_two_sides & (surplus > eps**0.5 * magnitude.sum())
         status = first_status((status != 0, status), (is_unbounded.any(), Status.DIVERGED))
         parts = state.parts + jnp.where(is_split & ~is_above, count, 0).astype(jnp.int32)
-        is_open = is_split & (jnp.zeros_like(parts).at[parts].add(1)[parts] > 1)
+        is_open = is_split & (_sizes(parts) > 1)
         return _State(parts, order, pull, is_open, state.steps + 1, status)
 
     order, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
@@ -73,8 +73,13 @@ def decompose(
     )
     levels, _ = balance(state.parts, state.pull)
     spread = block_totals(jnp.abs(state.pull), state.parts) / block_totals(masses, state.parts)
-    w = unsort(fill_runs(levels[state.order], (levels + spread)[state.order], 0 * lam), state.order)
+    w = unsort(fill_runs(levels[state.order], (levels + spread)[state.order]), state.order)
     is_cut_short = state.is_open.any()
     status = first_status((state.status != 0, state.status), (is_cut_short, Status.MAX_STEPS))
-    force = jnp.where(is_cut_short, state.pull, linear - masses * w)
+    is_alone = _sizes(state.parts) == 1
+    force = jnp.where(is_cut_short | is_alone, state.pull, linear - masses * w)
     return w, force, state.steps, status
+
+
+def _sizes(parts: Array) -> Array:
+    return jnp.zeros_like(parts).at[parts].add(1)[parts]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.base import SetFunction
 
 Bounds = tuple[Any, Any]
 
@@ -46,7 +46,6 @@ class Problem(NamedTuple):
 def pose(
     F: SetFunction, z: Any, lam: Any, sample_weight: Any, l1: Any, bounds: Bounds | None
 ) -> Problem:
-    require_set_function(F)
     z = checks.floats("z", z)
     checks.require_shape("z", z, F.shape)
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)

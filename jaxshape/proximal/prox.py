@@ -15,7 +15,7 @@ from jaxshape.proximal.derivative import differentiable_solve
 from jaxshape.proximal.methods import METHODS, choose
 from jaxshape.proximal.problem import Bounds, Problem, pose
 from jaxshape.proximal.solver import zero_set_force
-from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.status import Status
 
 
@@ -50,6 +50,7 @@ def prox(
     either of which may be None. `method` is "auto", "min_norm_point" or "decomposition".
     A bad traced value or a solver that stopped short gives NaN, and `solve_prox` says why.
     """
+    require_set_function(F)
     z = checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     _check_method(problem, method)
@@ -75,6 +76,7 @@ def solve_prox(
     minimum-norm point runs to rounding level, or until its gap is at most `tol` times half the
     squared spread of z. It starts from `warm_start`, an earlier solution for the same F.
     """
+    require_set_function(F)
     z = checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     _check_method(problem, method)

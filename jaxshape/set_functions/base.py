@@ -170,9 +170,7 @@ class SetFunction(abc.ABC):
 
     def covers(self, w: Array) -> tuple[np.ndarray, np.ndarray]:
         """The lattice of a concrete w: labels from the highest block, and Hasse arcs."""
-        order = descending_order(w)
-        above, below = dependence.arcs(self.value, order, self.marginals(order))
-        return covering_arcs(np.asarray(w), above, below)
+        return covering_arcs(np.asarray(w), *np.nonzero(np.asarray(_needed_sets(self, w))))
 
     def same_face(self, v: Array, w: Array) -> Array:
         """Whether v and w have the same lattice: the same blocks, with the same pull on each."""
@@ -218,6 +216,12 @@ def flat_vector(name: str, F: SetFunction, vector: Any) -> Any:
 
 def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
+@jax.jit
+def _needed_sets(F: SetFunction, w: Array) -> Array:
+    order = descending_order(w)
+    return dependence.needed_sets(F.value, order, F.marginals(order))
 
 
 @jax.jit

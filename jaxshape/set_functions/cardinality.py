@@ -122,7 +122,7 @@ class Cardinality(SetFunction):
         peak = jnp.sum(jnp.maximum(self.increments, 0))
         enough = jnp.where(peak > 0, 2 * (z[0] - z[-1]) * (self.size / peak), 0)
         pull = jnp.where(self.total == 0, jnp.minimum(lam, enough), lam) * self.increments
-        w = isotonic(z - pull, None, z, jnp.zeros((), z.dtype))
+        w = isotonic(z - pull, None, z)
         return unsort(w, order), unsort(pull + ((z - pull) - w), order)
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
@@ -130,7 +130,7 @@ class Cardinality(SetFunction):
         order = descending_order(gain, parts)
         sorted_parts = None if parts is None else parts[order]
         surplus = gain[order] - lam * self.increments
-        levels = isotonic(surplus, None, None, jnp.zeros((), gain.dtype), sorted_parts)
+        levels = isotonic(surplus, None, None, sorted_parts)
         return unsort(levels > 0, order), jnp.int32(Status.CONVERGED)
 
     def gauge(self, s: Array) -> Array | None:

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import isotonic_regression
+
+import jaxshape as js
+from jaxshape.kernels.isotonic import isotonic
+from jaxshape.kernels.sort import descending_order
+
+SIZE = 40_000
+SHAPES = {
+    "noise": lambda rng: rng.normal(size=SIZE),
+    "sorted": lambda rng: np.linspace(0, 1, SIZE),
+    "concave": lambda rng: -(np.linspace(-1, 1, SIZE) ** 2),
+    "constant": lambda rng: np.full(SIZE, 0.1),
+    "alternating": lambda rng: (-1.0) ** np.arange(SIZE),
+    "tied": lambda rng: rng.integers(-1, 2, SIZE) * rng.choice([-1.0, 1.0], SIZE),
+    "near ties": lambda rng: np.append(1 + 1e-13 * rng.normal(size=SIZE - 2), [-1e9, 1e9]),
+    "all scales": lambda rng: rng.normal(size=SIZE) * 10.0 ** rng.integers(-20, 20, SIZE),
+}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
+def test_sorting_is_stable_and_descending(dtype, rng):
+    parts = rng.integers(0, 50, SIZE).astype(np.int32)
+    for make in SHAPES.values():
+        values = (make(rng).clip(-1e9, 1e9) if dtype is np.int32 else make(rng)).astype(dtype)
+        assert_array_equal(descending_order(values), np.argsort(-values, kind="stable"))
+        assert_array_equal(descending_order(values, parts), np.lexsort((-values, parts)))
+
+
+def test_isotonic_matches_scipy(rng):
+    y, mass = rng.normal(size=SIZE) - np.linspace(0, 9, SIZE), rng.uniform(0.1, 9, SIZE)
+    expected = isotonic_regression(y, weights=mass, increasing=False).x
+    assert_allclose(isotonic(mass * y, mass, None), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [name for name in SHAPES if name != "all scales"])
+def test_long_chains_meet_the_optimality_conditions(shape, rng):
+    """Smooth shapes outrun the scan's budget, and the first room of the taut string."""
+    z = SHAPES[shape](rng)
+    for lam in 1e-3, 2.0, 500.0:
+        w = np.asarray(js.prox(js.chain(SIZE), z, lam))
+        flow, drop = np.cumsum((z - w).astype(np.longdouble)), w[:-1] - w[1:]
+        rounding = 1e-15 * (np.abs(z).sum() + SIZE * lam)
+        assert abs(flow[-1]) <= rounding
+        assert np.abs(flow).max() <= lam + rounding
+        assert np.abs(flow[:-1] - lam * np.sign(drop))[drop != 0].max(initial=0) <= rounding
+
+
+@pytest.mark.parametrize(("family", "lam"), [(js.chain, 5.0), (js.pairwise, 1.5e-6)])
+def test_float32_survives_an_offset_at_a_million_elements(family, lam, rng):
+    z = (1e4 + rng.normal(size=10**6)).astype(np.float32)
+    single, double = (
+        js.prox(family(z.size), data, np.float32(lam)) for data in (z, z.astype(float))
+    )
+    assert single.dtype == np.float32
+    assert np.abs(np.asarray(single) - np.asarray(double)).max() <= 3 * np.spacing(np.float32(1e4))

@@ -1,0 +1,138 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import skimage.data
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxshape as js
+
+P = 1000
+CHAIN = js.chain(P)
+
+
+def steps(rng):
+    edges = np.sort(rng.choice(np.arange(20, P, 20), 9, replace=False))
+    return (3 * rng.normal(size=10))[np.searchsorted(edges, np.arange(P), side="right")]
+
+
+def error(estimate, truth):
+    return np.mean((np.asarray(estimate) - truth) ** 2)
+
+
+def best_error(F, z, truth, lams):
+    return min(error(js.prox(F, z, lam), truth) for lam in lams)
+
+
+def test_automatic_lam_is_near_the_best(rng):
+    ratios = []
+    for _ in range(20):
+        truth = steps(rng)
+        z = truth + rng.normal(size=P)
+        fit = js.denoise(CHAIN, z)
+        assert 0.85 < fit.sigma < 1.15
+        ratios.append(
+            error(fit.signal, truth) / best_error(CHAIN, z, truth, np.geomspace(1, 50, 60))
+        )
+    print(np.round(np.sort(ratios), 2))
+    assert max(ratios) <= 1.3
+
+
+def test_automatic_lam_on_an_image(rng):
+    truth = skimage.data.camera()[::6, ::6] / 255
+    F, z = js.grid(truth.shape), truth + 0.1 * rng.normal(size=truth.shape)
+    best = best_error(F, z, truth, np.geomspace(0.02, 0.3, 20))
+    assert error(js.denoise(F, z).signal, truth) <= 1.3 * best
+
+
+def test_robust_fit_ignores_and_flags_gross_errors(rng):
+    ratios = []
+    for _ in range(20):
+        truth = steps(rng)
+        clean, is_gross = truth + rng.normal(size=P), rng.permutation(P) < P // 20
+        z = clean + is_gross * rng.choice([-1, 1], P) * rng.uniform(8, 30, P)
+        fit = js.denoise(CHAIN, z, robust=True)
+        ratios.append(
+            error(fit.signal, truth) / best_error(CHAIN, clean, truth, np.geomspace(1, 50, 60))
+        )
+        assert fit.outliers[is_gross].mean() >= 0.9
+        assert fit.outliers[~is_gross].sum() <= 3
+    print(np.round(np.sort(ratios), 2))
+    assert max(ratios) <= 2.5
+
+
+def test_robust_image(rng):
+    truth = np.kron([[0.0, 4], [4, 8]], np.ones((12, 12)))
+    is_gross = rng.random(truth.shape) < 0.05
+    fit = js.denoise(
+        js.grid(truth.shape), truth + rng.normal(size=truth.shape) + 30 * is_gross, robust=True
+    )
+    assert_array_equal(fit.outliers, is_gross)
+    assert error(fit.signal, truth) < 0.25
+
+
+def test_a_number_of_blocks(rng):
+    z = steps(rng) + rng.normal(size=P)
+    for count in 1, 2, 10, 300, P:
+        fit = js.denoise(CHAIN, z, n_blocks=count)
+        assert fit.labels.max() + 1 == np.unique(fit.signal).size == count
+    # The two ends of a ramp merge at once, so the count falls by twos.
+    assert js.denoise(CHAIN, np.arange(P), n_blocks=501).labels.max() + 1 == 500
+
+
+def test_missing_readings_under_jit_and_vmap(rng):
+    truth = steps(rng)
+    zs = np.where(rng.random((3, P)) < 0.3, np.nan, truth + 0.1 * rng.normal(size=(3, P)))
+    zs[2] = np.nan
+    fits = jax.jit(jax.vmap(lambda z: js.denoise(CHAIN, z)))(zs)
+    assert np.isnan(fits.signal[2]).all()
+    assert np.median(np.abs(fits.signal[:2] - truth)) < 0.03
+    series = pd.Series(zs[0], index=np.arange(P)[::-1])
+    for z in series, series.astype("Float64"), list(zs[0]), np.ma.masked_invalid(zs[0]):
+        assert_allclose(js.denoise(CHAIN, z, fits.lam[0]).signal, fits.signal[0], atol=1e-12)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_series_without_noise_come_back(robust, rng):
+    for z in np.zeros(P), np.full(P, 0.1), steps(rng), np.array([7.0]):
+        fit = js.denoise(js.chain(z.size), z, robust=robust)
+        assert_allclose(fit.signal, z, atol=1e-13)
+        assert fit.labels.max() + 1 == np.unique(z).size
+        assert fit.sigma == 0
+        assert not fit.outliers.any()
+
+
+def test_a_spike_without_noise_is_an_outlier():
+    z = np.where(np.arange(P) == 40, 9.0, 1.0)
+    for lam in None, 1.0:
+        fit = js.denoise(CHAIN, z, lam, robust=True)
+        assert_allclose(fit.signal, 1, atol=1e-3)
+        assert np.flatnonzero(fit.outliers).tolist() == [40]
+
+
+def test_a_family_without_edges_needs_sigma(rng):
+    F, z = js.spread(30), rng.normal(size=30)
+    with pytest.raises(ValueError, match="Pass sigma"):
+        js.denoise(F, z)
+    assert js.denoise(F, z, 1.0).sigma is None
+
+    def sure(lam):
+        found = js.solve_prox(F, z, lam)
+        return np.sum((found.w - z) ** 2) + 2 * (found.labels.max() + 1)
+
+    assert sure(js.denoise(F, z, sigma=1).lam) <= min(map(sure, np.geomspace(0.1, 30, 100))) + 2
+
+
+@pytest.mark.parametrize(
+    ("z", "options", "message"),
+    [
+        (np.full(P, np.nan), {}, "Every reading"),
+        (np.full(P, np.inf), {}, r"z\[0\] is inf"),
+        (np.zeros(P), {"lam": 1, "n_blocks": 2}, "not both"),
+        (np.zeros(P), {"n_blocks": 0}, "at least 1"),
+        (np.zeros(P), {"sigma": -1}, "sigma is -1"),
+    ],
+)
+def test_bad_input_is_named(z, options, message):
+    with pytest.raises(ValueError, match=message):
+        js.denoise(CHAIN, z, **options)

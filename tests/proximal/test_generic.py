@@ -1,0 +1,94 @@
+"""The minimum-norm point and decomposition: size, limits, warm starts and failure."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+from tests import reference
+
+METHODS = ["min_norm_point", "decomposition"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("F", "lam"), [(js.chain(200), 3.0), (js.pairwise(1000), 1.5e-3)])
+def test_generic_methods_match_the_dedicated_ones(F, lam, method, rng):
+    z = rng.normal(size=F.size)
+    found, expected = js.solve_prox(F, z, lam, method=method), js.prox(F, z, lam)
+    assert found.converged
+    assert_allclose(found.w, expected, atol=1e-12)
+    assert np.unique(found.w).size == np.unique(expected).size
+
+    short = js.solve_prox(F, z, lam, method=method, max_steps=2)
+    assert short.status == js.Status.MAX_STEPS
+    excess = [np.sum((w - z) ** 2) / 2 + lam * js.lovasz(F, w) for w in (short.w, expected)]
+    assert short.gap > 1e-6
+    assert short.gap >= excess[0] - excess[1]
+
+
+def test_tolerance_and_warm_start(rng):
+    F, z = js.chain(200), rng.normal(size=200)
+
+    def solve(z, **options):
+        return js.solve_prox(F, z, 3.0, method="min_norm_point", **options)
+
+    cold, loose = solve(z), solve(z, tol=1e-2)
+    assert loose.converged
+    assert loose.steps < cold.steps
+    assert loose.gap <= 1e-2 * z.size * z.var() / 2
+    assert solve(z, warm_start=cold).steps < cold.steps / 4
+    other = rng.normal(size=200)
+    assert_allclose(solve(other, warm_start=loose).w, js.prox(F, other, 3.0), atol=1e-12)
+
+
+def test_weighted_min_norm_point_in_float32(rng):
+    F, z, mass = js.chain(40), rng.normal(size=40).astype("f"), rng.uniform(0.2, 5, 40).astype("f")
+    w = js.prox(F, z, 1.0, sample_weight=mass, method="min_norm_point")
+    assert_allclose(w, js.prox(F, z.astype(float), 1.0, sample_weight=mass), atol=2e-6)
+    with pytest.raises(ValueError, match="decomposition"):
+        js.prox(F, z, 1.0, sample_weight=mass * (z > 0), method="min_norm_point")
+
+
+def lookup(table, mask):
+    return table[jnp.sum(mask * 2 ** jnp.arange(mask.size))]
+
+
+def test_any_function_ends_and_a_failure_gives_nan(rng):
+    tables = np.append(np.zeros((60, 1)), rng.normal(size=(60, 255)), axis=1)
+    tables[0, 1:] = np.nan
+
+    @jax.jit
+    @jax.vmap
+    def solve(table):
+        F = js.set_function(8, lookup, table)
+        return js.solve_prox(F, np.zeros(8), 1.0).status, js.prox(F, np.zeros(8), 1.0)
+
+    status, w = solve(tables)
+    assert status[0] == js.Status.DIVERGED
+    assert js.Status.NOT_SUBMODULAR in status.tolist()
+    assert np.isnan(w).all(axis=1).tolist() == (status != 0).tolist()
+
+
+def test_an_unbounded_problem_is_reported():
+    found = js.solve_prox(js.log_det(2 * np.eye(2)), [1.0, 1.0], 1.0, sample_weight=[1, 0])
+    assert found.status == js.Status.DIVERGED
+
+
+def test_size_limits_refuse_before_any_work():
+    F = js.set_function(10**6, lambda _, mask: jnp.sqrt(mask.sum()))
+    for call in js.minimize, js.lovasz, lambda F, z: js.prox(F, z, 1.0):
+        with pytest.raises(ValueError, match="is limited to"):
+            call(F, np.zeros(10**6))
+    with pytest.raises(ValueError, match="limited to 4,096"):
+        js.prox(js.chain(4097), np.zeros(4097), 1.0, method="min_norm_point")
+
+
+def test_certificate_with_uneven_l1(rng):
+    table = reference.tabulate(8, lambda A: int(np.sum(A[1:] != A[:-1])))
+    for _ in range(20):
+        z, l1, mass = rng.normal(size=8), rng.integers(0, 3, 8) / 2, rng.uniform(0.5, 2, 8)
+        found = js.solve_prox(js.chain(8), z, 0.4, sample_weight=mass, l1=l1, bounds=(-0.5, 0.7))
+        assert found.gap < 1e-12
+        assert reference.infeasibility(table, found.dual) < 1e-12

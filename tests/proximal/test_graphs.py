@@ -1,0 +1,57 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+import skimage.data
+import skimage.measure
+from numpy.testing import assert_allclose
+
+import jaxshape as js
+from tests import campaign, reference
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_random_graphs_match_a_conic_solver(directed, rng):
+    """Nodes from 280 on are isolated, and some edges are repeated or are self-loops."""
+    edges = rng.integers(0, 280, (600, 2))
+    edges[:20], edges[40:50, 0] = edges[20:40], edges[40:50, 1]
+    weights, z = rng.exponential(size=600), rng.normal(size=300)
+    mass = rng.uniform(0.2, 3, 300) * (rng.random(300) > 0.2)
+    found = js.solve_prox(
+        js.cut(300, edges, weights, directed=directed), z, 0.3, sample_weight=mass
+    )
+
+    w = cp.Variable(300)
+    drop = w[edges[:, 0]] - w[edges[:, 1]]
+    objective = mass @ (w - z) ** 2 / 2 + 0.3 * weights @ (
+        cp.pos(drop) if directed else cp.abs(drop)
+    )
+    least = reference.conic_minimum(objective)
+    assert_allclose(found.w[mass > 0], w.value[mass > 0], atol=1e-6)
+    w.value = np.asarray(found.w)
+    assert objective.value <= least + 1e-9
+
+
+def test_robust_chain_matches_a_conic_solver(rng):
+    z = np.repeat(rng.normal(size=6), 100) + rng.standard_t(2, 600)
+    weights = rng.uniform(0.5, 1.5, 599)
+    for mismatch in 0.02, 0.5, 3.0:
+        w, u = cp.Variable(600), cp.Variable(600)
+        penalty = weights @ cp.abs(cp.diff(u)) + mismatch * cp.norm1(w - u)
+        reference.conic_minimum(cp.sum_squares(w - z) / 2 + 2 * penalty)
+        assert_allclose(
+            js.prox(js.noisy_cut(js.chain(600, weights), mismatch), z, 2), w.value, atol=1e-6
+        )
+
+
+def test_regions_of_a_real_image_are_exact_in_both_precisions(rng):
+    z = skimage.data.camera()[128:256, 192:320] / 255 + 0.1 * rng.normal(size=(128, 128))
+    F = js.grid(z.shape)
+    found = js.solve_prox(F, z, 0.1)
+    assert found.gap < 1e-11
+    coarse = np.unique(np.round(found.w, 11), return_inverse=True)[1].reshape(z.shape)
+    assert skimage.measure.label(coarse + 1, connectivity=1).max() == found.labels.max() + 1
+    assert_allclose(js.prox(F, z.astype(np.float32), 0.1), found.w, atol=2e-6)
+
+
+def test_each_dedicated_solver_matches_an_independent_one():
+    assert [campaign.check_large(np.float64, False, seed) for seed in range(12)] == [[]] * 12

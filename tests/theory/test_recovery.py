@@ -1,0 +1,154 @@
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import binomtest, norm
+
+import jaxshape as js
+
+KEY = jax.random.key(0)
+BUMP = np.array([0.0, 0, 1, 1, 0, 0])
+
+
+def pattern(shape, ones):
+    return np.isin(np.arange(np.prod(shape)), ones).reshape(shape).astype(float)
+
+
+@pytest.mark.parametrize(
+    ("F", "w", "eta"),
+    [
+        (js.chain(6), BUMP, [2, 1, 1]),
+        (js.chain(6), [3, 3, 2, 2, 1, 0], [1, 0, np.inf, np.inf]),
+        (js.chain(5), np.zeros(5), [2.5]),
+        (js.pairwise(14), np.repeat([3, 2, 1, 0], [2, 3, 4, 5]), [2, 6, 8, 15]),
+        (js.grid((3, 5)), pattern((3, 5), [1, 6]), [1, -1.5]),
+        (js.grid((4, 4)), pattern((4, 4), [0, 1, 4, 5]), [2, 4]),
+        (js.grid((4, 4)), pattern((4, 4), [5, 6, 9, 10]), [4, 3.2]),
+        (js.grid((4, 4)), pattern((4, 4), range(8)), [4, 4]),
+    ],
+)
+def test_best_eta(F, w, eta):
+    assert_allclose(js.recovery_conditions(F, w).eta, eta, atol=1e-12)
+
+
+def test_closed_forms_match_enumeration(rng):
+    path = js.cut(8, [(i, i + 1) for i in range(7)], 0.5)
+    clique = js.cut_from_adjacency(np.ones((8, 8)))
+    for w in rng.integers(0, 3, (10, 8)):
+        for F, twin in (js.chain(8, 0.5), path), (js.pairwise(8), clique):
+            closed, enumerated = js.recovery_conditions(F, w), js.recovery_conditions(twin, w)
+            assert_allclose(np.hstack(closed), np.hstack(enumerated), atol=1e-12)
+
+
+def test_large_blocks_need_a_closed_form():
+    assert js.recovery_conditions(js.chain(3000), np.repeat([0, 1, 0], 1000)).lam_limit == 125
+    with pytest.raises(ValueError, match="limited to 20"):
+        js.recovery_conditions(js.grid((5, 5)), np.zeros((5, 5)))
+
+
+def test_known_bounds_and_probability():
+    problem = js.chain(6), BUMP, 0.25, 0.06
+    bounds = [js.recovery_bound(*problem, sharp=sharp) for sharp in (False, True)]
+    assert_allclose(bounds, [0.0860, 0.9871], atol=5e-5)
+    found = js.recovery_probability(KEY, *problem, 20_000)
+    assert_allclose(found.estimate, 0.997, atol=2e-3)
+    interval = binomtest(int(found.successes), 20_000).proportion_ci(method="wilson")
+    assert_allclose([found.low, found.high], interval)
+
+
+def test_the_bound_is_zero_where_a_hypothesis_fails():
+    assert js.recovery_bound(js.chain(6), BUMP, 0.25, 0) == 1
+    assert js.recovery_bound(js.chain(6), BUMP, 0.26, 1e-9) == 0
+    assert js.recovery_bound(js.chain(6), BUMP, 0, 0) == 0
+    assert js.recovery_bound(js.chain(6), [2, 2, 1, 1, 0, 0], 0.1, 1e-9) == 0
+
+
+@pytest.mark.parametrize(
+    ("F", "w"),
+    [
+        (js.chain(12), np.repeat([0, 2, 1, 3], 3)),
+        (js.pairwise(9), np.tile([0, 1, 2], 3)),
+        (js.grid((4, 4)), pattern((4, 4), [0, 1, 4, 5])),
+    ],
+)
+def test_simulation_never_falls_below_a_bound(F, w):
+    def compare(lam, sigma):
+        bounds = [js.recovery_bound(F, w, lam, sigma, sharp=sharp) for sharp in (False, True)]
+        return js.recovery_probability(KEY, F, w, lam, sigma, 400).high, *bounds
+
+    lams = js.recovery_conditions(F, w).lam_limit * np.array([0.2, 0.6, 1])
+    sweep = jax.jit(jax.vmap(jax.vmap(compare, (None, 0)), (0, None)))
+    high, printed, sharp = sweep(lams, np.geomspace(0.002, 0.5, 12))
+    assert np.all((high >= sharp) & (sharp >= printed))
+    assert printed.max() > 0.99 > 0.1 > high.min()
+
+
+def test_a_staircase_step_survives_once_in_its_size():
+    for size in 1, 2, 3, 4:
+        w = np.repeat([0, 1, 2], [6 - size, size, 2])
+        found = js.recovery_probability(KEY, js.chain(8), w, 0.1, 1e-5, 10_000)
+        assert_allclose(found.estimate, 1 / size, atol=0.015)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ones", "successes"), [((3, 5), [1, 6], 0), ((4, 4), [0, 1, 4, 5], 200)]
+)
+def test_two_valued_images(shape, ones, successes):
+    found = js.recovery_probability(KEY, js.grid(shape), pattern(shape, ones), 0.1, 1e-3, 200)
+    assert found.successes == successes
+
+
+def test_the_printed_clique_corollary_is_false():
+    p, sigma = 100, 1 / 400
+    claimed = 1 - 4 * p * np.exp(-1 / (128 * p * sigma**2))
+    found = js.recovery_probability(KEY, js.pairwise(p), np.arange(p) // 2, sigma, sigma, 2000)
+    assert found.low <= (1 - 2 * norm.sf(np.sqrt(2))) ** 50 <= found.high < 0.01 < 0.998 < claimed
+
+
+def test_success_means_the_same_lattice_for_the_documented_noise():
+    """At this noise many draws have three blocks, but in other places."""
+    noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (6,)))(np.arange(3001))
+    ws = jax.vmap(js.prox, (None, 0, None))(js.chain(6), BUMP + 0.5 * noise, 0.4)
+    same = np.all(np.sign(np.diff(ws)) == np.diff(BUMP), axis=1)
+    assert js.recovery_probability(KEY, js.chain(6), BUMP, 0.4, 0.5, 3001).successes == same.sum()
+    assert same.sum() < np.sum(np.count_nonzero(np.diff(ws), axis=1) == 2)
+
+
+SHARED_RUN = """
+import sys, jax, numpy as np
+if len(sys.argv) > 1:
+    address, rank = sys.argv[1], int(sys.argv[2])
+    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
+else:
+    jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+import jaxshape as js
+mesh = jax.make_mesh((2,), ("draws",))
+problem = js.chain(6), [0, 0, 1, 1, 0, 0], 0.4, 0.5
+print(js.recovery_probability(jax.random.key(0), *problem, 3001, mesh=mesh).successes)
+"""
+
+
+def test_devices_and_processes_give_the_same_count():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # A proxy would take the loopback connection.
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    runs = [
+        subprocess.Popen(
+            [sys.executable, "-c", SHARED_RUN, *rest], stdout=subprocess.PIPE, env=environment
+        )
+        for rest in ([], [address, "0"], [address, "1"])
+    ]
+    try:
+        counts = [int(run.communicate(timeout=180)[0].split()[-1]) for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+    assert counts == [js.recovery_probability(KEY, js.chain(6), BUMP, 0.4, 0.5, 3001).successes] * 3
