@@ -4,14 +4,25 @@ The slope of the best cost of a prefix, as a function of its last value, is piec
 rising. Each datum adds a ramp to it, and each edge clips it at both ends. A heap holds its kinks.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.batching import one_at_a_time
-from jaxshape.kernels.interval_heap import IntervalHeap
+from jaxshape.kernels.interval_heap import IntervalHeap, Item
 from jaxshape.kernels.loops import Workspace, native, read
 from jaxshape.kernels.sums import Sum
 from jaxshape.kernels.taut_string import width_after
+
+
+class _Walk(NamedTuple):
+    """A point of the slope's graph, on the way in from one end. The upper end is mirrored."""
+
+    kinks: Array  # how many are left in the heap
+    x: Sum
+    level: Array
+    slope: Array
 
 
 @one_at_a_time
@@ -20,7 +31,7 @@ def huber_chain(linear: Array, mass: Array | None, width: Array, threshold: Arra
     masses = jnp.ones_like(linear) if mass is None else mass
     mean = linear.sum() / masses.sum()
     reach = jnp.max(jnp.where(masses > 0, jnp.abs(linear / masses - mean), 0))
-    reach = jnp.where(reach > 0, reach, 1)
+    reach = jnp.where(reach > 0, reach, jnp.maximum(abs(mean), 1))
     rough = _program(linear, mass, width, threshold, mean, reach)
     return _polish(rough, linear, mass, width, threshold, reach)
 
@@ -38,27 +49,25 @@ def _program(
     kinks = IntervalHeap(work, 2 * size + 4, linear.dtype)
     limits = [work.full(size, 0, linear.dtype) for _ in range(2)]
 
-    def clip(index: Array, count: Array, side: int, height: Array, half: Array) -> Array:
-        """Flatten one end from `height` to `half`. The upper end is seen in a mirror."""
+    def clip(index: Array, side: int, walk: _Walk, half: Array, is_needed: Array) -> Array:
+        """Walk in from one end to the level −half, and make the graph flat outside it."""
         sign = 1 - 2 * side
 
-        def ahead(count: Array, x: Array, level: Array, slope: Array) -> tuple:
-            position, bend = kinks.peek(count, side)
-            return sign * position, level + slope * (sign * position - x), slope + sign * bend
+        def ahead(walk: _Walk) -> _Walk:
+            x, bend = kinks.peek(walk.kinks, side)
+            level = walk.level + walk.slope * (sign * x.minus(walk.x))
+            return _Walk(walk.kinks, x, level, walk.slope + sign * bend)
 
-        def is_low(state: tuple) -> Array:
-            return (state[0] > 0) & (ahead(*state)[1] < -half)
-
-        def pass_kink(state: tuple) -> tuple:
-            passed = ahead(*state)
-            return kinks.pop(state[0], side), *passed
-
-        left, x, level, slope = work.while_loop(is_low, pass_kink, (count, zero, -height, zero))
-        crossing = jnp.minimum(x + (-half - level) / slope, ahead(left, x, level, slope)[0])
-        crossing = jnp.where((left > 0) & (slope > 0), crossing, x)
-        limits[side][index] = sign * jnp.where(left < count, crossing, -jnp.inf)
+        walk = work.while_loop(
+            lambda walk: is_needed & (walk.kinks > 0) & (ahead(walk).level < -half),
+            lambda walk: ahead(walk)._replace(kinks=kinks.pop(walk.kinks, side)),
+            walk,
+        )
+        step = jnp.where(walk.slope > 0, (-half - walk.level) / walk.slope, 0)
+        crossing = walk.x.plus(sign * jnp.minimum(step, 16 * reach)).normalized()
+        limits[side][index] = jnp.where(is_needed, crossing.high, -sign * jnp.inf)
         return work.when(
-            left < count, lambda n: kinks.push(n, (sign * crossing, sign * slope)), left
+            is_needed, lambda n: kinks.push(n, Item(crossing, sign * walk.slope)), walk.kinks
         )
 
     def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,26 +75,34 @@ def _program(
         weight = _mass_at(mass, index, zero)
         # No force exceeds this, and a ramp that is longer than needed only loses precision.
         force = jnp.minimum(threshold, 4 * weight * reach)
-        centre = read(linear, index) - weight * mean
-
-        def add_kink(end: Array, count: Array) -> Array:
-            sign = (2 * end - 1).astype(zero.dtype)
-            return kinks.push(count, ((centre + sign * force) / weight, -sign * weight))
-
-        count = work.fold(0, 2 * (force > 0).astype(jnp.int32), add_kink, count)
         half = jnp.where(index + 1 < size, width_after(width, index), 0)
-        for side in range(2):
-            count = clip(index, count, side, height + force, half)
-        return count, jnp.minimum(height + force, half)
+        height += force
+        centre, run = (jnp.where(force > 0, a / weight, 0) for a in (read(linear, index), force))
+        ends = Sum(centre, -run), Sum(centre, run)
+        # An end of the new ramp that would be the first to leave the heap never enters it.
+        is_passed = [
+            (height > half) & ((count == 0) | (sign * end.minus(kinks.peek(count, side).key) <= 0))
+            for side, (sign, end) in enumerate(zip((1, -1), ends, strict=True))
+        ]
+
+        def add_kink(side: Array, count: Array) -> Array:
+            sign = (1 - 2 * side).astype(zero.dtype)
+            return kinks.push(count, Item(Sum(centre, -sign * run), sign * weight))
+
+        first, stop = is_passed[0].astype(jnp.int32), 2 - is_passed[1].astype(jnp.int32)
+        count = work.fold(first, jnp.where(force > 0, stop, 0), add_kink, count)
+        for side, end in enumerate(ends):
+            slope = jnp.where(is_passed[side] & (force > 0), weight, 0)
+            count = clip(index, side, _Walk(count, end, -height, slope), half, height > half)
+        return count, jnp.minimum(height, half)
 
     def retrace(step: Array, value: Array) -> Array:
         index = size - 1 - step
-        value = jnp.clip(value, limits[0][index], limits[1][index])
-        limits[0][index] = value + mean
+        limits[0][index] = value = jnp.clip(value, limits[0][index], limits[1][index])
         return value
 
     work.fold(0, size, advance, (jnp.int32(0), zero))
-    work.fold(0, size, retrace, zero)
+    work.fold(0, size, retrace, mean)
     return limits[0].array
 
 

@@ -1,13 +1,17 @@
 """A priority queue with two ends, for use inside a kernel."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.loops import Workspace, pick
+from jaxshape.kernels.sums import Sum
 
-Item = tuple[Array, Array]  # a key, and what it carries
+
+class Item(NamedTuple):
+    key: Sum  # in twice the precision, so that close keys keep their order and their distance
+    load: Array
 
 
 class IntervalHeap:
@@ -17,49 +21,52 @@ class IntervalHeap:
     """
 
     def __init__(self, work: Workspace, capacity: int, dtype: Any) -> None:
-        self.work = work
-        self.keys, self.loads = (work.full(capacity, 0, dtype) for _ in range(2))
+        self.work, self.fields = work, work.full(3 * capacity, 0, dtype)
 
     def __getitem__(self, slot: Array) -> Item:
-        return self.keys[slot], self.loads[slot]
+        high, low, load = (self.fields[3 * slot + field] for field in range(3))
+        return Item(Sum(high, low), load)
 
     def __setitem__(self, slot: Array, item: Item) -> None:
-        self.keys[slot], self.loads[slot] = item
+        for field, value in enumerate((*item.key, item.load)):
+            self.fields[3 * slot + field] = value
 
     def peek(self, count: Array, side: int) -> Item:
         return self[jnp.minimum(side, count - 1)]
 
     def push(self, count: Array, item: Item) -> Array:
-        key = item[0]
         self[count] = partner = self[count & ~1]
-        slot = count - ((count & 1) * (key < partner[0]).astype(jnp.int32))
-        side = (key > self.keys[_parent(slot) + 1]).astype(jnp.int32)
-        sign = (1 - 2 * side).astype(key.dtype)
+        slot = count - ((count & 1) * (item.key.minus(partner.key) < 0).astype(jnp.int32))
+        side = (item.key.minus(self[_parent(slot) + 1].key) > 0).astype(jnp.int32)
+        sign = (1 - 2 * side).astype(item.load.dtype)
 
         def rise(slot: Array) -> Array:
             self[slot] = self[_parent(slot) + side]
             return _parent(slot) + side
 
         def is_outside(slot: Array) -> Array:
-            return (slot > 1) & (sign * key < sign * self.keys[_parent(slot) + side])
+            return (slot > 1) & (sign * item.key.minus(self[_parent(slot) + side].key) < 0)
 
         self[self.work.while_loop(is_outside, rise, slot)] = item
         return count + 1
 
     def pop(self, count: Array, side: int) -> Array:
-        count, sign = count - 1, 1 - 2 * side
+        count = count - 1
+
+        def precedes(one: Item, other: Item) -> Array:
+            return (1 - 2 * side) * one.key.minus(other.key) < 0
 
         def sink(state: tuple[Array, Item]) -> tuple[Array, Item]:
             slot, item = state
             partner = self[slot ^ 1]
-            is_crossed = (slot ^ 1 < count) & (sign * item[0] > sign * partner[0])
+            is_crossed = (slot ^ 1 < count) & precedes(partner, item)
             item, self[slot ^ 1] = pick(is_crossed, (partner, item), (item, partner))
             children = 2 * (slot & ~1) + 2
             one, other = (jnp.minimum(children + side + step, count - 1) for step in (0, 2))
-            is_other = (children + 2 < count) & (sign * self.keys[other] < sign * self.keys[one])
+            is_other = (children + 2 < count) & precedes(self[other], self[one])
             child = one + (other - one) * is_other.astype(jnp.int32)
             rival = self[child]
-            goes_on = (children < count) & (sign * rival[0] < sign * item[0])
+            goes_on = (children < count) & precedes(rival, item)
             self[slot] = pick(goes_on, rival, item)
             return (child + 1) * goes_on.astype(jnp.int32) - 1, item
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.loops import Workspace, native, read
+from jaxshape.kernels.loops import Workspace, native, pick, read
 from jaxshape.kernels.sums import Sum
 
 
@@ -55,25 +55,29 @@ def merge_times(values: Array, pull: Array) -> tuple[Array, Array]:
         return [high[first] / (last + 1 - first).astype(values.dtype) for high, _ in sums]
 
     def approach(gap: Array, now: Array) -> tuple[Array, Array, Array]:
-        """The gap's width at time 0, how fast it closes, and whether only rounding is left."""
+        """The gap's width at time 0, how fast it closes, and the rounding in its width now."""
         left, left_speed = means(other_end[gap], gap)
         right, right_speed = means(gap + 1, other_end[gap + 1])
         distance, closing = left - right, left_speed - right_speed
         rounding = 2 * eps * (abs(left) + abs(right) + now * (abs(left_speed) + abs(right_speed)))
-        return distance, closing, (now > 0) & (abs(distance - now * closing) <= rounding)
+        return distance, closing, rounding
 
     def schedule(gap: Array, now: Array) -> None:
-        distance, closing, is_met = approach(gap, now)
+        distance, closing, rounding = approach(gap, now)
+        is_met = (now > 0) & (abs(distance - now * closing) <= rounding)
         side = jnp.sign(read(values, gap) - read(values, gap + 1))
         later = jnp.where(side * closing > 0, jnp.maximum(distance / closing, now), jnp.inf)
         # Blocks that meet at this very moment merge now, whichever way they would go on.
         due[gap] = jnp.where(is_met | (side == 0), now, later)
 
-    def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, before = state
+    def merge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, knot, knot_blur = state
         gap = due.winner()
+        _, closing, rounding = approach(gap, due[gap])
+        blur = jnp.minimum(rounding / abs(closing), eps**0.5 * due[gap])
         # Times that differ by rounding alone make one knot.
-        now = jnp.where(approach(gap, before)[2], before, due[gap])
+        is_new = due[gap] > knot + jnp.maximum(blur, knot_blur)
+        now, blur = pick(is_new, (due[gap], blur), (knot, knot_blur))
         times[gap], sequence[step] = now, gap
         first, last = other_end[gap], other_end[gap + 1]
         for high, low in sums:
@@ -88,11 +92,13 @@ def merge_times(values: Array, pull: Array) -> tuple[Array, Array]:
             (first == 0).astype(jnp.int32), 1 + (last < size - 1).astype(jnp.int32), reschedule
         )
         due[gap] = zero + jnp.inf
-        return step + 1, now
+        return step + 1, now, blur
 
     zero = jnp.zeros((), values.dtype)
     work.each(0, size - 1, lambda gap: schedule(gap, zero))
     work.while_loop(
-        lambda state: (state[0] < size - 1) & (due.times[1] < jnp.inf), merge, (jnp.int32(0), zero)
+        lambda state: (state[0] < size - 1) & (due.times[1] < jnp.inf),
+        merge,
+        (jnp.int32(0), zero, zero),
     )
     return times.array[:-1], sequence.array[:-1]

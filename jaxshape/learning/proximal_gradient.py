@@ -166,7 +166,9 @@ def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) 
         is_rounding = moved <= 16 * eps * (length(point.w) + eps * length(start))
         is_rounding &= idle > PATIENCE + state.steps // 8
         is_solved = (residual <= settings.tol * _norm(base.gradient / scales)) | is_rounding
-        is_finite = jnp.isfinite(point.loss + point.gradient.sum() + length(point.w))
+        # Backtracking stops just short of overflow, so getting near it counts too.
+        largest = abs(point.loss) + _norm(point.gradient) + _norm(point.w)
+        is_finite = largest < eps * jnp.finfo(start.dtype).max
         status = first_status(
             (~is_finite | (trial.status == Status.INVALID_INPUT), Status.DIVERGED),
             (trial.status != 0, jnp.maximum(trial.status, Status.STALLED)),

@@ -1,10 +1,10 @@
 """Choosing sigma and lam from the data."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.batching import one_at_a_time
@@ -14,8 +14,11 @@ from jaxshape.learning.fits import CLIPPED_VARIANCE, Readings, fit_signal
 
 # The median of |x − y| for independent standard normal x and y.
 MEDIAN_DIFFERENCE = 0.9538725524089398
-# The search for the least SURE climbs from the first lam by half octaves, then refines.
-FIRST_OCTAVE, MAX_CLIMB, REFINEMENTS = -3.0, 80, 2
+# The grid of lam for SURE, in octaves from the lam that moves an element by one deviation.
+GRID = np.arange(-3, 30, 1 / 3)
+# SURE is jagged, since it counts blocks. Among values within this many of its own deviations of
+# the least, the lowest point of a curve smoothed over SMOOTHING octaves is the better choice.
+NEAR_TIE, SMOOTHING = 2.0, 0.8
 # The search for a number of blocks covers this many octaves each way.
 OCTAVES = 48.0
 
@@ -36,14 +39,6 @@ def estimate_sigma(readings: Readings) -> Array | None:
     return jnp.where(count > 0, sizes[middle].mean() / MEDIAN_DIFFERENCE, fallback)
 
 
-class _Search(NamedTuple):
-    octave: Array
-    refined: Array  # how many probes have followed the climb, or −1 during it
-    best_octave: Array
-    best_risk: Array
-    centre: Array
-
-
 @functools.partial(jax.jit, static_argnames="robust")
 @one_at_a_time
 def least_sure_lam(readings: Readings, sigma: Array, *, robust: bool) -> Array:
@@ -52,28 +47,24 @@ def least_sure_lam(readings: Readings, sigma: Array, *, robust: bool) -> Array:
     unit, dtype = noise / _typical_pull(readings), sigma.dtype
     price = 2 * (CLIPPED_VARIANCE if robust else 1)
 
-    def probe(search: _Search) -> _Search:
-        fit = fit_signal(readings, unit * 2**search.octave, noise, robust)
-        misfit = jnp.sum((fit.residuals / noise) ** 2)
-        risk = misfit + price * _count(readings, fit.labels).astype(dtype)
-        is_better = (risk < search.best_risk) | jnp.isnan(risk)
-        best = pick(is_better, (search.octave, risk), (search.best_octave, search.best_risk))
-        # The misfit only grows with lam, so past the best risk nothing better can come.
-        is_past = ~(misfit + price < best[1]) | (search.octave >= FIRST_OCTAVE + MAX_CLIMB / 2)
-        is_climbing = (search.refined < 0) & ~is_past & (fit.labels.max() > 0)
-        refined = jnp.where(is_climbing, -1, search.refined + 1)
-        centre = jnp.where(refined % 2 == 0, best[0], search.centre)
-        offset = (2 * (refined % 2) - 1).astype(dtype) / (4 << (refined // 2)).astype(dtype)
-        octave = jnp.where(is_climbing, search.octave + 0.5, centre + offset)
-        return _Search(octave, refined, *best, centre)
+    lams, places = unit * jnp.asarray(2**GRID, dtype), jnp.arange(GRID.size, dtype=jnp.int32)
 
-    first = jnp.asarray(FIRST_OCTAVE, dtype)
-    search = lax.while_loop(
-        lambda search: (search.refined < 2 * REFINEMENTS) & (sigma > 0),
-        probe,
-        _Search(first, jnp.int32(-1), first, first + jnp.inf, first),
-    )
-    lam = jnp.where(jnp.isnan(search.best_risk), jnp.nan, unit * 2**search.best_octave)
+    def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        index, _, risks, counts = state
+        fit = fit_signal(readings, lams[index], noise, robust)
+        misfit, count = jnp.sum((fit.residuals / noise) ** 2), _count(readings, fit.labels)
+        risks = jnp.where(places >= index, misfit + price * count.astype(dtype), risks)
+        # The misfit only grows with lam, so past the best risk nothing better can come.
+        goes_on = (misfit < risks.min()) & (count > 1) & (index + 1 < GRID.size)
+        return index + 1, goes_on, risks, counts.at[index].set(count.astype(dtype))
+
+    start: tuple[Array, ...] = jnp.int32(0), sigma > 0, 0 * lams, 0 * lams
+    probed, _, risks, counts = lax.while_loop(lambda state: state[1], probe, start)
+    excess = risks - risks.min()
+    is_near = (excess <= NEAR_TIE * price * jnp.sqrt(counts[risks.argmin()])) & (places < probed)
+    kernel = np.exp(-(((GRID[:, None] - GRID) / SMOOTHING) ** 2) / 2)
+    smooth = jnp.asarray(kernel / kernel.sum(axis=1, keepdims=True), dtype) @ excess
+    lam = jnp.where(is_near.any(), lams[jnp.where(is_near, smooth, jnp.inf).argmin()], jnp.nan)
     # Without noise, only outliers are left to remove, and a lam of rounding size does that.
     noiseless = 16 * jnp.finfo(dtype).eps * _magnitude(readings) * unit if robust else 0
     return jnp.where(sigma == 0, noiseless, jnp.where(sigma > 0, lam, jnp.nan))
@@ -90,7 +81,7 @@ def lam_for_blocks(
 
     def is_wide(state: tuple[Array, Array, Array]) -> Array:
         low, high, count = state
-        return high > low * jnp.where(count == target, 1.01, 1 + 8 * jnp.finfo(dtype).eps)
+        return high > low * jnp.where(count == target, 1.01, 1 + jnp.finfo(dtype).eps ** (2 / 3))
 
     def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, count = state

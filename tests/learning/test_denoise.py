@@ -34,7 +34,6 @@ def test_automatic_lam_is_near_the_best(rng):
         ratios.append(
             error(fit.signal, truth) / best_error(CHAIN, z, truth, np.geomspace(1, 50, 60))
         )
-    print(np.round(np.sort(ratios), 2))
     assert max(ratios) <= 1.3
 
 
@@ -57,7 +56,6 @@ def test_robust_fit_ignores_and_flags_gross_errors(rng):
         )
         assert fit.outliers[is_gross].mean() >= 0.9
         assert fit.outliers[~is_gross].sum() <= 3
-    print(np.round(np.sort(ratios), 2))
     assert max(ratios) <= 2.5
 
 

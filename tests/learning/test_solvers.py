@@ -8,7 +8,7 @@ from sklearn.datasets import load_diabetes
 
 import jaxshape as js
 from tests import reference
-from tests.families import ALL, P, grouped, instance
+from tests.families import ALL, BALANCED, P, grouped, instance
 
 CHAIN = js.chain(P)
 
@@ -43,7 +43,8 @@ def assert_matches(found, expected):
 def test_every_family_matches_a_conic_solver(name, rng):
     """Zero rows pad the problem with n < p, so that one compiled loop serves both."""
     F, table = instance(name, rng)
-    for n in 5, 30:
+    # With n < p, a penalty that can be negative leaves no minimum.
+    for n in (5, 30) if name in BALANCED else (30,):
         X, y = problem(rng, 30)
         X[n:], y[n:] = 0, 0
         expected, _ = conic(X, y, 0.01, lambda w: reference.conic_lovasz(table, w))
@@ -55,7 +56,8 @@ def test_every_family_matches_a_conic_solver(name, rng):
 def test_regress_matches_a_conic_solver_for_every_family(name, rng):
     F, table = instance(name, rng)
     diabetes = load_diabetes(return_X_y=True)
-    for X, y in problem(rng, 5), problem(rng, 30), (diabetes[0][:, :P], diabetes[1]):
+    problems = problem(rng, 30), (diabetes[0][:, :P], diabetes[1]), problem(rng, 5)
+    for X, y in problems if name in BALANCED else problems[:2]:
         w, b = conic(X, y, 0.02, lambda w: reference.conic_lovasz(table, w), intercept=True)
         fit = js.regress(F, X, y, 0.02)
         assert_matches(fit, w)
