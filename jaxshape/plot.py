@@ -75,6 +75,7 @@ def path(path: Path, *, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     ax.plot(lams, np.stack([np.ravel(path.at(lam)) for lam in lams]), linewidth=1)
     ax.set(xlabel="lam", ylabel="w", xlim=(0, lams[-1]))
+    ax.locator_params(axis="x", nbins=4)
     return ax
 
 
@@ -93,7 +94,7 @@ def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
     ax.fill(*corners.T, facecolor=("C0", 0.25), edgecolor="C0", linewidth=1.5)
     ax.plot(*corners.T, "o", color="C0")
     for point, corner in zip(points, corners, strict=True):
-        x, y = corner * (1 + 0.14 * reach / np.linalg.norm(corner))
+        x, y = corner * (1 + 0.2 * reach / np.linalg.norm(corner))
         ax.text(x, y, _set_name(point > 0), ha="center", va="center")
     ax.set(aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
     ax.set_axis_off()
@@ -108,10 +109,15 @@ def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None =
     depth, across = np.zeros(count, int), np.zeros(count)
     for above, below in sorted(edges.tolist()):
         depth[below] = max(depth[below], depth[above] + 1)
+    for block in set(edges[:, 0]) - set(
+        edges[:, 1]
+    ):  # A top block sinks to just above its children.
+        depth[block] = depth[edges[edges[:, 0] == block, 1]].min() - 1
     for layer in range(depth.max() + 1):
         # Each block sits near its parents, which keeps arcs from crossing.
         blocks = np.flatnonzero(depth == layer)
-        pulls = [across[edges[edges[:, 1] == b, 0]].mean() if layer else 0 for b in blocks]
+        pulls = [across[edges[edges[:, 1] == b, 0]] for b in blocks]
+        pulls = [parents.mean() if parents.size else np.inf for parents in pulls]
         across[blocks[np.argsort(pulls, kind="stable")]] = (
             np.arange(blocks.size) - (blocks.size - 1) / 2
         )

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxshape.kernels.batching import one_at_a_time
 from jaxshape.kernels.interval_heap import IntervalHeap, Item
-from jaxshape.kernels.loops import Workspace, native, read
+from jaxshape.kernels.loops import Workspace, native, pick, read
 from jaxshape.kernels.sums import Sum
 from jaxshape.kernels.taut_string import width_after
 
@@ -49,9 +49,11 @@ def _program(
     kinks = IntervalHeap(work, 2 * size + 4, linear.dtype)
     limits = [work.full(size, 0, linear.dtype) for _ in range(2)]
 
-    def clip(index: Array, side: int, walk: _Walk, half: Array, is_needed: Array) -> Array:
+    def clip(
+        index: Array, side: int, walk: _Walk, half: Array, top: Sum, may_reach_top: Array
+    ) -> Array:
         """Walk in from one end to the level −half, and make the graph flat outside it."""
-        sign = 1 - 2 * side
+        sign, is_needed = 1 - 2 * side, walk.level < -half
 
         def ahead(walk: _Walk) -> _Walk:
             x, bend = kinks.peek(walk.kinks, side)
@@ -64,7 +66,10 @@ def _program(
             walk,
         )
         step = jnp.where(walk.slope > 0, (-half - walk.level) / walk.slope, 0)
-        crossing = walk.x.plus(sign * jnp.minimum(step, 16 * reach)).normalized()
+        # On a flat piece the slope is only rounding, and the step must not pass the next kink.
+        limit = pick(walk.kinks > 0, ahead(walk).x, pick(may_reach_top, top, walk.x))
+        step = jnp.minimum(step, jnp.maximum(sign * limit.minus(walk.x), 0))
+        crossing = walk.x.plus(sign * step).normalized()
         limits[side][index] = jnp.where(is_needed, crossing.high, -sign * jnp.inf)
         return work.when(
             is_needed, lambda n: kinks.push(n, Item(crossing, sign * walk.slope)), walk.kinks
@@ -91,9 +96,11 @@ def _program(
 
         first, stop = is_passed[0].astype(jnp.int32), 2 - is_passed[1].astype(jnp.int32)
         count = work.fold(first, jnp.where(force > 0, stop, 0), add_kink, count)
+        # The first walk may run up to an upper end that is not in the heap. Beyond, all is flat.
+        has_ramp = [passed & (force > 0) for passed in is_passed]
         for side, end in enumerate(ends):
-            slope = jnp.where(is_passed[side] & (force > 0), weight, 0)
-            count = clip(index, side, _Walk(count, end, -height, slope), half, height > half)
+            walk = _Walk(count, end, -height, jnp.where(has_ramp[side], weight, 0))
+            count = clip(index, side, walk, half, ends[1], has_ramp[1] & (side == 0))
         return count, jnp.minimum(height, half)
 
     def retrace(step: Array, value: Array) -> Array:

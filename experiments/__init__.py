@@ -1,0 +1,1 @@
+"""Runnable experiments. They use only the public API of jaxshape."""

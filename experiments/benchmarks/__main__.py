@@ -1,0 +1,45 @@
+"""Print each ratio beside its peer: python -m experiments.benchmarks [GROUP ...]."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+from experiments.benchmarks import harness
+
+GROUPS = {
+    "chain": "sequences",
+    "cardinality": "sequences",
+    "camera": "graphs",
+    "growth": "graphs",
+    "generic": "generic",
+    "simulation": "simulation",
+    "regression": "regression",
+}
+
+
+def print_group(group: str) -> None:
+    jax.numpy.zeros(1).block_until_ready()  # Starting the backend is not compilation.
+    module = importlib.import_module(f"experiments.benchmarks.{GROUPS[group]}")
+    for row in getattr(module, group)():
+        print(row, flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
+    groups = parser.parse_args().groups or list(GROUPS)
+    for group in set(groups) - set(GROUPS):
+        parser.error(f"unknown group {group!r}. Choose from: {', '.join(GROUPS)}")
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores\n")
+    print(harness.HEADER, flush=True)
+    for group in groups:
+        # A worker finds a function by its module's name, which `__main__` is not.
+        this = importlib.import_module("experiments.benchmarks.__main__")
+        harness.in_fresh_process(this.print_group, group)
+
+
+if __name__ == "__main__":
+    main()

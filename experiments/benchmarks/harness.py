@@ -1,0 +1,102 @@
+"""Timing two solvers side by side."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+Call = Callable[[], Any]
+
+# Runs alternate until this many seconds have passed, within these counts.
+BUDGET, LEAST_RUNS, MOST_RUNS = 3.0, 3, 41
+
+
+class Row(NamedTuple):
+    work: str
+    baseline: str = ""
+    ours: float = np.nan  # seconds, warm
+    theirs: float = np.nan
+    compiling: float = np.nan  # the first call, less a warm one
+    note: str = ""
+
+    def __str__(self) -> str:
+        ratio = "" if np.isnan(self.theirs) else f"{self.ours / self.theirs:.3g}"
+        first = "" if not self.compiling > 0.25 * max(self.ours, 0.4) else f"{self.compiling:.1f} s"
+        cells = (
+            self.work,
+            self.baseline,
+            ratio,
+            _time(self.ours),
+            _time(self.theirs),
+            first,
+            self.note,
+        )
+        return "| " + " | ".join(cells) + " |"
+
+
+HEADER = "| Work | Baseline | Ratio | Ours | Theirs | Compiling | Notes |\n|" + "---|" * 7
+
+
+def _time(seconds: float) -> str:
+    if np.isnan(seconds):
+        return ""
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+
+
+def timed(call: Call) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - start
+
+
+def largest_difference(ours: Any, theirs: Any) -> str:
+    return f"differs by {np.abs(np.asarray(ours) - np.asarray(theirs)).max():.0e}"
+
+
+def compare(
+    work: str,
+    ours: Call,
+    baseline: str,
+    theirs: Call,
+    describe: Callable[[Any, Any], str] | None = largest_difference,
+) -> Row:
+    """The medians of alternating warm runs."""
+    (our_result, first), (their_result, _) = timed(ours), timed(theirs)
+    runs: list[tuple[float, float]] = []
+    while len(runs) < LEAST_RUNS or (np.sum(runs) < BUDGET and len(runs) < MOST_RUNS):
+        runs.append((timed(ours)[1], timed(theirs)[1]))
+    mine, other = np.median(runs, axis=0)
+    note = "" if describe is None else describe(our_result, their_result)
+    return Row(work, baseline, mine, other, first - mine, note)
+
+
+def compiled_bytes(function: Callable[..., Any], *args: Any) -> int:
+    """All the memory that XLA plans for one call."""
+    plan: Any = jax.jit(function).lower(*args).compile().memory_analysis()
+    return plan.temp_size_in_bytes + plan.argument_size_in_bytes + plan.output_size_in_bytes
+
+
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def configure(devices: int = 1) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any, devices: int = 1) -> Any:
+    """Run with nothing compiled and nothing allocated."""
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), configure, (devices,)
+    ) as pool:
+        return pool.submit(function, *args).result()
