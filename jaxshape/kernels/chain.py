@@ -23,9 +23,13 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
     """
     width = jnp.minimum(width, jnp.finfo(linear.dtype).max / 8)
     if mass is None:
-        marks, reached = scan(linear, width)
-        marks = pull_string(marks, linear, None, width, reached, jnp.int32(linear.size))
-        return fill_runs(marks, linear)
+        values, reached = scan(linear, width)
+
+        def finish(values: Array) -> Array:
+            marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
+            return fill_runs(pull_string(marks, linear, None, width, reached, jnp.int32(values.size)), linear)
+
+        return Workspace().when(reached.at < values.size, finish, values)
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
     marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), jnp.zeros((), linear.dtype))
     marks = pull_string(marks, linear, mass, width, start, count)

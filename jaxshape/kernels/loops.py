@@ -100,7 +100,9 @@ class Buffer:
         one = lax.select(_never(value), lax.full_like(value, 2), lax.full_like(value, 1))
         value = lax.div(value, one)
         self.reads.append(_never(value))
-        return value
+        # Left bare, this division would be folded into a later one, which reads the buffer anew.
+        is_float = jnp.issubdtype(value.dtype, jnp.floating)
+        return lax.select(self.reads[-1], lax.full_like(value, 0), value) if is_float else value
 
     def __setitem__(self, index: ArrayLike, value: ArrayLike) -> None:
         self.array = lax.dynamic_update_index_in_dim(

@@ -6,26 +6,30 @@ from jax import Array
 from jaxshape.kernels.loops import Workspace, native, pick, read
 
 
+def rounding(value: Array, datum: Array | None) -> Array:
+    """The rounding in `value` itself, plus what computing it from `datum` may have lost."""
+    lost = jnp.abs(value) if datum is None else 2 * jnp.abs(datum - value)
+    return jnp.finfo(value.dtype).eps * (jnp.abs(value) + lost)
+
+
 @native
 def fill_runs(marks: Array, data: Array | None) -> Array:
     """Spread each value of `marks` over the NaNs that follow it.
 
-    A run that differs from the one before by rounding alone takes that one's value, so rounding
-    splits no block. Rounding is a mark's own, plus what computing it from `data` may have lost.
+    A run that differs from the one before by `rounding` alone takes that one's value, so rounding
+    splits no block.
     """
-    eps = jnp.finfo(marks.dtype).eps
     work = Workspace()
     values = work.buffer(marks)
 
     def rounding_at(i: Array | int, mark: Array) -> Array:
-        lost = jnp.abs(mark) if data is None else 2 * jnp.abs(read(data, i) - mark)
-        return eps * (jnp.abs(mark) + lost)
+        return rounding(mark, None if data is None else read(data, i))
 
     def fill(i: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
         mark = values[i]
-        rounding = rounding_at(i, mark)
-        is_new = jnp.abs(mark - run[0]) > jnp.maximum(rounding, run[1])
-        run = pick(is_new | jnp.isinf(mark), (mark, rounding), run)
+        lost = rounding_at(i, mark)
+        is_new = jnp.abs(mark - run[0]) > jnp.maximum(lost, run[1])
+        run = pick(is_new | jnp.isinf(mark), (mark, lost), run)
         values[i] = run[0]
         return run
 

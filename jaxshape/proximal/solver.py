@@ -25,7 +25,7 @@ def solve(problem: Problem, limits: Limits, corrals: Corrals | None, method: str
     status = first_status(
         (~is_valid, Status.INVALID_INPUT),
         ((solved.status != 0) & (lam > 0), solved.status),
-        (~jnp.isfinite(x).all(), Status.DIVERGED),
+        (~jnp.isfinite(solved.lifted).all(), Status.DIVERGED),
     )
     return solved._replace(lifted=x if bounds is None else jnp.clip(x, *bounds), status=status)
 
