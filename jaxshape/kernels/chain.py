@@ -26,8 +26,12 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
         values, reached = scan(linear, width)
 
         def finish(values: Array) -> Array:
-            marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
-            return fill_runs(pull_string(marks, linear, None, width, reached, jnp.int32(values.size)), linear)
+            marks = jnp.where(
+                jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan
+            )
+            return fill_runs(
+                pull_string(marks, linear, None, width, reached, jnp.int32(values.size)), linear
+            )
 
         return Workspace().when(reached.at < values.size, finish, values)
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)

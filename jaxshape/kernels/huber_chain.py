@@ -31,7 +31,6 @@ def huber_chain(linear: Array, mass: Array | None, width: Array, threshold: Arra
     masses = jnp.ones_like(linear) if mass is None else mass
     mean = linear.sum() / masses.sum()
     reach = jnp.max(jnp.where(masses > 0, jnp.abs(linear / masses - mean), 0))
-    reach = jnp.where(reach > 0, reach, jnp.maximum(abs(mean), 1))
     rough = _program(linear, mass, width, threshold, mean, reach)
     return _polish(rough, linear, mass, width, threshold, reach)
 

@@ -5,7 +5,7 @@ after element i. The solution is the string's slope. The string is known up to a
 two convex hulls open like a funnel towards the roof and the floor of the tube.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -109,32 +109,34 @@ def _pull(
         return rise / jnp.maximum(run[0], read(mass, indices[slot]))
 
     def add_corner(
-        corner: _Corner, side: int, end: Array, apex: Array, other_end: Array
+        corner: _Corner, side: Any, end: Array, apex: Array, other_end: Array
     ) -> tuple[Array, Array]:
         """Join `corner` to the hull on `side`: 1 for the roof, -1 for the floor."""
 
-        def is_hidden(state: tuple[Array, Array]) -> Array:
+        sign = jnp.asarray(side, dtype)
+        corner = corner._replace(offset=sign * corner.offset)
+
+        def is_past_apex(slot: Array) -> Array:
+            return (side * (apex - slot) >= 0).astype(jnp.int32)
+
+        def is_in_the_way(state: tuple[Array, Array]) -> Array:
+            """On its own hull the new corner hides others. Past the apex, others block it."""
             slot, slope = state
-            return (slot != apex) & (side * slope <= side * slopes[ring(slot)])
+            rival = ring(slot - side * is_past_apex(slot))
+            has_corner = (slot != other_end) & (indices[rival] < corner.at)
+            return has_corner & (sign * slope <= sign * slopes[rival])
 
         def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] - side, slope_to(corner, state[0] - side)
+            slot = state[0]
+            # Passing a corner of the other hull bends the string there, which settles a block.
+            first, settled = indices[ring(slot)], slopes[ring(slot - side)]
+            values[first] = jnp.where(is_past_apex(slot), settled, jnp.nan)
+            return slot - side, slope_to(corner, slot - side)
 
-        def is_blocked(state: tuple[Array, Array]) -> Array:
-            slot, slope = state
-            ahead = ring(slot - side)
-            has_corner = (end == apex) & (slot != other_end) & (indices[ahead] < corner.at)
-            return has_corner & (side * slope < side * slopes[ahead])
-
-        def bend(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            values[indices[ring(state[0])]] = slopes[ring(state[0] - side)]
-            return step_back(state)
-
-        end, slope = work.while_loop(is_hidden, step_back, (end, slope_to(corner, end)))
-        inner, slope = work.while_loop(is_blocked, bend, (end, slope))
+        inner, slope = work.while_loop(is_in_the_way, step_back, (end, slope_to(corner, end)))
         store(inner + side, corner)
         slopes[ring(inner + side)] = slope
-        return inner + side, apex + (inner - end)
+        return inner + side, apex + (inner - apex) * is_past_apex(inner)
 
     def has_room(state: tuple[_Corner, _Funnel]) -> Array:
         centre, funnel = state
@@ -144,8 +146,16 @@ def _pull(
         (i, offset, totals), (floor, apex, roof) = state
         totals = tuple(t.plus(read(x, i)).normalized() for t, x in zip(totals, summed, strict=True))
         half = jnp.where(i + 1 == stop, 0, width_after(width, i))
-        roof, apex = add_corner(_Corner(i + 1, half, totals), 1, roof, apex, floor)
-        floor, apex = add_corner(_Corner(i + 1, -half, totals), -1, floor, apex, roof)
+        corner = _Corner(i + 1, half, totals)
+
+        def join(turn: Any, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            end, apex = add_corner(corner, 1 - 2 * turn, *ends)
+            return ends[2], apex, end
+
+        if capacity > USUAL_CORNERS:  # Seldom run, so a loop that compiles once is worth more.
+            roof, apex, floor = work.fold(0, 2, join, (roof, apex, floor))
+        else:
+            roof, apex, floor = join(1, join(0, (roof, apex, floor)))
         return _Corner(i + 1, offset, totals), _Funnel(floor, apex, roof)
 
     def follow_roof(slot: Array) -> None:
