@@ -14,7 +14,7 @@ import numpy as np
 Call = Callable[[], Any]
 
 # Runs alternate until this many seconds have passed, within these counts.
-BUDGET, LEAST_RUNS, MOST_RUNS = 3.0, 3, 41
+BUDGET, LEAST_RUNS, MOST_RUNS = 2.0, 3, 41
 
 
 class Row(NamedTuple):

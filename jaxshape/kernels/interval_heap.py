@@ -21,15 +21,15 @@ class IntervalHeap:
     """
 
     def __init__(self, work: Workspace, capacity: int, dtype: Any) -> None:
-        self.work, self.fields = work, work.full(3 * capacity, 0, dtype)
+        self.work, self.fields = work, work.columns(jnp.zeros((capacity, 3), dtype))
 
     def __getitem__(self, slot: Array) -> Item:
-        high, low, load = (self.fields[3 * slot + field] for field in range(3))
+        high, low, load = (field[slot] for field in self.fields)
         return Item(Sum(high, low), load)
 
     def __setitem__(self, slot: Array, item: Item) -> None:
-        for field, value in enumerate((*item.key, item.load)):
-            self.fields[3 * slot + field] = value
+        for field, value in zip(self.fields, (*item.key, item.load), strict=True):
+            field[slot] = value
 
     def peek(self, count: Array, side: int) -> Item:
         return self[jnp.minimum(side, count - 1)]

@@ -115,6 +115,19 @@ class Buffer:
         self.reads = []
 
 
+class Column:
+    """One field of a buffer of rows. Fields that are used together then share a cache line."""
+
+    def __init__(self, rows: Buffer, width: int, field: int) -> None:
+        self.rows, self.width, self.field = rows, width, field
+
+    def __getitem__(self, row: Array) -> Array:
+        return self.rows[row * self.width + self.field]
+
+    def __setitem__(self, row: Array, value: ArrayLike) -> None:
+        self.rows[row * self.width + self.field] = value
+
+
 class Workspace:
     """The buffers of one kernel, and control flow that carries them along."""
 
@@ -127,6 +140,10 @@ class Workspace:
 
     def full(self, size: int, value: ArrayLike, dtype: Any = jnp.int32) -> Buffer:
         return self.buffer(jnp.full(size, value, dtype))
+
+    def columns(self, rows: Array) -> list[Column]:
+        flat, width = self.buffer(rows.reshape(-1)), rows.shape[1]
+        return [Column(flat, width, field) for field in range(width)]
 
     def while_loop(self, keep_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         """`lax.while_loop` whose functions may use the buffers.

@@ -11,9 +11,13 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.kernels.merging import merge_times
 from jaxshape.kernels.runs import number_runs
-from jaxshape.kernels.sort import unsort
+from jaxshape.kernels.sort import descending_order, unsort
 from jaxshape.kernels.sums import block_totals
+from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import Lineup, SetFunction, flat_vector
+
+# Longer sequences are first cut into pieces, at this many times the typical first merge's lam.
+SMALL, COARSENESS = 4096, 16.0
 
 
 @jax.tree_util.register_dataclass
@@ -26,7 +30,6 @@ class Path:
     knots: Array  # where blocks merge: ascending, distinct and positive
     _lineup: Lineup
     _times: Array  # when each gap of the lineup closes
-    _sequence: Array  # the gaps, by time
 
     def at(self, lam: ArrayLike) -> Array:
         """The prox at one lam, in O(p)."""
@@ -45,7 +48,7 @@ class Path:
         size, rows = self.z.size, []
         # Each end of a block holds the other end, and the block's first position its cluster.
         cluster, other_end = np.asarray(self._lineup.order).tolist(), list(range(size))
-        for step, gap in enumerate(np.asarray(self._sequence).tolist()):
+        for step, gap in enumerate(np.argsort(times, kind="stable").tolist()):
             first, last = other_end[gap], other_end[gap + 1]
             rows.append((*sorted((cluster[first], cluster[gap + 1])), times[gap], last + 1 - first))
             cluster[first], other_end[first], other_end[last] = size + step, last, first
@@ -65,17 +68,47 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
             "weighted chains, grids and noisy cuts, blocks can split as lam grows. Use a grid of "
             "lam: jax.vmap(lambda lam: prox(F, z, lam))(lams)."
         )
-    times, sequence = _merge(values, lineup)
-    by_time = np.asarray(times)[np.asarray(sequence)[: np.isfinite(times).sum()]]
-    knots = jax.device_put(by_time[np.diff(by_time, prepend=0) > 0])
-    return Path(F, values.astype(checks.float_type(z)), knots, lineup, times, sequence)
+    times, knots = np.zeros(0, values.dtype), np.zeros(0, values.dtype)
+    if values.size > 1:
+        times, knots = _knots(*_merge(values, lineup, *_groups(F, values, lineup)))
+    z, knots, times = jax.device_put((values.astype(checks.float_type(z)), knots, times))
+    return Path(F, z, knots, lineup, times)
+
+
+def _groups(F: SetFunction, z: Array, lineup: Lineup) -> tuple[np.ndarray, np.ndarray]:
+    """The gaps within each block of a coarse prox, which no other block affects, then the rest."""
+    is_open = np.ones(z.size - 1, bool)
+    if z.size > SMALL:
+        order, pull = (np.asarray(array) for array in lineup)
+        lam = (
+            COARSENESS
+            * np.abs(np.diff(np.asarray(z)[order])).mean()
+            / (np.abs(np.diff(pull)).mean() or 1)
+        )
+        is_open = np.diff(np.asarray(prox(F, z, lam))[order]) != 0
+    closed, rest = np.flatnonzero(~is_open), np.flatnonzero(is_open)
+    ends = np.append(np.flatnonzero(np.diff(closed) > 1) + 1, [closed.size, z.size - 1])
+    return np.append(closed, rest).astype(np.int32), np.repeat(
+        ends, np.diff(ends, prepend=0)
+    ).astype(np.int32)
+
+
+def _knots(times: Array, blurs: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Times that differ by rounding alone become one knot. Return the mended times too."""
+    order = np.asarray(descending_order(times))[::-1][: np.isfinite(times).sum()]
+    ascending, blur, mended = np.asarray(times)[order], np.asarray(blurs)[order], np.array(times)
+    is_new = np.diff(ascending, prepend=-np.inf) > np.maximum(blur, np.roll(blur, 1))
+    knots = ascending[is_new]
+    if not is_new.all():
+        mended[order] = knots[np.cumsum(is_new) - 1]
+    return mended, knots[knots > 0]
 
 
 @jax.jit
-def _merge(z: Array, lineup: Lineup) -> tuple[Array, Array]:
+def _merge(z: Array, lineup: Lineup, gaps: Array, stops: Array) -> tuple[Array, Array]:
     # An offset would cost precision, but a shift that rounds could tie distinct values.
     is_far = (z.min() > z.max() / 2) | (z.max() < z.min() / 2)
-    return merge_times((z - jnp.where(is_far, z[0], 0))[lineup.order], lineup.pull)
+    return merge_times((z - jnp.where(is_far, z[0], 0))[lineup.order], lineup.pull, gaps, stops)
 
 
 @jax.jit
