@@ -39,7 +39,6 @@ def run(settings: Settings) -> Report:
             shade = "black" if value > 0.5 else "white"
             after.text(column, row, f"{value:.3f}", ha="center", va="center", color=shade, size=8)
         numbers[name] = {"eta": eta, "probability": found.estimate, "prox": w}
-        summary.append(
-            f"{name}: η = {eta.round(6).tolist()}, recovered {found.successes} of {settings.draws} times."
-        )
+        tally = f"{found.successes} of {settings.draws}"
+        summary.append(f"{name}: η = {eta.round(6).tolist()}, recovered {tally} times.")
     return Report(figure, summary, numbers)

@@ -146,6 +146,8 @@ MAKERS = {
     "mutual_information": _mutual_information,
 }
 ALL = list(MAKERS)
+# Each family takes half a minute to compile, and these mostly recombine the others.
+SLOW = {"grid", "noisy_graph", "sum_of_cuts", "mixed_sum", "log_det", "mutual_information"}
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name != "log_det"]
 
@@ -153,7 +155,12 @@ BALANCED = [name for name in ALL if name != "log_det"]
 def grouped(names):
     """Parameters that keep the families of one pytree structure in one test process."""
     twins = {"spread": "pairwise", "median": "pairwise", "concave": "pairwise", "directed": "graph"}
-    return [pytest.param(n, marks=pytest.mark.xdist_group(twins.get(n, n))) for n in names]
+    return [
+        pytest.param(
+            n, marks=[pytest.mark.xdist_group(twins.get(n, n))] + [pytest.mark.slow] * (n in SLOW)
+        )
+        for n in names
+    ]
 
 
 def make(name, draw):

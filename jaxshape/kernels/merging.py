@@ -92,8 +92,10 @@ def merge_times(values: Array, pull: Array, gaps: Array, stops: Array) -> tuple[
             return step + 1
 
         work.each(0, due.count, enter)
-        work.while_loop(lambda step: (step < due.count) & (due.times[1] < jnp.inf), merge, 0)
+        work.while_loop(
+            lambda step: (step < due.count) & (due.times[1] < jnp.inf), merge, jnp.int32(0)
+        )
         return start + due.count
 
-    work.while_loop(lambda start: start < size - 1, close_group, 0)
+    work.while_loop(lambda start: start < size - 1, close_group, jnp.int32(0))
     return times.array[:-1], blurs.array[:-1]

@@ -71,8 +71,8 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
     times, knots = np.zeros(0, values.dtype), np.zeros(0, values.dtype)
     if values.size > 1:
         times, knots = _knots(*_merge(values, lineup, *_groups(F, values, lineup)))
-    z, knots, times = jax.device_put((values.astype(checks.float_type(z)), knots, times))
-    return Path(F, z, knots, lineup, times)
+    data = values.astype(checks.float_type(z))
+    return Path(F, data, jax.device_put(knots), lineup, jax.device_put(times))
 
 
 def _groups(F: SetFunction, z: Array, lineup: Lineup) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ CASES = {
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),
-    "path": lambda z: merge_times(z, -z),
+    "path": lambda z: merge_times(z, -z, *z[None, 1:].repeat(2, axis=0).astype("int32")),
 }
 
 

@@ -53,5 +53,20 @@ def test_regions_of_a_real_image_are_exact_in_both_precisions(rng):
     assert_allclose(js.prox(F, z.astype(np.float32), 0.1), found.w, atol=2e-6)
 
 
-def test_each_dedicated_solver_matches_an_independent_one():
-    assert [campaign.check_large(np.float64, False, seed) for seed in range(12)] == [[]] * 12
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "weighted"), [(np.float64, False), (np.float32, True)])
+def test_each_dedicated_solver_matches_an_independent_one(dtype, weighted):
+    assert [campaign.check_large(dtype, weighted, seed) for seed in range(20)] == [[]] * 20
+
+
+def test_robust_chain_with_rounding_left_on_a_flat_piece():
+    faults = [
+        campaign.check_small("noisy_chain", np.float32, True, seed) for seed in (73, 123, 183)
+    ]
+    assert faults == [[]] * 3
+
+
+def test_robust_chain_with_a_threshold_far_below_its_jumps():
+    z = np.repeat([-3e3, 5e3, 1e3], 200).astype(np.float32)
+    assert_allclose(js.prox(js.noisy_cut(js.chain(600), 0.5), z, 0.01), z, atol=1e-3)
+    assert_allclose(js.denoise(js.chain(600), z, 0.01, robust=True).signal, z, atol=1e-3)

@@ -32,6 +32,15 @@ def test_path_equals_the_prox_at_and_between_its_knots(name, rng):
         assert counts[-1] == 0
 
 
+@pytest.mark.parametrize("family", [js.chain, js.median_deviation])
+def test_long_paths_are_merged_in_pieces(family, rng):
+    F = family(5000)
+    for z in rng.normal(size=5000), rng.integers(0, 5, 5000), np.ones(5000):
+        path = js.prox_path(F, z)
+        for lam in 0.1, *np.asarray(path.knots)[::-37], 1e9:
+            assert_allclose(path.at(lam), js.prox(F, z, lam), atol=1e-9, rtol=0)
+
+
 def test_simultaneous_merges_make_one_knot():
     path = js.prox_path(js.chain(10), np.arange(1, 11))
     assert path.knots.tolist() == [1, 3, 6, 10, 12.5]

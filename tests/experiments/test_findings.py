@@ -1,0 +1,80 @@
+"""Each experiment at a tiny setting still shows its finding."""
+
+import importlib
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+
+def run(name, **settings):
+    module = importlib.import_module(f"experiments.{name}")
+    return module.run(module.Settings(**settings)).numbers
+
+
+def test_quickstart():
+    before, after = run("quickstart", stride=6)["errors"]
+    assert after < 0.75 * before
+
+
+def test_unit_balls():
+    assert {name: len(points) for name, points in run("unit_balls").items()} == {
+        "spread": 6,
+        "chain": 4,
+    }
+
+
+def test_robust_variation():
+    found = run("robust_variation", replications=5, sigmas=(0.1, 0.3))
+    assert found["robust"]["example_error"] == 0 < found["plain"]["example_error"]
+    assert found["robust"]["example_outliers"].tolist() == [4, 14]
+    assert np.all(found["robust"]["errors"] < found["plain"]["errors"] / 2)
+
+
+def test_paths():
+    found = run("paths")
+    assert [family["splits"] for family in found.values()] == [0] * 4
+    groups = [found[name]["most_groups"] for name in ("median_deviation", "spread", "pairwise")]
+    assert groups[:2] == [1, 2]
+    assert groups[2] > 2
+
+
+def test_solver_race():
+    """Judged at equal steps, since a test has no clock."""
+    found = run("solver_race", p=24, n=12, replications=1, max_steps=64, seconds=1e3)
+    excess = {name: runs[0][-1, 1] for name, runs in found.items()}
+    assert excess["FISTA, dedicated"] < excess["ISTA, dedicated"] < excess["subgradient, 1/sqrt(t)"]
+    assert excess["ISTA, dedicated"] < excess["subgradient, 1/t"]
+    assert_allclose(excess["FISTA, generic"], excess["FISTA, dedicated"], rtol=1e-3, atol=1e-10)
+
+
+def test_two_valued_images():
+    found = run("two_valued_images", draws=200)
+    assert (found["corner"]["probability"], found["bar"]["probability"]) == (1, 0)
+
+
+def test_recovery():
+    found = run("recovery", draws=300, noise_levels=9)
+    del found["sigmas"]
+    assert all(np.all(case["high"] >= case["sharp"]) for case in found.values())
+    assert (
+        np.max(found["pairwise, 50 pairs"]["corollary"] - found["pairwise, 50 pairs"]["high"]) > 0.5
+    )
+    assert_allclose(found["chain, a stair of 4"]["estimate"][0], 0.25, atol=0.07)
+
+
+def test_digits():
+    found = run("digits", steps=150)
+    assert found["accuracy"] > 0.9
+    assert found["values"] < 320
+
+
+def test_clustered_network():
+    free, tied = run("clustered_network", steps=600, strengths=(0.02,)).values()
+    assert tied["values"] < free["values"] / 4
+    assert tied["accuracy"] > 0.88
+
+
+def test_learned_weights():
+    single, each = run("learned_weights", signals=40, steps=80).values()
+    assert each["error"] < 0.7 * single["error"]
+    assert sorted(np.argsort(each["weights"])[:4]) == [9, 24, 31, 49]
