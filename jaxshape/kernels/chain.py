@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxshape.kernels.batching import one_at_a_time
 from jaxshape.kernels.chain_scan import scan
-from jaxshape.kernels.loops import Workspace, native, pick, read
+from jaxshape.kernels.loops import Workspace, native, pick, read, seldom
 from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sums import block_totals, running_sums
 from jaxshape.kernels.taut_string import Anchor, pull_string, width_after
@@ -33,7 +33,7 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
                 pull_string(marks, linear, None, width, reached, jnp.int32(values.size)), linear
             )
 
-        return Workspace().when(reached.at < values.size, finish, values)
+        return seldom(reached.at < values.size, finish, values)
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
     marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), jnp.zeros((), linear.dtype))
     marks = pull_string(marks, linear, mass, width, start, count)

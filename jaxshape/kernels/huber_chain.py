@@ -1,25 +1,29 @@
 """Total variation on a chain under Huber's loss, by dynamic programming in O(p log p).
 
 The slope of the best cost of a prefix, as a function of its last value, is piecewise linear and
-rising. Each datum adds a ramp to it, and each edge clips it at both ends. A heap holds its kinks.
+rising. Each datum adds a ramp to it, and each edge clips it at both ends. A queue holds its kinks.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.batching import one_at_a_time
-from jaxshape.kernels.interval_heap import IntervalHeap, Item
-from jaxshape.kernels.loops import Workspace, native, pick, read
+from jaxshape.kernels.loops import Workspace, native, pick, read, seldom
+from jaxshape.kernels.queues import IntervalHeap, Item, SortedRing, Span
 from jaxshape.kernels.sums import Sum
 from jaxshape.kernels.taut_string import width_after
+
+# About 2·width / threshold kinks are alive at a time. Past this many, a heap takes over.
+USUAL_KINKS = 256
 
 
 class _Walk(NamedTuple):
     """A point of the slope's graph, on the way in from one end. The upper end is mirrored."""
 
-    kinks: Array  # how many are left in the heap
+    kinks: Span  # those still ahead
     x: Sum
     level: Array
     slope: Array
@@ -31,7 +35,10 @@ def huber_chain(linear: Array, mass: Array | None, width: Array, threshold: Arra
     masses = jnp.ones_like(linear) if mass is None else mass
     mean = linear.sum() / masses.sum()
     reach = jnp.max(jnp.where(masses > 0, jnp.abs(linear / masses - mean), 0))
-    rough = _program(linear, mass, width, threshold, mean, reach)
+    program = functools.partial(_program, linear, mass, width, threshold, mean, reach)
+    rough, is_finished = program(capacity=USUAL_KINKS)
+    if (enough := 2 * linear.size + 8) > USUAL_KINKS:
+        rough = seldom(~is_finished, lambda _: program(capacity=enough)[0], rough)
     return _polish(rough, linear, mass, width, threshold, reach)
 
 
@@ -41,16 +48,24 @@ def _mass_at(mass: Array | None, index: Array, like: Array) -> Array:
 
 @native
 def _program(
-    linear: Array, mass: Array | None, width: Array, threshold: Array, mean: Array, reach: Array
-) -> Array:
+    linear: Array,
+    mass: Array | None,
+    width: Array,
+    threshold: Array,
+    mean: Array,
+    reach: Array,
+    *,
+    capacity: int,
+) -> tuple[Array, Array]:
+    """The solution to within rounding, and whether the kinks always fitted in the queue."""
     size, zero = linear.size, jnp.zeros((), linear.dtype)
     work = Workspace()
-    kinks = IntervalHeap(work, 2 * size + 4, linear.dtype)
+    kinks = (IntervalHeap if capacity > USUAL_KINKS else SortedRing)(work, capacity, linear.dtype)
     limits = [work.full(size, 0, linear.dtype) for _ in range(2)]
 
     def clip(
         index: Array, side: int, walk: _Walk, half: Array, top: Sum, may_reach_top: Array
-    ) -> Array:
+    ) -> Span:
         """Walk in from one end to the level −half, and make the graph flat outside it."""
         sign, is_needed = 1 - 2 * side, walk.level < -half
 
@@ -60,22 +75,20 @@ def _program(
             return _Walk(walk.kinks, x, level, walk.slope + sign * bend)
 
         walk = work.while_loop(
-            lambda walk: is_needed & (walk.kinks > 0) & (ahead(walk).level < -half),
+            lambda walk: is_needed & (walk.kinks.length > 0) & (ahead(walk).level < -half),
             lambda walk: ahead(walk)._replace(kinks=kinks.pop(walk.kinks, side)),
             walk,
         )
         step = jnp.where(walk.slope > 0, (-half - walk.level) / walk.slope, 0)
         # On a flat piece the slope is only rounding, and the step must not pass the next kink.
-        limit = pick(walk.kinks > 0, ahead(walk).x, pick(may_reach_top, top, walk.x))
+        limit = pick(walk.kinks.length > 0, ahead(walk).x, pick(may_reach_top, top, walk.x))
         step = jnp.minimum(step, jnp.maximum(sign * limit.minus(walk.x), 0))
         crossing = walk.x.plus(sign * step).normalized()
         limits[side][index] = jnp.where(is_needed, crossing.high, -sign * jnp.inf)
-        return work.when(
-            is_needed, lambda n: kinks.push(n, Item(crossing, sign * walk.slope)), walk.kinks
-        )
+        return kinks.push_at_end(walk.kinks, side, Item(crossing, sign * walk.slope), is_needed)
 
-    def advance(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, height = state
+    def advance(state: tuple[Array, Span, Array]) -> tuple[Array, Span, Array]:
+        index, span, height = state
         weight = _mass_at(mass, index, zero)
         # No force exceeds this, and a ramp that is longer than needed only loses precision.
         force = jnp.minimum(threshold, 4 * weight * reach)
@@ -83,33 +96,38 @@ def _program(
         height += force
         centre, run = (jnp.where(force > 0, a / weight, 0) for a in (read(linear, index), force))
         ends = Sum(centre, -run), Sum(centre, run)
-        # An end of the new ramp that would be the first to leave the heap never enters it.
+        # An end of the new ramp that would be the first to leave the queue never enters it.
         is_passed = [
-            (height > half) & ((count == 0) | (sign * end.minus(kinks.peek(count, side).key) <= 0))
+            (height > half)
+            & ((span.length == 0) | (sign * end.minus(kinks.peek(span, side).key) <= 0))
             for side, (sign, end) in enumerate(zip((1, -1), ends, strict=True))
         ]
 
-        def add_kink(side: Array, count: Array) -> Array:
+        def add_kink(side: Array, span: Span) -> Span:
             sign = (1 - 2 * side).astype(zero.dtype)
-            return kinks.push(count, Item(Sum(centre, -sign * run), sign * weight))
+            return kinks.push(span, Item(Sum(centre, -sign * run), sign * weight))
 
         first, stop = is_passed[0].astype(jnp.int32), 2 - is_passed[1].astype(jnp.int32)
-        count = work.fold(first, jnp.where(force > 0, stop, 0), add_kink, count)
-        # The first walk may run up to an upper end that is not in the heap. Beyond, all is flat.
+        span = work.fold(first, jnp.where(force > 0, stop, 0), add_kink, span)
+        # The first walk may run up to an upper end that is not in the queue. Beyond, all is flat.
         has_ramp = [passed & (force > 0) for passed in is_passed]
         for side, end in enumerate(ends):
-            walk = _Walk(count, end, -height, jnp.where(has_ramp[side], weight, 0))
-            count = clip(index, side, walk, half, ends[1], has_ramp[1] & (side == 0))
-        return count, jnp.minimum(height, half)
+            walk = _Walk(span, end, -height, jnp.where(has_ramp[side], weight, 0))
+            span = clip(index, side, walk, half, ends[1], has_ramp[1] & (side == 0))
+        return index + 1, span, jnp.minimum(height, half)
 
     def retrace(step: Array, value: Array) -> Array:
         index = size - 1 - step
         limits[0][index] = value = jnp.clip(value, limits[0][index], limits[1][index])
         return value
 
-    work.fold(0, size, advance, (jnp.int32(0), zero))
+    reached, _, _ = work.while_loop(
+        lambda state: (state[0] < size) & (state[1].length < capacity - 4),
+        advance,
+        (jnp.int32(0), Span(jnp.int32(0), jnp.int32(0)), zero),
+    )
     work.fold(0, size, retrace, mean)
-    return limits[0].array
+    return limits[0].array, reached == size
 
 
 @native

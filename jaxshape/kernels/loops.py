@@ -67,6 +67,11 @@ def pick(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def seldom(condition: Array, step: Callable[[T], T], state: T) -> T:
+    """`step(state)` if `condition` holds. Otherwise it costs no copy, unlike `cond` or `where`."""
+    return Workspace().when(condition, step, state)
+
+
 def _scalar(value: Any) -> Any:
     return np.int32(value) if type(value) is int else value
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.batching import one_at_a_time
-from jaxshape.kernels.loops import Workspace, native, read
+from jaxshape.kernels.loops import Workspace, native, read, seldom
 
 # Up to this length XLA's own sort is as fast, and compiles faster.
 SHORT = 32
@@ -49,11 +49,7 @@ def _radix_order(values: Array) -> Array:
     scale = jnp.maximum(jnp.max(jnp.abs(centred)), jnp.finfo(values.dtype).tiny)
     order = _sort_keys(_descending_keys((centred / scale).astype(jnp.float32)))
     order, is_sorted = _insertion_sort(order, values)
-    return lax.while_loop(
-        lambda state: ~state[0],
-        lambda _: (jnp.bool(True), _comparison_order(values)),
-        (is_sorted & jnp.isfinite(scale), order),
-    )[1]
+    return seldom(~(is_sorted & jnp.isfinite(scale)), lambda _: _comparison_order(values), order)
 
 
 def _descending_keys(values: Array) -> Array:

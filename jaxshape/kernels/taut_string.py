@@ -8,9 +8,9 @@ two convex hulls open like a funnel towards the roof and the floor of the tube.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxshape.kernels.loops import Workspace, native, read
+from jaxshape.kernels.loops import Workspace, native, read, seldom
 from jaxshape.kernels.sums import Sum
 
 # Hulls seldom outgrow this many corners, and clearing room for all costs more than solving.
@@ -51,15 +51,10 @@ def pull_string(
     """
 
     def attempt(marks: Array, start: Anchor, capacity: int) -> tuple[Array, Anchor]:
-        # A loop of at most one step: `lax.cond` would copy `marks`.
-        return lax.while_loop(
-            lambda state: state[0],
-            lambda state: (
-                jnp.bool(False),
-                _pull(*state[1], linear, mass, width, stop, capacity=capacity),
-            ),
-            (start.at < stop, (marks, start)),
-        )[1]
+        def pull(state: tuple[Array, Anchor]) -> tuple[Array, Anchor]:
+            return _pull(*state, linear, mass, width, stop, capacity=capacity)
+
+        return seldom(start.at < stop, pull, (marks, start))
 
     enough = 1 << (2 * linear.size + 4).bit_length()
     if enough > USUAL_CORNERS:

@@ -5,12 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.min_norm_point import default_limits
-from jaxshape.proximal.derivative import differentiable_solve
+from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.noisy_cut import noisy_cut
-from jaxshape.status import Status
 
 # In noise deviations. Huber's loss then keeps 95% of the efficiency of the mean.
 HUBER_THRESHOLD = 1.345
@@ -52,9 +50,9 @@ def fit_signal(readings: Readings, lam: Array, sigma: Array | None, robust: bool
         span = jnp.finfo(z.dtype).eps ** 2
         ratio = jnp.where(lam >= 0, jnp.clip(lam / threshold, span, 1 / span), jnp.nan)
         problem = Problem(noisy_cut(F, 1 / ratio), z, ratio * threshold, mass)
-    solved = differentiable_solve(problem, default_limits(z.size, z.dtype), None, "auto")
-    lifted = solved.lifted[z.size :] if robust else solved.lifted
-    signal = jnp.where((lam == 0) & readings.is_seen, z, lifted[: z.size])
-    signal *= jnp.where(solved.status == Status.CONVERGED, 1, jnp.nan).astype(z.dtype)
+    lifted = exact_solve(problem)[z.size if robust else 0 :]
+    signal = lifted[: z.size]
+    if robust:
+        signal = jnp.where((lam == 0) & readings.is_seen & ~jnp.isnan(signal), z, signal)
     residuals = jnp.where(readings.is_seen, jnp.clip(z - signal, -threshold, threshold), 0)
     return SignalFit(signal, F.lifted().blocks(lifted)[: z.size], residuals)

@@ -10,12 +10,10 @@ import optax
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.kernels.min_norm_point import default_limits
 from jaxshape.kernels.runs import first_members
-from jaxshape.proximal.derivative import differentiable_solve
+from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Bounds, Problem, checked_bounds
 from jaxshape.set_functions.base import SetFunction, require_set_function
-from jaxshape.status import Status
 
 ScalarOrSchedule = Any
 
@@ -245,7 +243,5 @@ def _apply(
 
 @jax.jit
 def _prox_with_labels(problem: Problem) -> tuple[Array, Array]:
-    size, dtype = problem.z.size, problem.z.dtype
-    solved = differentiable_solve(problem, default_limits(size, dtype), None, "auto")
-    w = jnp.where(solved.status == Status.CONVERGED, solved.lifted[:size], jnp.nan)
-    return w, problem.F.lifted().blocks(solved.lifted)[:size]
+    lifted, size = exact_solve(problem), problem.z.size
+    return lifted[:size], problem.F.lifted().blocks(lifted)[:size]

@@ -14,23 +14,36 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshape.kernels.corral import Corrals
-from jaxshape.kernels.min_norm_point import Limits
+from jaxshape.kernels.loops import seldom
+from jaxshape.kernels.min_norm_point import Limits, default_limits
 from jaxshape.kernels.sums import block_totals
 from jaxshape.proximal.methods import Solved
 from jaxshape.proximal.problem import Problem
 from jaxshape.proximal.solver import solve
+from jaxshape.status import Status
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def exact_solve(problem: Problem, method: str = "auto") -> Array:
+    """The minimiser followed by F's hidden nodes, or NaN if the solver failed."""
+    limits = default_limits(problem.z.size, problem.z.dtype)
+    return differentiable_solve(problem, limits, None, method, False).lifted
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def differentiable_solve(
-    problem: Problem, limits: Limits, corrals: Corrals | None, method: str
+    problem: Problem, limits: Limits, corrals: Corrals | None, method: str, keeps_last_iterate: bool
 ) -> Solved:
     """`solve`, with derivatives of `lifted`. They are NaN where the solver failed."""
-    return solve(problem, limits, corrals, method)
+    solved = solve(problem, limits, corrals, method)
+    is_void = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
+    return solved._replace(lifted=seldom(is_void, lambda x: x * jnp.nan, solved.lifted))
 
 
-def _solve_jvp(method: str, primals: Any, tangents: Any) -> tuple[Solved, Solved]:
-    solved = differentiable_solve(*primals, method)
+def _solve_jvp(
+    method: str, keeps_last_iterate: bool, primals: Any, tangents: Any
+) -> tuple[Solved, Solved]:
+    problem, limits, corrals = primals
+    solved = differentiable_solve(problem, limits, corrals, method, keeps_last_iterate)
     change = _tangent(primals[0], tangents[0], solved.lifted)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
     return solved, jax.tree.map(_zero_tangent, solved)._replace(lifted=change)

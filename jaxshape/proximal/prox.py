@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.min_norm_point import Limits, corrals_at, default_limits
-from jaxshape.proximal.derivative import differentiable_solve
+from jaxshape.proximal.derivative import differentiable_solve, exact_solve
 from jaxshape.proximal.methods import METHODS, choose
 from jaxshape.proximal.problem import Bounds, Problem, pose
 from jaxshape.proximal.solver import zero_set_force
@@ -113,10 +113,7 @@ def _cast(problem: Problem) -> Problem:
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
 def _prox(problem: Problem, *, method: str, dtype: np.dtype) -> Array:
     F = problem.F
-    limits = default_limits(F.size, problem.z.dtype)
-    solved = differentiable_solve(_cast(problem), limits, None, method)
-    w = solved.lifted[: F.size] * _one_or_nan(solved.status == Status.CONVERGED, problem.z.dtype)
-    return w.reshape(F.shape).astype(dtype)
+    return exact_solve(_cast(problem), method)[: F.size].reshape(F.shape).astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
@@ -136,15 +133,15 @@ def _solve_prox(
     ):
         F, mass, (w, dual) = lax.stop_gradient((problem.F, problem.mass, start))
         corrals = corrals_at(F.marginals, w.reshape(-1), dual.reshape(-1), mass)
-    solved = differentiable_solve(problem, limits, corrals, method)
-    factor = _one_or_nan(solved.status != Status.INVALID_INPUT, problem.z.dtype)
-    answer = solved.lifted[: problem.z.size] * factor
+    solved = differentiable_solve(problem, limits, corrals, method, True)
+    factor = jnp.where(solved.status == Status.INVALID_INPUT, jnp.nan, 1).astype(problem.z.dtype)
+    answer = solved.lifted[: problem.z.size]
 
     problem, solved = lax.stop_gradient((problem, solved))
     F, z, lam, mass, l1, _ = problem
     force = solved.force
     if l1 is not None and (mass is not None or l1.ndim):
-        unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method)
+        unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method, True)
         force = zero_set_force(problem, unbounded if problem.bounds else solved, limits)
     s = F.lifted().subgradient(solved.lifted)
     # With lam = 0 every point of the polyhedron is optimal, and that of a cut holds zero.
@@ -169,7 +166,3 @@ def _gap(problem: Problem, x: Array, s: Array, force: Array) -> Array:
     fit = (w - best) * (mass * (w + best) / 2 - supply) + l1 * (jnp.abs(w) - jnp.abs(best))
     pull = jnp.where(jnp.isinf(lam), 0, lam) * s - jnp.pad(force, (0, x.size - z.size))
     return jnp.maximum(jnp.sum(fit) + jnp.sum(pull * (x - jnp.mean(w))), 0)
-
-
-def _one_or_nan(is_good: Array, dtype: np.dtype) -> Array:
-    return jnp.where(is_good, 1, jnp.nan).astype(dtype)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.corral import Corrals
+from jaxshape.kernels.loops import seldom
 from jaxshape.kernels.min_norm_point import Limits
 from jaxshape.proximal.methods import Solved, run
 from jaxshape.proximal.problem import Problem
@@ -32,8 +33,9 @@ def solve(problem: Problem, limits: Limits, corrals: Corrals | None, method: str
 
 def _unless_unpenalised(lam: Array, z: Array, x: Array) -> Array:
     """With lam = 0 the answer is z to the last bit."""
-    w = jnp.where((lam == 0) & jnp.isfinite(z), z, x[: z.size])
-    return w if x.size == z.size else jnp.concatenate([w, x[z.size :]])
+    return seldom(
+        lam == 0, lambda x: x.at[: z.size].set(jnp.where(jnp.isfinite(z), z, x[: z.size])), x
+    )
 
 
 def _solve_each_sign(problem: Problem, l1: Array, limits: Limits, method: str) -> Solved:

@@ -34,7 +34,7 @@ def test_random_graphs_match_a_conic_solver(directed, rng):
 def test_robust_chain_matches_a_conic_solver(rng):
     z = np.repeat(rng.normal(size=6), 100) + rng.standard_t(2, 600)
     weights = rng.uniform(0.5, 1.5, 599)
-    for mismatch in 0.02, 0.5, 3.0:
+    for mismatch in 0.002, 0.02, 0.5, 3.0:
         w, u = cp.Variable(600), cp.Variable(600)
         penalty = weights @ cp.abs(cp.diff(u)) + mismatch * cp.norm1(w - u)
         reference.conic_minimum(cp.sum_squares(w - z) / 2 + 2 * penalty)
