@@ -32,7 +32,7 @@ class Problem(NamedTuple):
 
     def is_valid(self) -> Array:
         """The traced twin of the checks in `pose`."""
-        is_valid = self.F.is_valid() & (self.lam >= 0) & jnp.isfinite(self.linear).all()
+        is_valid = self.F.is_valid() & (self.lam >= 0) & checks.is_summable(self.linear)
         if self.mass is not None:
             is_valid &= checks.are_nonnegative(self.mass) & (self.mass > 0).any()
         if self.l1 is not None:
@@ -51,9 +51,11 @@ def pose(
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
     mass = None if sample_weight is None else _checked_mass(sample_weight, z)
     if checks.is_concrete(mass):
-        is_ignored = False if mass is None else np.asarray(mass) == 0
         rule = f"it must be a finite {z.dtype}. Give a missing reading a sample_weight of 0"
-        checks.require("z", z, lambda a: np.isfinite(a) | is_ignored, rule)
+        holds: Any = (
+            np.isfinite if mass is None else lambda a: np.isfinite(a) | (np.asarray(mass) == 0)
+        )
+        checks.require("z", z, holds, rule)
     mass = None if mass is None else mass.reshape(-1)
     extras = checked_l1(l1, F.shape, z.dtype), checked_bounds(bounds, z.dtype)
     return Problem(F, z if z.ndim == 1 else z.reshape(-1), lam, mass, *extras)

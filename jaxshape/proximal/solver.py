@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape import checks
 from jaxshape.kernels.corral import Corrals
 from jaxshape.kernels.loops import seldom
 from jaxshape.kernels.min_norm_point import Limits
@@ -26,7 +27,7 @@ def solve(problem: Problem, limits: Limits, corrals: Corrals | None, method: str
     status = first_status(
         (~is_valid, Status.INVALID_INPUT),
         ((solved.status != 0) & (lam > 0), solved.status),
-        (~jnp.isfinite(solved.lifted).all(), Status.DIVERGED),
+        (~checks.is_summable(solved.lifted), Status.DIVERGED),
     )
     return solved._replace(lifted=x if bounds is None else jnp.clip(x, *bounds), status=status)
 

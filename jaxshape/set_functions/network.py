@@ -28,15 +28,12 @@ class NetworkFunction(SetFunction):
     def hidden(self) -> int:
         return 0
 
-    def lifted(self) -> "Graph":
-        return Graph(self.edges(), shape=(self.size + self.hidden,))
+    def lifted(self) -> SetFunction:
+        return Graph(self.edges(), shape=(self.size + self.hidden,)) if self.hidden else self
 
     def value(self, mask: Array) -> Array:
         edges, x = self.edges(), self.lift(mask.astype(jnp.int32))
         return jnp.sum(jnp.abs(edges.full_flow(x[edges.tail] - x[edges.head])))
-
-    def is_valid(self) -> Array:
-        return self.lifted().is_valid()
 
     def extension(self, w: Array) -> Array:
         if self.hidden:
