@@ -105,11 +105,6 @@ def nonnegative(
     return array
 
 
-def is_summable(array: Array) -> Array:
-    """Whether a traced array is finite, and far enough from overflow to be added up."""
-    return jnp.isfinite(jnp.sum(array))
-
-
 def are_nonnegative(*arrays: Array) -> Array:
     """The traced twin of `nonnegative`."""
     return jnp.stack([jnp.all((a >= 0) & (a < jnp.inf)) for a in arrays]).all()

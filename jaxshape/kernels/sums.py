@@ -73,3 +73,17 @@ def _block_sums(terms: Array, labels: Array) -> Array:
 
     work.each(0, terms.size, add)
     return high.array
+
+
+@native
+def all_finite(values: Array) -> Array:
+    """In one pass on one thread. XLA's own reduction spends longer on waking a second."""
+    zero, lanes = jnp.zeros((), values.dtype), 16
+
+    def add(step: Array, total: Array) -> Array:
+        terms = [read(values, step * lanes + lane) * zero for lane in range(lanes)]
+        while len(terms) > 1:
+            terms = [a + b for a, b in zip(terms[::2], terms[1::2], strict=True)]
+        return total + terms[0]
+
+    return Workspace().fold(0, -(-values.size // lanes), add, zero) == 0

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
+from jaxshape.kernels.sums import all_finite
 from jaxshape.set_functions.base import SetFunction
 
 Bounds = tuple[Any, Any]
@@ -32,7 +33,7 @@ class Problem(NamedTuple):
 
     def is_valid(self) -> Array:
         """The traced twin of the checks in `pose`."""
-        is_valid = self.F.is_valid() & (self.lam >= 0) & checks.is_summable(self.linear)
+        is_valid = self.F.is_valid() & (self.lam >= 0) & all_finite(self.linear)
         if self.mass is not None:
             is_valid &= checks.are_nonnegative(self.mass) & (self.mass > 0).any()
         if self.l1 is not None:

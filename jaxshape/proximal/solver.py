@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.kernels.corral import Corrals
 from jaxshape.kernels.loops import seldom
 from jaxshape.kernels.min_norm_point import Limits
+from jaxshape.kernels.sums import all_finite
 from jaxshape.proximal.methods import Solved, run
 from jaxshape.proximal.problem import Problem
 from jaxshape.status import Status, first_status
@@ -27,7 +27,7 @@ def solve(problem: Problem, limits: Limits, corrals: Corrals | None, method: str
     status = first_status(
         (~is_valid, Status.INVALID_INPUT),
         ((solved.status != 0) & (lam > 0), solved.status),
-        (~checks.is_summable(solved.lifted), Status.DIVERGED),
+        (~all_finite(x), Status.DIVERGED),
     )
     return solved._replace(lifted=x if bounds is None else jnp.clip(x, *bounds), status=status)
 
