@@ -46,7 +46,7 @@ HEADER = "| Work | Baseline | Ratio | Ours | Theirs | Compiling | Notes |\n|" + 
 def _time(seconds: float) -> str:
     if np.isnan(seconds):
         return ""
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
 
 
 def timed(call: Call) -> tuple[Any, float]:

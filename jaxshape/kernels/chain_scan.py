@@ -6,14 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.loops import Workspace, native, read
-from jaxshape.kernels.runs import rounding
+from jaxshape.kernels.runs import UNROLLED, rounding
 from jaxshape.kernels.sums import Sum
 from jaxshape.kernels.taut_string import Anchor, width_after
 
 # The scan gives up once it has read each settled element about 2³ times.
 READS_PER_ELEMENT_LOG2 = 3
-# Elements read in each turn of the loop, which then stores its state less often.
-UNROLLED = 3
 
 
 class _Bound(NamedTuple):

@@ -5,6 +5,9 @@ from jax import Array
 
 from jaxshape.kernels.loops import Workspace, native, pick, read
 
+# Elements in each turn of a loop, which then stores its state less often.
+UNROLLED = 3
+
 
 def rounding(value: Array, datum: Array | None) -> Array:
     """The rounding in `value` itself, plus what computing it from `datum` may have lost."""
@@ -33,8 +36,13 @@ def fill_runs(marks: Array, data: Array | None) -> Array:
         values[i] = run[0]
         return run
 
+    def fill_several(step: Array, run: tuple[Array, Array]) -> tuple[Array, Array]:
+        for lane in range(UNROLLED):  # Filling the last element twice changes nothing.
+            run = fill(jnp.minimum(step * UNROLLED + lane, marks.size - 1), run)
+        return run
+
     first = values[0]
-    work.fold(1, marks.size, fill, (first, rounding_at(0, first)))
+    work.fold(0, -(-marks.size // UNROLLED), fill_several, (first, rounding_at(0, first)))
     return values.array
 
 
