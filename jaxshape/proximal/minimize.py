@@ -102,7 +102,8 @@ def _dinkelbach(F: SetFunction, s: Array) -> Array:
 
     def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
         _, ratio = state
-        mask, status = _find_minimizer(F, s, ratio)
+        # The last ratio is a knot, where rounding can keep a generic solver from settling.
+        mask, status = _find_minimizer(F, s, ratio * (1 + 64 * eps))
         gain = jnp.sum(jnp.where(mask, s, 0))
         is_real = gain > 8 * eps * jnp.sum(jnp.where(mask, jnp.abs(s), 0))
         better = jnp.where(is_real, gain / jnp.maximum(F.value(mask) - empty, 0), 0)
