@@ -6,12 +6,14 @@ that a check compiles nothing. Solvers catch bad traced values themselves.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+T = TypeVar("T")
 
 
 def is_concrete(tree: Any) -> bool:
@@ -119,6 +121,25 @@ def count(name: str, value: Any, least: int = 1) -> int:
     if number < least:
         raise ValueError(f"{name} is {number}, but it must be at least {least}.")
     return number
+
+
+def step_limit(max_steps: Any) -> int:
+    """A count of steps that a loop's counter can hold."""
+    return min(count("max_steps", max_steps), 2**31 - 1)
+
+
+def without_derivative(caller: str, tree: T) -> T:
+    """`tree` unchanged. Differentiating through it raises, where a silent zero would mislead."""
+
+    def refuse(*_: Any) -> Any:
+        raise TypeError(
+            f"{caller} has no derivative. Apply jax.lax.stop_gradient to its arguments, or "
+            "differentiate through your own loop of prox steps."
+        )
+
+    identity: Any = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity(tree)
 
 
 def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

@@ -26,6 +26,7 @@ from jaxshape.status import Status, first_status
 MAX_SIZE = 4096
 # Steps without progress, after which rounding has the last word.
 PATIENCE = 30
+LONGEST_CYCLE = 256
 
 Marginals = Callable[[Array], Array]
 
@@ -59,6 +60,29 @@ class _Progress(NamedTuple):
         )
 
 
+class _Watch(NamedTuple):
+    """Brent's test for a cycle of partitions, which exact arithmetic never has.
+
+    A cycle shows that F rounds more than was assumed, as a determinant does.
+    """
+
+    level_sets: Array
+    moves: Array
+    window: Array
+    caution: Array  # the factor on the assumed rounding
+
+    def updated(self, level_sets: Array, has_moved: Array) -> "_Watch":
+        is_back = has_moved & jnp.all(level_sets == self.level_sets)
+        moves = self.moves + has_moved.astype(jnp.int32)
+        is_due = moves >= self.window
+        return _Watch(
+            jnp.where(is_due, level_sets, self.level_sets),
+            jnp.where(is_due, 0, moves),
+            jnp.where(is_due, jnp.minimum(2 * self.window, LONGEST_CYCLE), self.window),
+            jnp.where(is_back, 2 * self.caution, self.caution),
+        )
+
+
 class _State(NamedTuple):
     corrals: Corrals
     order: Array
@@ -66,6 +90,7 @@ class _State(NamedTuple):
     slack: Array  # the rounding in each level
     any_progress: _Progress
     fast_progress: _Progress
+    watch: _Watch
     steps: Array
     status: Array
 
@@ -131,6 +156,7 @@ def min_norm_point(
         levels = isotonic(((target - vertex) * root)[order], ranked_mass, None, ranked_parts)
 
         noise = 4 * eps * (jnp.abs(target) + jnp.abs(vertex) + jnp.abs(corrals.position))
+        noise *= state.watch.caution
         pools = number_runs(run_starts(levels))
         slack = block_totals((noise * root)[order], pools) / block_totals(masses[order], pools)
         # A new split must beat rounding, or it could come and go for ever.
@@ -146,6 +172,7 @@ def min_norm_point(
         corrals, missing = advance(corrals, order, is_start, vertex, goal, noise)
         gap = jnp.sum((goal - corrals.position) ** 2) / 2
         has_moved = jnp.any(is_start != was_start)
+        watch = state.watch.updated(unsort(number_runs(is_start), order), has_moved)
         any_progress = state.any_progress.updated(gap, 1, has_moved)
         fast_progress = state.fast_progress.updated(gap, 0.25, has_moved)
         # Once the gap is below the rounding of the objective, it is worth only quick gains.
@@ -154,18 +181,24 @@ def min_norm_point(
         status = first_status(
             (~jnp.isfinite(gap), Status.DIVERGED),
             (is_beaten, Status.NOT_SUBMODULAR),
+            (watch.caution > eps ** (-1 / 3), Status.STALLED),
             (is_solved, Status.CONVERGED),
             (any_progress.idle > 2 * PATIENCE, Status.STALLED),
             (True, Status.MAX_STEPS),
         )
-        steps = state.steps + 1
-        return _State(corrals, order, levels, slack, any_progress, fast_progress, steps, status)
+        progress = any_progress, fast_progress, watch
+        return _State(corrals, order, levels, slack, *progress, state.steps + 1, status)
 
     def goes_on(state: _State) -> Array:
         return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
 
     none, unfinished = _Progress(zero + jnp.inf, jnp.int32(0)), jnp.int32(Status.MAX_STEPS)
-    start = _State(corrals, corrals.members, target, target, none, none, jnp.int32(0), unfinished)
+    progress = (
+        none,
+        none,
+        _Watch(corrals.members - linear.size, jnp.int32(0), jnp.int32(1), zero + 1),
+    )
+    start = _State(corrals, corrals.members, target, target, *progress, jnp.int32(0), unfinished)
     end = lax.while_loop(goes_on, step, start)
     w = unit * unsort(fill_runs(end.levels, end.levels + end.slack / (2 * eps)), end.order) + mean
     force = lam * root * end.corrals.position

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -25,6 +26,10 @@ FIRST_GROWTH, GROWTH = 8.0, 1.03
 MAX_BACKTRACKS = 100
 # Steps of rounding size that bring no progress, after which none is to be had.
 PATIENCE = 30
+# A run is in doubt if rounding could hide a proximal gradient of this share of the loss's gradient.
+DOUBT = 1e-4
+# It is then repeated from this far away, and must come this near again, both relative to w.
+DETOUR, AGREEMENT = 0.1, 1e-4
 
 
 class Plan(NamedTuple):
@@ -66,7 +71,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         """
         objective, start = pose(loss, args, F, w0, lam, l1, bounds)
         checks.require_choice("method", method, METHODS)
-        steps = min(checks.count("max_steps", max_steps), 2**31 - 1)
+        steps = checks.step_limit(max_steps)
         tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
         plan = Plan(accelerated, method, steps if record else 0)
         fit = descend(objective, start, Settings(tol, jnp.int32(steps), step), plan)
@@ -103,6 +108,7 @@ class _State(NamedTuple):
     step: Array
     growth: Array
     least_residual: Array
+    resting_place: Array  # w when it last made progress
     idle: Array
     steps: Array
     status: Array
@@ -112,8 +118,38 @@ class _State(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames="plan")
 def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) -> Fit:
-    """The loop itself, on flat arrays."""
-    objective, start, settings = lax.stop_gradient((objective, start, settings))
+    """The solver on flat arrays.
+
+    Steps of rounding size can mean the optimum, or a valley too flat for the precision to see.
+    A second run from another start tells them apart.
+    """
+    inputs = objective, start, settings
+    objective, start, settings = checks.without_derivative("fista, ista or regress", inputs)
+    detour = 1 + DETOUR * np.random.default_rng(0).uniform(-1, 1, start.size).astype(start.dtype)
+
+    def run(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Fit, Array]]:
+        fit, is_doubtful = _run(objective, carry[0], settings._replace(max_steps=carry[1]), plan)
+        return (fit.w * detour, jnp.where(is_doubtful, carry[1], 0)), (fit, is_doubtful)
+
+    fits, doubts = lax.scan(run, (start, settings.max_steps), length=2)[1]
+    fit = jax.tree.map(lambda both: both[0], fits)
+    is_confirmed = _agree(objective, fits.w, fit.w * detour, settings.tol)
+    return fit._replace(status=jnp.where(doubts[0] & ~is_confirmed, Status.STALLED, fit.status))
+
+
+def _agree(objective: Objective, ends: Array, detour: Array, tol: Array) -> Array:
+    """Whether two answers are one point or, as minimisers need not be unique, equally good."""
+    share = jnp.maximum(AGREEMENT, 100 * tol)
+    points = jnp.concatenate([ends, objective.clipped(detour)[None]])
+    losses, penalties = lax.map(lambda w: (objective.loss(w), objective.penalty(w)), points)
+    rounding = 8 * jnp.finfo(ends.dtype).eps * abs(losses[0])
+    is_as_good = abs(losses[1] - losses[0]) <= share**2 * abs(losses[2] - losses[0]) + rounding
+    is_as_good &= abs(penalties[1] - penalties[0]) <= share / 10 * abs(penalties[0])
+    return is_as_good | (jnp.abs(ends[1] - ends[0]).max() <= share * jnp.abs(ends[0]).max())
+
+
+def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> tuple[Fit, Array]:
+    """One run, and whether its convergence is in doubt."""
     eps, metric = jnp.finfo(start.dtype).eps, settings.metric
     scales = jnp.ones_like(start) if metric is None else jnp.sqrt(metric)
     method = plan.method
@@ -162,7 +198,9 @@ def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) 
         point, moved = trial.point, length(trial.point.w - base.w)
         residual = moved / trial.step
         has_gained = residual < 0.7 * state.least_residual
-        idle = jnp.where(has_gained, 0, state.idle + 1)
+        # Momentum can add steps of rounding size up to real progress.
+        has_drifted = length(point.w - state.resting_place) > eps ** (2 / 3) * length(point.w)
+        idle = jnp.where(has_gained | has_drifted, 0, state.idle + 1)
         is_rounding = moved <= 16 * eps * (length(point.w) + eps * length(start))
         is_rounding &= idle > PATIENCE + state.steps // 8
         is_solved = (residual <= settings.tol * _norm(base.gradient / scales)) | is_rounding
@@ -193,6 +231,7 @@ def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) 
             step=trial.step * jnp.where(is_measured, growth, 1),
             growth=growth,
             least_residual=jnp.where(has_gained, residual, state.least_residual),
+            resting_place=jnp.where(idle == 0, point.w, state.resting_place),
             idle=idle,
             steps=state.steps + 1,
             status=status,
@@ -212,6 +251,7 @@ def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) 
         else settings.step_size,
         growth=FIRST_GROWTH * one,
         least_residual=jnp.inf * one,
+        resting_place=first.w,
         idle=zero,
         steps=zero,
         status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
@@ -225,7 +265,9 @@ def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) 
     )
     w = jnp.where(is_valid, state.point.w, jnp.nan)
     history = state.history if plan.recorded_steps else None
-    return Fit(w, state.point.loss + objective.penalty(w), state.steps, state.status, history)
+    fit = Fit(w, state.point.loss + objective.penalty(w), state.steps, state.status, history)
+    hidden = eps * length(w) / state.step
+    return fit, fit.converged & (hidden > DOUBT * _norm(state.point.gradient / scales))
 
 
 def _first_step(objective: Objective, point: _Point, scales: Array) -> Array:

@@ -98,7 +98,7 @@ def regress(
     strength = checks.nonnegative("lam", 0 if lam is None else lam, dtype=dtype, infinite=True)
     term, thresholds = Partial(DataTerm.__call__, data), checked_l1(l1, F.shape, dtype)
     objective = Objective(term, F.astype(dtype), strength, thresholds)
-    steps = jnp.int32(min(checks.count("max_steps", max_steps), 2**31 - 1))
+    steps = jnp.int32(checks.step_limit(max_steps))
     settings = Settings(checked_tol(tol, dtype), steps, metric=_metric(X))
     start, cv = jnp.zeros(F.size, dtype), None
     if lam is None:

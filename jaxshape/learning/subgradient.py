@@ -43,7 +43,7 @@ def subgradient_descent(
     objective, start = pose(loss, args, F, w0, lam, l1, bounds)
     checks.require("lam", objective.lam, lambda a: a < jnp.inf, "it must be finite here")
     checks.require_choice("schedule", schedule, tuple(POWERS))
-    steps = min(checks.count("max_steps", max_steps), 2**31 - 1)
+    steps = checks.step_limit(max_steps)
     rule = _Rule(
         checked_step(step_size, start.dtype), POWERS[schedule], checked_tol(tol, start.dtype)
     )
@@ -61,7 +61,10 @@ class _Rule(NamedTuple):
 def _descend(
     objective: Objective, start: Array, rule: _Rule, max_steps: Array, recorded_steps: int
 ) -> Fit:
-    objective, start = lax.stop_gradient((objective, objective.clipped(start)))
+    objective, start, rule = checks.without_derivative(
+        "subgradient_descent", (objective, start, rule)
+    )
+    start = objective.clipped(start)
     size = 1 / _curvature(objective, start) if rule.step_size is None else rule.step_size
 
     def iterate(state: tuple[Array, Fit]) -> tuple[Array, Fit]:

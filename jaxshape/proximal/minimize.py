@@ -1,6 +1,7 @@
 """Submodular minimisation, and the dual gauge that is built on it."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.batching import one_at_a_time
+from jaxshape.kernels.loops import pick
 from jaxshape.kernels.sums import running_sums
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.status import Status
@@ -82,34 +84,48 @@ def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def _gauge(F: SetFunction, s: Array, centre: bool, is_unchecked: bool) -> Array:
-    F, s = lax.stop_gradient((F, s))
     is_good = F.is_valid() & jnp.isfinite(s).all() & (not is_unchecked or _is_balanced(F))
-    F, eps = F.astype(s.dtype), jnp.finfo(s.dtype).eps
     centred = s - s[0]
     for _ in range(2):
         centred -= jnp.mean(centred)
-    closed = F.gauge(centred)
-    result = _dinkelbach(F, centred) if closed is None else closed
-    sums_to_zero = centre | (jnp.abs(jnp.sum(s)) <= 64 * eps * jnp.sum(jnp.abs(s)))
+    result = _largest_ratio(F.astype(s.dtype), centred)
+    rounding = 64 * jnp.finfo(s.dtype).eps * jnp.sum(jnp.abs(s))
+    sums_to_zero = centre | (jnp.abs(jnp.sum(s)) <= rounding)
     return jnp.where(is_good, jnp.where(sums_to_zero, result, jnp.inf), jnp.nan)
 
 
+@jax.custom_jvp
+def _largest_ratio(F: SetFunction, s: Array) -> Array:
+    closed = F.gauge(s)
+    return _dinkelbach(F, s)[0] if closed is None else closed
+
+
+@_largest_ratio.defjvp
+def _largest_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Only the set that attains the ratio matters."""
+    _, mask = _dinkelbach(*primals)
+    _, change = jax.jvp(functools.partial(_ratio_of, mask), primals, tangents)
+    return _largest_ratio(*primals), change
+
+
+def _ratio_of(mask: Array, F: SetFunction, s: Array) -> Array:
+    cost = F.value(mask) - F.value(jnp.zeros_like(mask))
+    return jnp.sum(jnp.where(mask, s, 0)) / jnp.where(mask.any(), jnp.maximum(cost, 0), 1)
+
+
 @one_at_a_time
-def _dinkelbach(F: SetFunction, s: Array) -> Array:
-    """Raise the ratio to that of the set which most exceeds it, until none does."""
+def _dinkelbach(F: SetFunction, s: Array) -> tuple[Array, Array]:
+    """Raise the ratio to that of the set which most exceeds it. Return the last ratio and set."""
     eps = jnp.finfo(s.dtype).eps
-    empty = F.value(jnp.zeros(s.size, bool))
 
-    def improve(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        _, ratio = state
-        # The last ratio is a knot, where rounding can keep a generic solver from settling.
-        mask, status = _find_minimizer(F, s, ratio * (1 + 64 * eps))
-        gain = jnp.sum(jnp.where(mask, s, 0))
-        is_real = gain > 8 * eps * jnp.sum(jnp.where(mask, jnp.abs(s), 0))
-        better = jnp.where(is_real, gain / jnp.maximum(F.value(mask) - empty, 0), 0)
+    def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, ratio, best = state
+        mask, status = _find_minimizer(F, s, ratio)
+        is_real = jnp.sum(jnp.where(mask, s - 8 * eps * jnp.abs(s), 0)) > 0
+        better = jnp.where(is_real, _ratio_of(mask, F, s), 0)
         goes_on = (better > ratio * (1 + 4 * eps)) & (better < jnp.inf) & (status == 0)
-        return goes_on, jnp.where(status == 0, jnp.maximum(ratio, better), jnp.nan)
+        ratio, best = pick(better > ratio, (better, mask), (ratio, best))
+        return goes_on, jnp.where(status == 0, ratio, jnp.nan), best
 
-    return lax.while_loop(
-        lambda state: state[0], improve, (jnp.bool(True), jnp.zeros((), s.dtype))
-    )[1]
+    start = jnp.bool(True), jnp.zeros((), s.dtype), jnp.zeros(s.size, bool)
+    return lax.while_loop(lambda state: state[0], improve, start)[1:]

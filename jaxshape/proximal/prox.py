@@ -95,7 +95,7 @@ def checked_limits(tol: ArrayLike | None, max_steps: int | Array | None, default
     if tol is not None:
         default = default._replace(tol=checks.nonnegative("tol", tol, dtype=default.tol.dtype))
     if max_steps is not None and checks.is_concrete(max_steps):
-        max_steps = min(checks.count("max_steps", max_steps), np.iinfo(np.int32).max)
+        max_steps = checks.step_limit(max_steps)
     return default if max_steps is None else default._replace(max_steps=jnp.int32(max_steps))
 
 
