@@ -4,7 +4,9 @@ Shapes and types are always checked. Values are checked where they are concrete,
 that a check compiles nothing. Solvers catch bad traced values themselves.
 """
 
+import numbers
 import operator
+import reprlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -39,9 +41,20 @@ def real(name: str, value: Any) -> Any:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if value.dtype == object and all(isinstance(x, numbers.Real | np.bool) for x in value.flat):
+        value = value.astype(float)  # as from a DataFrame with columns of several types
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{name} must hold real numbers, but has type {value.dtype}.")
+        raise TypeError(f"{name} must hold real numbers, but {_first_stranger(value)}.")
     return value
+
+
+def _first_stranger(array: Any) -> str:
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "OSU" or array.size == 0:
+        return f"has type {array.dtype}"
+    stranger = next(x for x in array.ravel().tolist() if not isinstance(x, numbers.Real | np.bool))
+    is_label = isinstance(stranger, str | bytes)
+    mend = f". Encode labels as numbers, as in `labels == {stranger!r}`" if is_label else ""
+    return f"holds {reprlib.repr(stranger)}{mend}"
 
 
 def float_type(array: Any) -> np.dtype:
@@ -117,7 +130,9 @@ def count(name: str, value: Any, least: int = 1) -> int:
     try:
         number = operator.index(value)
     except TypeError:
-        raise TypeError(f"{name} must be a concrete integer, not {value!r}.") from None
+        is_data = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+        given = "an array: pass its size, not its values" if is_data else repr(value)
+        raise TypeError(f"{name} must be a concrete integer, not {given}.") from None
     if number < least:
         raise ValueError(f"{name} is {number}, but it must be at least {least}.")
     return number

@@ -27,36 +27,47 @@ __all__ = ["hasse", "image", "path", "recovery", "signal", "unit_ball"]
 
 MAX_PATH_POINTS = 200
 MAX_HASSE_BLOCKS = 200
+# In sides of the image.
+MAX_OUTLINE_LENGTH = 20
 
 
 def signal(z: ArrayLike, fit: Denoised | ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """A series, its fit as steps, and the outliers that a robust fit flagged."""
+    """A series, its fit as steps, and the outliers that a robust fit flagged.
+
+    A pandas Series is drawn against its index, if that holds rising numbers or times.
+    """
+    places, place_name = _places(z)
     z = _array("z", z, 1)
     fitted = _array("fit", fit.signal if isinstance(fit, Denoised) else fit, 1)
     checks.require_shape("fit", fitted, z.shape)
     ax = _axes(ax)
-    ax.plot(z, ".", color="0.65", markersize=6 if z.size <= 200 else 2.5, label="data")
-    ax.plot(fitted, drawstyle="steps-mid", color="C0", linewidth=1.8, label="fit")
+    ax.plot(places, z, ".", color="0.65", markersize=6 if z.size <= 200 else 2.5, label="data")
+    ax.plot(places, fitted, drawstyle="steps-mid", color="C0", linewidth=1.8, label="fit")
     if isinstance(fit, Denoised) and np.any(fit.outliers):
         flagged = np.flatnonzero(fit.outliers)
-        ax.plot(flagged, z[flagged], "x", color="C3", markersize=6, label="outliers")
-    ax.set(xlabel="index", ylabel="value")
+        ax.plot(places[flagged], z[flagged], "x", color="C3", markersize=6, label="outliers")
+    ax.set(xlabel=place_name, ylabel="value")
     ax.legend(fontsize="small")
     return ax
 
 
 def image(
-    fit: Denoised | ArrayLike, *, ax: Axes | None = None, outlines: bool = True, **style: Any
+    fit: Denoised | ArrayLike, *, ax: Axes | None = None, outlines: bool | None = None, **style: Any
 ) -> Axes:
-    """An image with its regions of equal value outlined. `style` goes to `imshow`."""
+    """An image with its regions of equal value outlined. `style` goes to `imshow`.
+
+    By default, outlines are left out where they would hide the picture.
+    """
     values = _array("fit", fit.signal if isinstance(fit, Denoised) else fit, 2)
     ax = _axes(ax)
     ax.imshow(values, **{"cmap": "gray", "interpolation": "nearest", **style})
+    borders = []
+    for axis, along in enumerate([(0.5, 0), (0, 0.5)]):
+        middles = np.argwhere(np.diff(values, axis=axis) != 0)[:, ::-1] + along[::-1]
+        borders.append(np.stack([middles - along, middles + along], axis=1))
+    if outlines is None:
+        outlines = sum(map(len, borders)) <= MAX_OUTLINE_LENGTH * max(values.shape)
     if outlines:
-        borders = []
-        for axis, along in enumerate([(0.5, 0), (0, 0.5)]):
-            middles = np.argwhere(np.diff(values, axis=axis) != 0)[:, ::-1] + along[::-1]
-            borders.append(np.stack([middles - along, middles + along], axis=1))
         width = min(1.5, 50 / max(values.shape))
         ax.add_collection(
             LineCollection(list(np.concatenate(borders)), colors="C1", linewidths=width)
@@ -162,6 +173,15 @@ def recovery(
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _places(series: Any) -> tuple[np.ndarray, str]:
+    index: Any = getattr(series, "index", None)
+    if getattr(index, "is_monotonic_increasing", False):
+        places = np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
+        if places.dtype.kind in "iufM" or index.dtype.kind == "M":
+            return places, str(index.name or "index")
+    return np.arange(np.size(series)), "index"
 
 
 def _array(name: str, value: Any, ndim: int) -> np.ndarray:

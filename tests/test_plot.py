@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -18,6 +19,24 @@ def test_signal_marks_the_outliers():
     _, ax = plt.subplots()
     assert js.plot.signal(z, fit, ax=ax) is ax
     assert ax.lines[2].get_xydata().tolist() == [[1, 9]]
+
+
+def test_signal_follows_the_index_of_a_series():
+    series = pd.Series([1.0, 2, 3], index=pd.Index([10, 20, 40], name="depth"))
+    ax = js.plot.signal(series, series)
+    assert (ax.lines[1].get_xdata().tolist(), ax.get_xlabel()) == ([10, 20, 40], "depth")
+    for index in (
+        pd.date_range("2020", periods=3, tz="UTC"),
+        pd.period_range("2020", periods=3, freq="D"),
+    ):
+        days = js.plot.signal(series.set_axis(index), series).lines[0].get_xydata()[:, 0]
+        assert days.tolist() == [18262, 18263, 18264]
+
+
+def test_dense_outlines_are_left_out_unless_asked_for(rng):
+    noise = rng.normal(size=(30, 30))
+    assert not js.plot.image(noise).collections
+    assert js.plot.image(noise, outlines=True).collections
 
 
 def test_image_outlines_each_border():

@@ -1,6 +1,7 @@
 """Denoising in one call."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from jaxshape.set_functions.noisy_cut import noisy_cut
 
 # An error is gross past this many deviations, or past the largest that noise alone would reach.
 GROSS_ERROR = 3.5
+# An estimated sigma of 0 is suspect if this share of neighbours differ, and at least this many.
+BUSY_SHARE, BUSY_COUNT = 0.1, 10
 
 
 class Denoised(NamedTuple):
@@ -64,6 +67,12 @@ def denoise(
         checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
         strength = lam_for_blocks(readings, noise, np.int32(n_blocks), robust=robust)
     result = _finish(readings, strength, noise, robust=robust, dtype=checks.float_type(z))
+    if robust and n_blocks is not None:
+        # Too few blocks leave whole stretches far from the fit, which makes them no outliers.
+        assert noise is not None
+        closer = least_sure_lam(readings, noise, robust=True)
+        flags = _finish(readings, closer, noise, robust=True, dtype=checks.float_type(z)).outliers
+        result = result._replace(outliers=flags)
     if checks.is_concrete(result):
         _require_success(result, n_blocks)
     return result
@@ -85,14 +94,30 @@ def _read(F: SetFunction, z: Any) -> Readings:
 
 def _estimated_sigma(readings: Readings, *, is_needed: bool) -> Array | None:
     sigma = estimate_sigma(readings)
-    if sigma is not None and not (checks.is_concrete(sigma) and np.isnan(sigma)):
-        return sigma
-    if is_needed:
+    if sigma is None or (checks.is_concrete(sigma) and np.isnan(sigma)):
+        if not is_needed:
+            return None
+        cause = "F has no edges" if sigma is None else "no edge of F joins two readings"
         raise ValueError(
-            "The noise is estimated from differences along edges, and no edge of F joins two "
-            "readings. Pass sigma, the standard deviation of the noise."
+            f"The noise is estimated from differences between neighbours, but {cause}. "
+            "Pass sigma, the standard deviation of the noise."
         )
-    return None
+    if is_needed and checks.is_concrete(sigma) and sigma == 0:
+        _warn_if_coarse(readings)
+    return sigma
+
+
+def _warn_if_coarse(readings: Readings) -> None:
+    """Low counts and rounded data tie most neighbours, as a signal without noise does."""
+    differences = np.asarray(readings.F.differences(readings.z), np.float64)
+    differences = differences[~np.isnan(differences)]
+    if np.count_nonzero(differences) > max(BUSY_COUNT, BUSY_SHARE * differences.size):
+        warnings.warn(
+            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
+            f"counts or rounded values, pass sigma, perhaps {differences.std() / 2**0.5:.2g}.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
 
 
 @functools.partial(jax.jit, static_argnames=("robust", "dtype"))

@@ -21,6 +21,7 @@ GRID = np.arange(-3, 30, 1 / 3)
 NEAR_TIE, SMOOTHING = 2.0, 0.8
 # The search for a number of blocks covers this many octaves each way.
 OCTAVES = 48.0
+CENTRE_SAMPLE = 255
 
 
 @jax.jit
@@ -43,7 +44,7 @@ def estimate_sigma(readings: Readings) -> Array | None:
 @one_at_a_time
 def least_sure_lam(readings: Readings, sigma: Array, *, robust: bool) -> Array:
     """The lam with the least ‖residuals‖² + 2·variance·blocks, which is SURE up to a constant."""
-    noise = jnp.where(sigma > 0, sigma, 1)
+    noise, centred = jnp.where(sigma > 0, sigma, 1), _centred(readings)
     unit, dtype = noise / _typical_pull(readings), sigma.dtype
     price = 2 * (CLIPPED_VARIANCE if robust else 1)
 
@@ -51,7 +52,7 @@ def least_sure_lam(readings: Readings, sigma: Array, *, robust: bool) -> Array:
 
     def probe(state: tuple[Array, ...]) -> tuple[Array, ...]:
         index, _, risks, counts = state
-        fit = fit_signal(readings, lams[index], noise, robust)
+        fit = fit_signal(centred, lams[index], noise, robust)
         misfit, count = jnp.sum((fit.residuals / noise) ** 2), _count(readings, fit.labels)
         risks = jnp.where(places >= index, misfit + price * count.astype(dtype), risks)
         # The misfit only grows with lam, so past the best risk nothing better can come.
@@ -92,6 +93,13 @@ def lam_for_blocks(
     least, most = jnp.asarray(2**-OCTAVES, dtype), jnp.asarray(2**OCTAVES, dtype)
     low, high, _ = lax.while_loop(is_wide, halve, (least, most, jnp.int32(0)))
     return jnp.where(low == least, 0, unit * high)
+
+
+def _centred(readings: Readings) -> Readings:
+    """A shift changes no block, but an offset would round small jumps away and miscount them."""
+    z = readings.z
+    sample = z[:: -(-z.size // CENTRE_SAMPLE)]
+    return readings._replace(z=z - jnp.nan_to_num(jnp.nanmedian(sample)))
 
 
 def _count(readings: Readings, labels: Array) -> Array:

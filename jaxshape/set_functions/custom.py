@@ -1,5 +1,6 @@
 """Set functions given as a Python callable."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -19,8 +20,7 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
     them. Solvers subtract F(∅). They trust submodularity, which `is_submodular` can test.
     """
     p = checks.count("p", p)
-    if not callable(fn):
-        raise TypeError(f"fn must be a function fn(params, mask), not {type(fn).__name__}.")
+    _require_two_arguments(fn)
     params = jax.tree.map(jnp.asarray, params)
     result = jax.eval_shape(fn, params, jax.ShapeDtypeStruct((p,), bool))
     if getattr(result, "shape", None) != ():
@@ -28,6 +28,20 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
     floats = [leaf for leaf in jax.tree.leaves(params) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     factor = jnp.ones((), jnp.result_type(*floats or [float], jnp.float32))
     return Custom(params, factor, fn=fn, shape=(p,))
+
+
+def _require_two_arguments(fn: Any) -> None:
+    if not callable(fn):
+        raise TypeError(f"fn must be a function fn(params, mask), not {type(fn).__name__}.")
+    try:
+        inspect.signature(fn).bind("params", "mask")
+    except TypeError:
+        raise TypeError(
+            "fn must take two arguments, params and mask. Without params, write "
+            "`lambda _, mask: ...`."
+        ) from None
+    except ValueError:
+        pass  # A built-in function may have no signature.
 
 
 @family

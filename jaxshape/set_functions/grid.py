@@ -22,6 +22,10 @@ def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
     `weights` is a scalar, or a sequence with one entry per axis: a scalar, or an array of the
     shape of `diff(w, axis)`.
     """
+    if isinstance(shape, int) and isinstance(weights, int):
+        raise TypeError(f"The shape is one tuple: write grid(({shape}, {weights})), or use chain.")
+    if np.ndim(shape) > 1:
+        raise TypeError("shape must list the sides of the grid. For an image, pass image.shape.")
     sides = shape if isinstance(shape, Sequence | np.ndarray) else [shape]
     shape = tuple(checks.count(f"shape[{axis}]", side) for axis, side in enumerate(sides))
     checks.count("The number of axes", len(shape))

@@ -78,6 +78,25 @@ def test_a_number_of_blocks(rng):
     assert js.denoise(CHAIN, np.arange(P), n_blocks=501).labels.max() + 1 == 500
 
 
+def test_too_few_blocks_flag_no_true_stretch(rng):
+    z = np.repeat([0.0, 20, 0, 20, 0], P // 5) + rng.normal(size=P).clip(-3, 3)
+    z[[50, 700]] += 15
+    assert np.flatnonzero(js.denoise(CHAIN, z, n_blocks=1, robust=True).outliers).tolist() == [
+        50,
+        700,
+    ]
+
+
+def test_an_offset_leaves_the_automatic_lam_alone_in_float32(rng):
+    z = (steps(rng) + rng.normal(size=P) + 1e6).astype(np.float32)
+    assert js.denoise(CHAIN, z).lam == js.denoise(CHAIN, z - np.float32(1e6)).lam
+
+
+def test_low_counts_warn_that_sigma_is_zero(rng):
+    with pytest.warns(RuntimeWarning, match=r"pass sigma.*0\.[45]"):
+        js.denoise(CHAIN, rng.poisson(0.25, P))
+
+
 def test_missing_readings_under_jit_and_vmap(rng):
     truth = steps(rng)
     zs = np.where(rng.random((3, P)) < 0.3, np.nan, truth + 0.1 * rng.normal(size=(3, P)))

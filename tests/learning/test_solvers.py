@@ -2,6 +2,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes
@@ -114,6 +115,35 @@ def test_failures_show_in_the_status(rng):
         js.fista(lambda w: w**2, CHAIN, start, 0.1)
 
 
+def test_float32_is_right_or_says_that_it_is_not(rng):
+    for n, lam, is_solvable in (30, 1e-4, True), (30, 1e-9, False), (90, 1e-7, True):
+        X, y = problem(rng, 90, 40)
+        X[n:], y[n:] = 0, 0
+        data = X.astype("f"), y.astype("f")
+        fit = js.fista(squares, js.chain(40), np.zeros(40, "f"), lam, args=data)
+        if is_solvable:
+            assert_matches(fit, conic(X, y, lam, variation)[0])
+        else:
+            assert fit.status == js.Status.STALLED
+
+
+def test_a_kink_in_the_loss_is_not_taken_for_the_optimum(rng):
+    X, y = problem(rng, 30)
+    fit = js.fista(lambda w: jnp.abs(X @ w - y).mean(), CHAIN, np.zeros(P), 0.1, max_steps=3000)
+    assert not fit.converged
+
+
+def test_a_derivative_through_a_loop_is_refused(rng):
+    data = problem(rng, 30)
+    for solve in (
+        lambda lam: js.fista(squares, CHAIN, np.zeros(P), lam, args=data),
+        lambda lam: js.subgradient_descent(squares, CHAIN, np.zeros(P), lam, args=data),
+        lambda lam: js.regress(CHAIN, *data, lam),
+    ):
+        with pytest.raises(TypeError, match="has no derivative"):
+            jax.grad(lambda lam, solve=solve: solve(lam).w.sum())(0.1)
+
+
 def test_a_loss_with_a_domain(rng):
     counts = rng.poisson(5, P) + 1.0
     fit = js.fista(lambda w: jnp.sum(w - counts * jnp.log(w)), CHAIN, np.full(P, 50.0), 100.0)
@@ -140,6 +170,15 @@ def test_regress_on_diabetes_in_raw_units(dtype):
     fit = js.regress(js.chain(10), X.astype(dtype), y, 1.0, l1=0.1)
     assert_matches(fit, w)
     assert_allclose(fit.predict(X), X @ w + b, rtol=1e-4)
+
+
+def test_regress_reads_a_table_of_mixed_columns(rng):
+    X, y = problem(rng, 30)
+    X[:, 0] = X[:, 0] > 0
+    table = pd.DataFrame(X).astype({0: bool})
+    assert_allclose(js.regress(CHAIN, table, y, 0.1).w, js.regress(CHAIN, X, y, 0.1).w)
+    with pytest.raises(TypeError, match=r"holds 'ill'\. Encode labels"):
+        js.regress(CHAIN, X, pd.Series(["ill", "well"] * 15), 0.1, loss="logistic")
 
 
 def test_regress_on_badly_scaled_and_correlated_columns(rng):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from tests import reference
+from tests import families, reference
 
 METHODS = ["min_norm_point", "decomposition"]
 
@@ -49,6 +49,31 @@ def test_weighted_min_norm_point_in_float32(rng):
     assert_allclose(w, js.prox(F, z.astype(float), 1.0, sample_weight=mass), atol=2e-6)
     with pytest.raises(ValueError, match="decomposition"):
         js.prox(F, z, 1.0, sample_weight=mass * (z > 0), method="min_norm_point")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_min_norm_point_settles_on_a_knot(dtype, rng):
+    """A determinant rounds so much that a split of rounding size can come and go."""
+    solve = jax.jit(jax.vmap(js.solve_prox, (None, None, 0)))
+    for _ in range(30):
+        F, table = families.instance("mutual_information", rng)
+        z = rng.normal(size=F.size).astype(dtype)
+        knot = reference.gauge(table, z - z.astype(float).mean())
+        found = solve(F, z, (knot * (1 + np.arange(-60, 40) * np.finfo(dtype).eps)).astype(dtype))
+        assert found.converged.all()
+        assert_allclose(found.w, z.mean(), atol=512 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("name", ["weighted_chain", "graph", "coverage"])
+def test_lambda_max_has_derivatives(name, rng):
+    F, table = families.instance(name, rng)
+    z, direction = rng.normal(size=(2, F.size))
+    by_scale, by_z = jax.grad(lambda c, z: js.lambda_max(c * F, z), (0, 1))(1.0, z)
+    ahead, behind = (
+        reference.gauge(table, x - x.mean()) for x in (z + 1e-6 * direction, z - 1e-6 * direction)
+    )
+    assert_allclose(by_z @ direction, (ahead - behind) / 2e-6, rtol=1e-7)
+    assert_allclose(by_scale, -(ahead + behind) / 2, rtol=1e-9)
 
 
 def lookup(table, mask):

@@ -58,6 +58,21 @@ def test_bad_arguments_are_named(call, error, message):
         call()
 
 
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: js.chain(W), "pass its size"),
+        (lambda: js.pairwise([1.0, 2.0]), "pass its size"),
+        (lambda: js.grid(np.eye(3)), "pass image.shape"),
+        (lambda: js.grid(64, 64), r"grid\(\(64, 64\)\)"),
+        (lambda: js.set_function(3, lambda mask: mask.sum()), "two arguments"),
+    ],
+)
+def test_common_slips_show_the_right_call(make, message):
+    with pytest.raises(TypeError, match=message):
+        make()
+
+
 def test_bad_traced_structure_gives_nan():
     assert np.isnan(jax.jit(lambda h: js.lovasz(js.cardinality(h), W[:2]))(np.array([0.0, 1, 3])))
     assert np.isnan(jax.jit(lambda h: js.lovasz(js.cardinality(h), W[:2]))(np.array([1.0, 2, 1])))
