@@ -114,8 +114,6 @@ def check_large(dtype, weighted, seed):
         scale = max(np.abs(z).max(), force / masses[masses > 0].min())
         allowed = 4 * ALLOWED_UNITS[True] * float(np.finfo(dtype).eps) * scale
         pull = float(lam) * float(np.abs(js.greedy(F, rng.normal(size=F.shape))).max())
-        # The twin has its own rounding: decomposition sums whole marginals, which may cancel.
-        allowed += (method == "decomposition") * 4 * np.finfo(float).eps * pull
         error = np.abs(np.asarray(found.w - truth.w))[masses > 0].max()
         if not (found.converged and truth.converged and error <= allowed):
             faults.append(f"{type(F).__name__}: error {error / allowed:.3g} times the allowance")

@@ -37,7 +37,8 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
     marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), jnp.zeros((), linear.dtype))
     marks = pull_string(marks, linear, mass, width, start, count)
-    return fill_runs(marks, None)[owner]
+    # Weighting the data and dividing again rounds twice more, as if from data half as far again.
+    return fill_runs(marks, 1.5 * marks)[owner]
 
 
 def divergence(flow: Array) -> Array:

@@ -4,6 +4,7 @@ A connected part is cut at its mean level. If one side is empty the part is a bl
 edges between the sides are full for good, and each side goes on with the flow that it has.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,21 +13,37 @@ from jaxshape.kernels.components import level_neighbours
 from jaxshape.kernels.loops import Workspace, native, pick, read
 from jaxshape.kernels.relaxation import relaxed_flow
 from jaxshape.kernels.residual_graph import Arcs, Edges, ResidualGraph, list_arcs
+from jaxshape.kernels.sort import unsort
 from jaxshape.kernels.sums import Sum, block_totals
 
 
 @one_at_a_time
-def graph_prox(edges: Edges, linear: Array, mass: Array | None) -> tuple[Array, Array]:
+def graph_prox(
+    edges: Edges, linear: Array, mass: Array | None, layout: Array | None
+) -> tuple[Array, Array]:
     """The minimiser of Σ (½ mᵢwᵢ² − bᵢwᵢ) + the cut's extension, and the optimal flow's divergence.
 
     A block without mass takes the value of the nearest neighbour, or the mean if it has none.
+    `layout` gives each node a place in memory near those of its neighbours.
     """
-    size = linear.size
-    masses = jnp.ones_like(linear) if mass is None else mass
     if edges.tail.size == 0:
+        masses = jnp.ones_like(linear) if mass is None else mass
         alone = jnp.where(masses > 0, linear / masses, linear.sum() / masses.sum())
         return alone, jnp.zeros_like(linear)
     flow = relaxed_flow(edges, linear, mass)
+    if layout is None:
+        return _solve_from(flow, edges, linear, mass)
+    edges = edges._replace(tail=layout[edges.tail], head=layout[edges.head])
+    moved = jax.tree.map(lambda values: unsort(values, layout), (linear, mass))
+    levels, outflow = _solve_from(flow, edges, *moved)
+    return levels[layout], outflow[layout]
+
+
+def _solve_from(
+    flow: Array | None, edges: Edges, linear: Array, mass: Array | None
+) -> tuple[Array, Array]:
+    size = linear.size
+    masses = jnp.ones_like(linear) if mass is None else mass
     outflow = jnp.zeros_like(linear) if flow is None else edges.divergence(flow, size)
     levels = jnp.full_like(linear, linear.sum() / masses.sum())
     arcs, forward_arc = list_arcs(edges, flow, size=size)
@@ -41,7 +58,9 @@ def graph_prox(edges: Edges, linear: Array, mass: Array | None) -> tuple[Array, 
     )
     weight = block_totals(masses, blocks)
     levels += jnp.where(weight > 0, block_totals(excess, blocks) / weight, 0)
-    lost = jnp.abs(levels) + jnp.where(weight > 0, 2 * block_totals(traffic, blocks) / weight, 0)
+    # Weighting the data and dividing again rounds twice more.
+    lost = jnp.abs(levels) * (1 if mass is None else 2)
+    lost += jnp.where(weight > 0, 2 * block_totals(traffic, blocks) / weight, 0)
     head = jnp.where(edges.is_live, edges.head, edges.tail)
     return level_neighbours(edges.tail, head, levels, jnp.finfo(linear.dtype).eps * lost), outflow
 

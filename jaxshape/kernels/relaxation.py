@@ -14,7 +14,7 @@ from jaxshape.kernels.residual_graph import Edges
 # Smaller graphs are solved sooner without it.
 MIN_SIZE = 256
 MAX_SWEEPS = 128
-OVERSHOOT = 1.9
+OVERSHOOT = 1.93
 
 
 def relaxed_flow(edges: Edges, linear: Array, mass: Array | None) -> Array | None:

@@ -1,6 +1,6 @@
 """Edge lists, and maximum flow within one part of a graph."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -106,6 +106,14 @@ def list_arcs(edges: Edges, flow: Array | None, *, size: int) -> tuple[Arcs, Arr
     return Arcs(first.array, target.array, reverse.array, room.array), of_edge.array
 
 
+class _Discharge(NamedTuple):
+    arc: Array
+    left: Array
+    sent: Array
+    nearest: Array  # the least distance among the neighbours that still have room
+    end: Array  # of the queue
+
+
 class ResidualGraph:
     """Moves excess to deficits among the nodes in `queue`, until a minimum cut parts them.
 
@@ -119,8 +127,8 @@ class ResidualGraph:
         self.room = work.buffer(arcs.room)
         self.excess = work.buffer(excess)
         self.outflow = work.buffer(outflow)
-        self.queue = work.full(excess.size + 1, 0)
-        # The place of a node in the queue, or the negative stamp of the last round that missed it.
+        self.queue = work.full(_turns(excess.size) + 1, 0)
+        # The distance of a node from the seeds, or the negative stamp of the round that missed it.
         self.place = work.full(excess.size, -1)
 
     def arcs_of(self, node: Array) -> tuple[Array, Array]:
@@ -152,21 +160,24 @@ class ResidualGraph:
             node = self.queue[index]
             is_seed = sign * self.excess[node] < 0
             self.queue[reached] = node
-            self.place[node] = _choose(is_seed, reached, unseen)
+            self.place[node] = _choose(is_seed, jnp.int32(0), unseen)
             return reached + is_seed.astype(jnp.int32)
-
-        def follow(arc: Array, reached: Array) -> Array:
-            other = read(self.arcs.target, arc)
-            inward = jnp.where(from_deficits, read(self.arcs.reverse, arc), arc)
-            place = self.place[other]
-            is_new = (place == unseen) & (self.room[inward] > 0)
-            self.queue[reached] = other
-            self.place[other] = _choose(is_new, reached, place)
-            return reached + is_new.astype(jnp.int32)
 
         def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, reached = state
-            return index + 1, self.work.fold(*self.arcs_of(self.queue[index]), follow, reached)
+            node = self.queue[index]
+            farther = self.place[node] + 1
+
+            def follow(arc: Array, reached: Array) -> Array:
+                other = read(self.arcs.target, arc)
+                inward = jnp.where(from_deficits, read(self.arcs.reverse, arc), arc)
+                place = self.place[other]
+                is_new = (place == unseen) & (self.room[inward] > 0)
+                self.queue[reached] = other
+                self.place[other] = _choose(is_new, farther, place)
+                return reached + is_new.astype(jnp.int32)
+
+            return index + 1, self.work.fold(*self.arcs_of(node), follow, reached)
 
         seeds = self.work.fold(0, count, seed, jnp.int32(0))
         return self.work.while_loop(
@@ -174,39 +185,66 @@ class ResidualGraph:
         )[1]
 
     def sweep(self, count: Array, from_deficits: Array) -> None:
-        """From the farthest node in, pass all that fits to neighbours earlier in the queue."""
-        sign = self._sign(from_deficits)
+        """From the farthest node in, pass all that fits to nearer neighbours.
 
-        def discharge(step: Array) -> None:
-            index = count - 1 - step
-            node = self.queue[index]
+        A node that is blocked moves farther out, as in push–relabel, and joins the end of the
+        queue for another turn. So does whatever it then passes its excess to.
+        """
+        sign, last = self._sign(from_deficits), _turns(count)
 
-            def push(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                arc, left, sent = state
+        def discharge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            turn, end = state
+            node = self.queue[jnp.where(turn < count, count - 1 - turn, turn)]
+            distance = self.place[node].astype(jnp.uint32)
+
+            def enqueue(node: Array, end: Array, is_wanted: Array) -> Array:
+                self.queue[end] = node
+                return end + (is_wanted & (end < last)).astype(jnp.int32)
+
+            def push(state: _Discharge) -> _Discharge:
+                arc = state.arc
                 other, reverse = read(self.arcs.target, arc), read(self.arcs.reverse, arc)
                 along = jnp.where(from_deficits, arc, reverse)
-                room = self.room[along]
-                is_nearer = self.place[other].astype(jnp.uint32) < index.astype(jnp.uint32)
-                amount = jnp.where(left < room, left, room) * is_nearer.astype(room.dtype)
+                room, place = self.room[along], self.place[other].astype(jnp.uint32)
+                is_nearer = (place < distance).astype(room.dtype)
+                amount = jnp.where(state.left < room, state.left, room) * is_nearer
                 self.room[along] = room - amount
                 self.room[arc + reverse - along] += amount
-                self.excess[other] += sign * amount
+                held = sign * self.excess[other]
+                self.excess[other] = sign * (held + amount)
                 self.outflow[other] -= sign * amount
-                return arc + 1, left - amount, sent + amount
+                is_woken = (turn >= count) & (held <= 0) & (held + amount > 0)
+                way_out = place | -(room == amount).astype(jnp.uint32)
+                return _Discharge(
+                    arc + 1,
+                    state.left - amount,
+                    state.sent + amount,
+                    jnp.minimum(state.nearest, way_out),
+                    enqueue(other, state.end, is_woken),
+                )
 
             first, stop = self.arcs_of(node)
-            _, left, sent = self.work.while_loop(
-                lambda state: (state[1] > 0) & (state[0] < stop),
+            far = count.astype(jnp.uint32)
+            done = self.work.while_loop(
+                lambda state: (state.left > 0) & (state.arc < stop),
                 push,
-                (first, sign * self.excess[node], jnp.zeros_like(sign)),
+                _Discharge(first, sign * self.excess[node], jnp.zeros_like(sign), far, end),
             )
-            self.excess[node] = sign * left
-            self.outflow[node] += sign * sent
+            self.excess[node] = sign * done.left
+            self.outflow[node] += sign * done.sent
+            is_blocked = (done.left > 0) & (done.nearest < far)
+            self.place[node] = jnp.where(is_blocked, done.nearest + 1, distance)
+            return turn + 1, enqueue(node, done.end, is_blocked)
 
-        self.work.each(0, count, discharge)
+        self.work.while_loop(lambda state: state[0] < state[1], discharge, (jnp.int32(0), count))
 
     def _sign(self, from_deficits: Array) -> Array:
         return jnp.where(from_deficits, 1, -1).astype(self.excess.array.dtype)
+
+
+def _turns(count: Any) -> Any:
+    """The turns in a sweep. Beyond these, a new search gains more than stale distances do."""
+    return count + count // 2
 
 
 def _choose(condition: Array, if_true: Array, if_false: Array) -> Array:

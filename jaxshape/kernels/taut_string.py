@@ -114,21 +114,21 @@ def _pull(
         def is_past_apex(slot: Array) -> Array:
             return (side * (apex - slot) >= 0).astype(jnp.int32)
 
-        def is_in_the_way(state: tuple[Array, Array]) -> Array:
+        def is_in_the_way(slot: Array) -> Array:
             """On its own hull the new corner hides others. Past the apex, others block it."""
-            slot, slope = state
-            rival = ring(slot - side * is_past_apex(slot))
-            has_corner = (slot != other_end) & (indices[rival] < corner.at)
-            return has_corner & (sign * slope <= sign * slopes[rival])
+            rival = slot - side * is_past_apex(slot)
+            has_corner = (slot != other_end) & (indices[ring(rival)] < corner.at)
+            # Both slopes are taken at the rival: one over a long block would hide a short one.
+            return has_corner & (sign * slope_to(corner, rival) <= sign * slopes[ring(rival)])
 
-        def step_back(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            slot = state[0]
+        def step_back(slot: Array) -> Array:
             # Passing a corner of the other hull bends the string there, which settles a block.
             first, settled = indices[ring(slot)], slopes[ring(slot - side)]
             values[first] = jnp.where(is_past_apex(slot), settled, jnp.nan)
-            return slot - side, slope_to(corner, slot - side)
+            return slot - side
 
-        inner, slope = work.while_loop(is_in_the_way, step_back, (end, slope_to(corner, end)))
+        inner = work.while_loop(is_in_the_way, step_back, end)
+        slope = slope_to(corner, inner)
         store(inner + side, corner)
         slopes[ring(inner + side)] = slope
         return inner + side, apex + (inner - apex) * is_past_apex(inner)

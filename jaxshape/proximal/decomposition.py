@@ -37,7 +37,8 @@ def decompose(
         weight = block_totals(masses, parts)
         mean = block_totals(linear - pull, parts) / weight
         gain = linear - masses * mean
-        shift = block_totals(gain - pull, parts) / weight
+        gained, pulled = (block_totals(terms, parts, may_cancel=True) for terms in (gain, pull))
+        shift = (gained - pulled) / weight
         return mean + shift, gain - masses * shift
 
     def cut(state: _State) -> _State:

@@ -15,6 +15,9 @@ from jaxshape.set_functions.chain import chain
 from jaxshape.set_functions.network import NetworkFunction
 from jaxshape.set_functions.pytrees import family, static
 
+# A search that spreads in all directions misses the cache less in strips of rows, stored by column.
+STRIP, MIN_SIZE_FOR_STRIPS = 8, 2**13
+
 
 def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
     """f(w) = Σ over axes of Σ weights·|diff(w, axis)|.
@@ -66,6 +69,14 @@ class Grid(NetworkFunction):
             stride = int(np.prod(self.shape[axis + 1 :]))
             groups.append(Edges.undirected(tail, tail + stride, weights))
         return Edges.joined(*groups)
+
+    def layout(self) -> Array | None:
+        if self.size < MIN_SIZE_FOR_STRIPS:
+            return None
+        width = self.shape[-1]
+        row, column = jnp.divmod(jnp.arange(self.size, dtype=jnp.int32), width)
+        top = row - row % STRIP
+        return top * width + column * jnp.minimum(STRIP, self.size // width - top) + (row - top)
 
     def is_valid(self) -> Array:
         return checks.are_nonnegative(*self.weights)

@@ -28,6 +28,10 @@ class NetworkFunction(SetFunction):
     def hidden(self) -> int:
         return 0
 
+    def layout(self) -> Array | None:
+        """A numbering of the nodes that keeps neighbours close, if their own does not."""
+        return None
+
     def lifted(self) -> SetFunction:
         return Graph(self.edges(), shape=(self.size + self.hidden,)) if self.hidden else self
 
@@ -67,7 +71,8 @@ class NetworkFunction(SetFunction):
     def solve(self, linear: Array, mass: Array | None, lam: Array) -> tuple[Array, Array]:
         if self.hidden:
             mass = jnp.pad(jnp.ones_like(linear) if mass is None else mass, (0, self.hidden))
-        x, force = graph_prox(self.edges().scaled(lam), jnp.pad(linear, (0, self.hidden)), mass)
+        linear = jnp.pad(linear, (0, self.hidden))
+        x, force = graph_prox(self.edges().scaled(lam), linear, mass, self.layout())
         return x, force[: self.size]
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
