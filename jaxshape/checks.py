@@ -6,7 +6,7 @@ that a check compiles nothing. Solvers catch bad traced values themselves.
 
 import numbers
 import operator
-import reprlib
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +16,9 @@ import numpy as np
 from jax import Array
 
 T = TypeVar("T")
+
+# Data whose range holds fewer floats than this has lost its detail.
+LEAST_LEVELS = 32
 
 
 def is_concrete(tree: Any) -> bool:
@@ -52,9 +55,9 @@ def _first_stranger(array: Any) -> str:
     if not isinstance(array, np.ndarray) or array.dtype.kind not in "OSU" or array.size == 0:
         return f"has type {array.dtype}"
     stranger = next(x for x in array.ravel().tolist() if not isinstance(x, numbers.Real | np.bool))
-    is_label = isinstance(stranger, str | bytes)
-    mend = f". Encode labels as numbers, as in `labels == {stranger!r}`" if is_label else ""
-    return f"holds {reprlib.repr(stranger)}{mend}"
+    if isinstance(stranger, str | bytes):
+        return f"holds {stranger!r}. Encode labels as numbers, as in `labels == {stranger!r}`"
+    return f"holds a value of type {type(stranger).__name__}"
 
 
 def float_type(array: Any) -> np.dtype:
@@ -81,12 +84,38 @@ def floats(name: str, value: Any, dtype: Any = None) -> Any:
         return np.asarray(array, dtype)
 
 
+def data(name: str, value: Any) -> Any:
+    """`floats`, with a warning if JAX's float32 is too coarse for data on a large offset."""
+    given = real(name, value)
+    array = floats(name, given)
+    if isinstance(given, np.ndarray) and given.size and given.itemsize > array.dtype.itemsize:
+        low, high = (float(bound.reduce(given, axis=None)) for bound in (np.fmin, np.fmax))
+        if 0 < high - low < LEAST_LEVELS * float(np.finfo(array.dtype).eps) * abs(high):
+            warnings.warn(
+                f"{name} varies by {high - low:.3g} around {high:.3g}, which float32 mostly rounds "
+                'away. Subtract the offset, or call jax.config.update("jax_enable_x64", True).',
+                RuntimeWarning,
+                stacklevel=4,
+            )
+    return array
+
+
+def random_key(key: Any) -> Array:
+    """A typed key, from a key of either style."""
+    if not isinstance(key, Array | np.ndarray):
+        raise TypeError(f"key must be a key such as jax.random.key(0), not {type(key).__name__}.")
+    is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return jnp.asarray(key) if is_typed else jax.random.wrap_key_data(jnp.asarray(key))
+
+
 def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
     if array.shape in shapes:
         return
     wanted = " or ".join("a scalar" if s == () else f"of shape {s}" for s in shapes)
     is_batch = any(array.shape[1:] == shape for shape in shapes)
     hint = " For a batch, use jax.vmap." if is_batch else ""
+    if not is_batch and array.ndim > 1 and array.shape[:-1] in shapes:
+        hint = " For channels, use jax.vmap with in_axes=-1 and out_axes=-1."
     raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
 
 

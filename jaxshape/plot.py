@@ -36,8 +36,9 @@ def signal(z: ArrayLike, fit: Denoised | ArrayLike, *, ax: Axes | None = None) -
 
     A pandas Series is drawn against its index, if that holds rising numbers or times.
     """
-    places, place_name = _places(z)
-    z = _array("z", z, 1)
+    if isinstance(z, Denoised):
+        raise TypeError("The data come first: call signal(z, fit).")
+    (places, place_name), z = _places(z), _array("z", z, 1)
     fitted = _array("fit", fit.signal if isinstance(fit, Denoised) else fit, 1)
     checks.require_shape("fit", fitted, z.shape)
     ax = _axes(ax)
@@ -54,16 +55,23 @@ def signal(z: ArrayLike, fit: Denoised | ArrayLike, *, ax: Axes | None = None) -
 def image(
     fit: Denoised | ArrayLike, *, ax: Axes | None = None, outlines: bool | None = None, **style: Any
 ) -> Axes:
-    """An image with its regions of equal value outlined. `style` goes to `imshow`.
+    """A grey or colour image with its regions of equal value outlined. `style` goes to `imshow`.
 
     By default, outlines are left out where they would hide the picture.
     """
-    values = _array("fit", fit.signal if isinstance(fit, Denoised) else fit, 2)
+    given = fit.signal if isinstance(fit, Denoised) else fit
+    is_colour = np.ndim(given) == 3 and np.shape(given)[-1] in (3, 4)
+    values = _array("fit", given, 3 if is_colour else 2)
     ax = _axes(ax)
-    ax.imshow(values, **{"cmap": "gray", "interpolation": "nearest", **style})
+    # matplotlib takes float colours from 0 to 1, which noise may overstep, or else bytes.
+    shown = (values / (255 if values.max() > 2 else 1)).clip(0, 1) if is_colour else values
+    ax.imshow(shown, **{"cmap": "gray", "interpolation": "nearest", **style})
     borders = []
     for axis, along in enumerate([(0.5, 0), (0, 0.5)]):
-        middles = np.argwhere(np.diff(values, axis=axis) != 0)[:, ::-1] + along[::-1]
+        middles = (
+            np.argwhere(np.diff(np.atleast_3d(values), axis=axis).any(axis=2))[:, ::-1]
+            + along[::-1]
+        )
         borders.append(np.stack([middles - along, middles + along], axis=1))
     if outlines is None:
         outlines = sum(map(len, borders)) <= MAX_OUTLINE_LENGTH * max(values.shape)

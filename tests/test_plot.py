@@ -33,6 +33,12 @@ def test_signal_follows_the_index_of_a_series():
         assert days.tolist() == [18262, 18263, 18264]
 
 
+def test_a_colour_image_is_outlined_where_any_channel_changes():
+    ax = js.plot.image([[[255, 0, 0], [255, 0, 0], [255, 0, 51]]])
+    assert_allclose(ax.images[0].get_array()[0, 2], [1, 0, 0.2])
+    assert_allclose(ax.collections[0].get_segments(), [[(1.5, -0.5), (1.5, 0.5)]])
+
+
 def test_dense_outlines_are_left_out_unless_asked_for(rng):
     noise = rng.normal(size=(30, 30))
     assert not js.plot.image(noise).collections

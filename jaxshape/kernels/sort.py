@@ -17,8 +17,8 @@ def descending_order(values: Array, parts: Array | None = None) -> Array:
     values = lax.stop_gradient(values)
     if values.size <= SHORT:
         return _comparison_order(values, parts)
-    order = _radix_order(values)
-    return order if parts is None else order[_sort_keys(parts[order].astype(jnp.uint32))]
+    order = _long_order(values)
+    return order if parts is None else order[_sort_keys(parts[order].astype(jnp.uint32))[0]]
 
 
 def inverse(order: Array) -> Array:
@@ -38,17 +38,40 @@ def _comparison_order(values: Array, parts: Array | None = None) -> Array:
 
 
 @one_at_a_time
+def _long_order(values: Array) -> Array:
+    falls, rises = _trends(values)
+    index = jnp.arange(values.size, dtype=jnp.int32)
+    trivial = jnp.where(falls, index, values.size - 1 - index)
+    return seldom(~(falls | rises), lambda _: _radix_order(values), trivial)
+
+
+@native
+def _trends(values: Array) -> tuple[Array, Array]:
+    """Whether the values never rise, and whether they always do. Noise ends this at once."""
+
+    def compare(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, falls, rises = state
+        before, value = read(values, i - 1), read(values, i)
+        return i + 1, falls & (value <= before), rises & (value > before)
+
+    start = jnp.int32(1), jnp.bool(True), jnp.bool(True)
+    return Workspace().while_loop(lambda s: (s[0] < values.size) & (s[1] | s[2]), compare, start)[
+        1:
+    ]
+
+
 def _radix_order(values: Array) -> Array:
     if values.dtype == jnp.int32:
-        return _sort_keys(lax.bitcast_convert_type(values, jnp.uint32) ^ jnp.uint32(0x7FFFFFFF))
+        keys = lax.bitcast_convert_type(values, jnp.uint32) ^ jnp.uint32(0x7FFFFFFF)
+        return _sort_keys(keys)[0]
     if values.dtype == jnp.float32:
-        return _sort_keys(_descending_keys(values))
+        return _sort_keys(_descending_keys(values))[0]
     # Sort float32 images of the values, then mend the few near-ties that these confuse.
     # Centring and scaling keep the images apart at any offset and scale.
     centred = values - values[values.size // 2]
     scale = jnp.maximum(jnp.max(jnp.abs(centred)), jnp.finfo(values.dtype).tiny)
-    order = _sort_keys(_descending_keys((centred / scale).astype(jnp.float32)))
-    order, is_sorted = _insertion_sort(order, values)
+    order, keys = _sort_keys(_descending_keys((centred / scale).astype(jnp.float32)))
+    order, is_sorted = _sort_ties(order, keys, values)
     return seldom(~(is_sorted & jnp.isfinite(scale)), lambda _: _comparison_order(values), order)
 
 
@@ -58,8 +81,8 @@ def _descending_keys(values: Array) -> Array:
 
 
 @native
-def _sort_keys(keys: Array) -> Array:
-    """The stable ascending order of 32-bit keys, least significant digit first."""
+def _sort_keys(keys: Array) -> tuple[Array, Array]:
+    """The stable ascending order of 32-bit keys, and the sorted keys. Low digits go first."""
     size = keys.size
     bits, passes = (11, 3) if size > 2048 else (8, 4)
     radix = 1 << bits
@@ -79,33 +102,34 @@ def _sort_keys(keys: Array) -> Array:
         counts[slot] = start
         return start + members
 
-    def distribute(order: Array | None, digit: int) -> Array:
-        reordered = work.full(size, 0)
+    def distribute(order: Array | None, keys: Array, digit: int) -> tuple[Array, Array]:
+        # Keys travel with their indices, since looking them up would miss the cache.
+        new_order, new_keys = work.full(size, 0), work.full(size, 0, keys.dtype)
 
         def place(i: Array) -> None:
-            index = i if order is None else read(order, i)
-            slot = bucket(read(keys, index), digit)
+            key = read(keys, i)
+            slot = bucket(key, digit)
             position = counts[slot]
             counts[slot] = position + 1
-            reordered[position] = index
+            new_order[position], new_keys[position] = i if order is None else read(order, i), key
 
         work.each(0, size, place)
-        return reordered.array
+        return new_order.array, new_keys.array
 
     work.each(0, size, count)
     work.fold(0, passes * radix, start_bucket, jnp.int32(0))
-    order = distribute(None, 0)
+    order, keys = distribute(None, keys, 0)
     for digit in range(1, passes):
-        order = distribute(order, digit)
-    return order
+        order, keys = distribute(order, keys, digit)
+    return order, keys
 
 
 @native
-def _insertion_sort(nearly_sorted: Array, values: Array) -> tuple[Array, Array]:
-    """The descending order, and whether it was reached within the budget of moves."""
+def _sort_ties(by_key: Array, keys: Array, values: Array) -> tuple[Array, Array]:
+    """Sort each run of equal keys by insertion. Also, whether the budget of moves sufficed."""
     size = values.size
     work = Workspace()
-    order = work.buffer(nearly_sorted)
+    order = work.buffer(by_key)
 
     def insert(state: tuple[Array, Array]) -> tuple[Array, Array]:
         i, budget = state
@@ -118,7 +142,12 @@ def _insertion_sort(nearly_sorted: Array, values: Array) -> tuple[Array, Array]:
         value = read(values, index)
         slot = work.while_loop(lambda s: (s > 0) & (read(values, order[s - 1]) < value), shift, i)
         order[slot] = index
-        return i + 1, budget - (i - slot)
+        return next_tie(i + 1), budget - (i - slot)
+
+    def next_tie(start: Array) -> Array:
+        return work.while_loop(
+            lambda i: (i < size) & (read(keys, i) != read(keys, i - 1)), lambda i: i + 1, start
+        )
 
     reached, _ = work.while_loop(
         lambda state: (state[0] < size) & (state[1] >= 0),

@@ -46,6 +46,7 @@ def denoise(
     `sigma` is the noise's deviation, by default estimated from differences along F's edges.
     With `robust`, F must be a cut: the loss is then Huber's, and gross errors are flagged.
     """
+    require_set_function(F)
     z = checks.real("z", z)
     readings = _read(F, z)
     dtype = readings.z.dtype
@@ -79,8 +80,7 @@ def denoise(
 
 
 def _read(F: SetFunction, z: Any) -> Readings:
-    require_set_function(F)
-    z = checks.floats("z", z)
+    z = checks.data("z", z)
     checks.require_shape("z", z, F.shape)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     F, z = F.astype(z.dtype), z.reshape(-1)

@@ -35,6 +35,7 @@ class Regression:
     status: Array
     classes: Array | None  # the two labels of a logistic model, the positive one last
     cv: CrossValidation | None  # None if lam was given
+    columns: tuple | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def converged(self) -> Array:
@@ -42,6 +43,8 @@ class Regression:
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Xw + b."""
+        if None not in (self.columns, _columns(X)) and _columns(X) != self.columns:
+            raise ValueError("X has other columns than in the fit. Pass X[list(model.columns)].")
         return _design(X, self.w.shape).astype(self.w.dtype) @ self.w.reshape(-1) + self.intercept
 
     def predict(self, X: ArrayLike) -> Array:
@@ -54,7 +57,7 @@ class Regression:
         )
 
     def predict_proba(self, X: ArrayLike) -> Array:
-        """The probability of the label 1, for each row."""
+        """The probability of the label 1: one number for each row."""
         if self.classes is None:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
         return jax.nn.sigmoid(self.decision_function(X))
@@ -82,7 +85,8 @@ def regress(
     """
     require_set_function(F)
     checks.require_choice("loss", loss, ("squared", "logistic"))
-    X = _design(X, F.shape)
+    _require_aligned(X, y)
+    X, columns = _design(X, F.shape), _columns(X)
     dtype, rows = X.dtype, checks.count("The number of rows of X", len(X))
     y = checks.finite("y", y, (rows,), dtype)
     classes = None
@@ -104,9 +108,8 @@ def regress(
     if lam is None:
         require_balanced(F)
         folds = _checked_folds(folds, y, classes is not None)
-        cv = cross_validate(
-            data, objective, settings, jax.random.key(0) if key is None else key, folds
-        )
+        key = jax.random.key(0) if key is None else checks.random_key(key)
+        cv = cross_validate(data, objective, settings, key, folds)
         best = jnp.nanargmin(cv.scores)
         objective, start = objective._replace(lam=cv.lams[best]), cv.coefficients[best].reshape(-1)
     fit = descend(objective, start, settings, Plan())
@@ -119,7 +122,9 @@ def regress(
             stacklevel=2,
         )
     lam = jnp.asarray(objective.lam)
-    return Regression(fit.w.reshape(F.shape), bias, lam, fit.steps, fit.status, classes, cv)
+    return Regression(
+        fit.w.reshape(F.shape), bias, lam, fit.steps, fit.status, classes, cv, columns
+    )
 
 
 def _design(X: Any, shape: tuple[int, ...]) -> Any:
@@ -131,6 +136,19 @@ def _design(X: Any, shape: tuple[int, ...]) -> Any:
         )
     checks.require("X", X, np.isfinite, "it must be finite: drop or fill in missing values")
     return X.reshape(len(X), size)
+
+
+def _columns(table: Any) -> tuple | None:
+    return tuple(table.columns) if hasattr(table, "columns") else None
+
+
+def _require_aligned(X: Any, y: Any) -> None:
+    """Rows are matched by position, which is likely a slip if their labels differ."""
+    if hasattr(X, "loc") and hasattr(y, "loc") and not X.index.equals(y.index):
+        raise ValueError(
+            "X and y have different indexes. Pass y.loc[X.index], or y.to_numpy() to match "
+            "their rows by position."
+        )
 
 
 def _are_labels(y: Any) -> Any:

@@ -77,7 +77,7 @@ def lam_for_blocks(
     readings: Readings, sigma: Array | None, target: Array, *, robust: bool
 ) -> Array:
     """The least lam, to 1%, that leaves at most `target` blocks, by bisection."""
-    dtype = readings.z.dtype
+    readings, dtype = _centred(readings), readings.z.dtype
     unit = _magnitude(readings) / _typical_pull(readings)
 
     def is_wide(state: tuple[Array, Array, Array]) -> Array:

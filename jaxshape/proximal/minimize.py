@@ -12,7 +12,7 @@ from jaxshape import checks
 from jaxshape.kernels.batching import one_at_a_time
 from jaxshape.kernels.loops import pick
 from jaxshape.kernels.sums import running_sums
-from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
 from jaxshape.status import Status
 
 
@@ -21,6 +21,7 @@ def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array,
 
     A bad traced value, or a solver that stopped short, gives an empty mask and NaN.
     """
+    require_set_function(F)
     z = checks.real("z", z)
     gain = flat_vector("z", F, z)
     mask, value = _minimize(F, gain, checks.nonnegative("lam", lam, dtype=gain.dtype))
@@ -32,12 +33,14 @@ def dual_norm(F: SetFunction, s: ArrayLike) -> Array:
 
     F must be non-negative and zero on V. The result is infinite unless s sums to zero.
     """
+    require_set_function(F)
     s = checks.real("s", s)
     return _checked_gauge(F, flat_vector("s", F, s), centre=False).astype(checks.float_type(s))
 
 
 def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
     """The least lam at which `prox(F, z, lam)` is constant, and infinity if there is none."""
+    require_set_function(F)
     z = checks.real("z", z)
     return _checked_gauge(F, flat_vector("z", F, z), centre=True).astype(checks.float_type(z))
 

@@ -6,17 +6,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
 
 
 def lovasz(F: SetFunction, w: ArrayLike) -> Array:
     """f(w) = max s·w over the base polyhedron. Its gradient is `greedy(F, w)`, also at ties."""
+    require_set_function(F)
     w = checks.real("w", w)
     return _lovasz(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 
 
 def greedy(F: SetFunction, w: ArrayLike) -> Array:
     """A maximiser of s·w over the base polyhedron of F, which is a subgradient of f at w."""
+    require_set_function(F)
     w = checks.real("w", w)
     return _greedy(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 

@@ -39,7 +39,9 @@ def submodularity_violation(
     if F.size <= MAX_EXHAUSTIVE:
         pair = _search_all(Table.of("is_submodular", F, MAX_EXHAUSTIVE))
     else:
-        pair = _search_randomly(F, jax.random.key(0) if key is None else key, trials)
+        pair = _search_randomly(
+            F, jax.random.key(0) if key is None else checks.random_key(key), trials
+        )
     return None if pair is None else (pair[0].reshape(F.shape), pair[1].reshape(F.shape))
 
 

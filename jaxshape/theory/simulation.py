@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
@@ -50,11 +49,7 @@ def recovery_probability(
     sigma = checks.nonnegative("sigma", sigma, dtype=w_star.dtype)
     draws = checks.count("draws", draws)
     checks.require_size("draws", draws, MAX_DRAWS, "Add up the successes of several keys.")
-    if not isinstance(key, Array | np.ndarray):
-        raise TypeError(f"key must be a key such as jax.random.key(0), not {type(key).__name__}.")
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        key = jax.random.wrap_key_data(key)
-    return _simulate(key, F, w_star, lam, sigma, draws=draws, mesh=mesh)
+    return _simulate(checks.random_key(key), F, w_star, lam, sigma, draws=draws, mesh=mesh)
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "mesh"))

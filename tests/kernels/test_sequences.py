@@ -11,6 +11,8 @@ SIZE = 40_000
 SHAPES = {
     "noise": lambda rng: rng.normal(size=SIZE),
     "sorted": lambda rng: np.linspace(0, 1, SIZE),
+    "reversed": lambda rng: np.linspace(1, 0, SIZE),
+    "stairs": lambda rng: np.arange(SIZE) // 3 / SIZE,
     "concave": lambda rng: -(np.linspace(-1, 1, SIZE) ** 2),
     "constant": lambda rng: np.full(SIZE, 0.1),
     "alternating": lambda rng: (-1.0) ** np.arange(SIZE),

@@ -92,6 +92,13 @@ def test_an_offset_leaves_the_automatic_lam_alone_in_float32(rng):
     assert js.denoise(CHAIN, z).lam == js.denoise(CHAIN, z - np.float32(1e6)).lam
 
 
+def test_data_that_float32_rounds_away_warns(rng, default_precision):
+    z = 1e8 + steps(rng) + rng.normal(size=P)
+    with pytest.warns(RuntimeWarning, match="Subtract the offset"):
+        fit = js.denoise(CHAIN, z, n_blocks=4)
+    assert fit.labels.max() < 4
+
+
 def test_low_counts_warn_that_sigma_is_zero(rng):
     with pytest.warns(RuntimeWarning, match=r"pass sigma.*0\.[45]"):
         js.denoise(CHAIN, rng.poisson(0.25, P))
@@ -125,6 +132,11 @@ def test_a_spike_without_noise_is_an_outlier():
         fit = js.denoise(CHAIN, z, lam, robust=True)
         assert_allclose(fit.signal, 1, atol=1e-3)
         assert np.flatnonzero(fit.outliers).tolist() == [40]
+
+
+def test_robust_labels_follow_the_signal_when_lam_is_zero():
+    z = 1e3 + np.arange(P) % 2 * np.spacing(1e3)
+    assert js.denoise(CHAIN, z, 0.0, robust=True).labels.tolist() == list(range(P))
 
 
 def test_a_family_without_edges_needs_sigma(rng):

@@ -177,6 +177,12 @@ def test_regress_reads_a_table_of_mixed_columns(rng):
     X[:, 0] = X[:, 0] > 0
     table = pd.DataFrame(X).astype({0: bool})
     assert_allclose(js.regress(CHAIN, table, y, 0.1).w, js.regress(CHAIN, X, y, 0.1).w)
+    with pytest.raises(ValueError, match="other columns"):
+        js.regress(CHAIN, table, y, 0.1).predict(table[table.columns[::-1]])
+    with pytest.raises(ValueError, match="different indexes"):
+        js.regress(CHAIN, table, pd.Series(y)[::-1], 0.1)
+    with pytest.raises(TypeError, match="key must be a key"):
+        js.regress(CHAIN, X, y, key=1)
     with pytest.raises(TypeError, match=r"holds 'ill'\. Encode labels"):
         js.regress(CHAIN, X, pd.Series(["ill", "well"] * 15), 0.1, loss="logistic")
 

@@ -59,6 +59,25 @@ def test_each_dedicated_solver_matches_an_independent_one(dtype, weighted):
     assert [campaign.check_large(dtype, weighted, seed) for seed in range(20)] == [[]] * 20
 
 
+def test_weights_do_not_round_a_block_apart():
+    assert campaign.check_small("directed", np.float64, True, 109) == []
+
+
+def test_a_light_element_after_a_long_heavy_block():
+    z, mass = np.full(600, -7.914573e10, "f"), np.append(np.full(599, 5.3), 1 / 32).astype("f")
+    for lam in np.geomspace(1e4, 1e8, 30):
+        assert_allclose(js.prox(js.chain(600), z, lam, sample_weight=mass), z, rtol=1e-6)
+
+
+def test_strips_of_any_height_give_the_answer_of_the_plain_graph(rng):
+    z, nodes = rng.normal(size=(3, 31, 101)), np.arange(3 * 31 * 101).reshape(3, 31, 101)
+    pairs = [
+        np.stack([np.delete(nodes, end, axis).ravel() for end in (-1, 0)], 1) for axis in range(3)
+    ]
+    plain = js.prox(js.cut(z.size, np.concatenate(pairs)), z.ravel(), 0.2)
+    assert_allclose(js.prox(js.grid(z.shape), z, 0.2).ravel(), plain, atol=1e-13)
+
+
 def test_robust_chain_with_rounding_left_on_a_flat_piece():
     faults = [
         campaign.check_small("noisy_chain", np.float32, True, seed) for seed in (73, 123, 183)
