@@ -147,7 +147,16 @@ MAKERS = {
 }
 ALL = list(MAKERS)
 # Each family takes half a minute to compile, and these mostly recombine the others.
-SLOW = {"grid", "noisy_graph", "sum_of_cuts", "mixed_sum", "log_det", "mutual_information"}
+SLOW = {
+    "weighted_chain",
+    "hypergraph",
+    "grid",
+    "noisy_graph",
+    "sum_of_cuts",
+    "mixed_sum",
+    "log_det",
+    "mutual_information",
+}
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name != "log_det"]
 

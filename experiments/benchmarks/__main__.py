@@ -17,6 +17,7 @@ GROUPS = {
     "generic": "generic",
     "simulation": "simulation",
     "regression": "regression",
+    "limits": "limits",
 }
 
 

@@ -12,7 +12,7 @@ from jaxshape.kernels.chain_scan import scan
 from jaxshape.kernels.loops import Workspace, native, pick, read, seldom
 from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sums import block_totals, running_sums
-from jaxshape.kernels.taut_string import Anchor, pull_string, width_after
+from jaxshape.kernels.taut_string import pull_string, width_after
 
 
 @one_at_a_time
@@ -23,22 +23,22 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
     """
     width = jnp.minimum(width, jnp.finfo(linear.dtype).max / 8)
     if mass is None:
-        values, reached = scan(linear, width)
-
-        def finish(values: Array) -> Array:
-            marks = jnp.where(
-                jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan
-            )
-            return fill_runs(
-                pull_string(marks, linear, None, width, reached, jnp.int32(values.size)), linear
-            )
-
-        return seldom(reached.at < values.size, finish, values)
+        return _solve(linear, None, width, None)
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
-    marks, start = jnp.full_like(linear, jnp.nan), Anchor(jnp.int32(0), jnp.zeros((), linear.dtype))
-    marks = pull_string(marks, linear, mass, width, start, count)
-    # Weighting the data and dividing again rounds twice more, as if from data half as far again.
-    return fill_runs(marks, 1.5 * marks)[owner]
+    return _solve(linear, mass, width, count)[owner]
+
+
+def _solve(linear: Array, mass: Array | None, width: Array, count: Array | None) -> Array:
+    values, reached = scan(linear, mass, width, count)
+    stop = jnp.int32(linear.size) if count is None else count
+
+    def finish(values: Array) -> Array:
+        marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
+        marks = pull_string(marks, linear, mass, width, reached, stop)
+        # Weights round twice more, as data half as far again would.
+        return fill_runs(marks, linear if mass is None else 1.5 * marks)
+
+    return seldom(reached.at < stop, finish, values)
 
 
 def divergence(flow: Array) -> Array:

@@ -29,25 +29,35 @@ class _Bound(NamedTuple):
 class _Block(NamedTuple):
     next: Array
     total: Sum
+    mass: Sum | None
     low: _Bound
     high: _Bound
 
 
 @native
-def scan(z: Array, width: Array) -> tuple[Array, Anchor]:
-    """The solution up to an anchor, and that anchor."""
-    size, zero = z.size, jnp.zeros((), z.dtype)
+def scan(
+    linear: Array, mass: Array | None, width: Array, count: Array | None
+) -> tuple[Array, Anchor]:
+    """The solution up to an anchor, and that anchor.
+
+    Masses are positive, or None for ones. With `count`, the chain has only that many elements.
+    """
+    size, dtype = linear.size if count is None else count, linear.dtype
+    zero, nothing = jnp.zeros((), dtype), Sum.zero(dtype)
     work = Workspace()
-    values = work.full(size, 0, z.dtype)
+    values = work.full(linear.size, 0, dtype)
+
+    def datum(i: Array) -> Array:
+        return read(linear, i) if mass is None else read(linear, i) / read(mass, i)
 
     def add(total: Sum, term: Array) -> Sum:
         # Only float32 needs the rounding error, and keeping it lengthens every step.
-        return total.plus(term) if z.dtype == jnp.float32 else Sum(total.high + term, total.low)
+        return total.plus(term) if dtype == jnp.float32 else Sum(total.high + term, total.low)
 
     def settle_block(state: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
         anchor, budget = state
         # Sums are taken from the first datum, so an offset costs no precision.
-        origin = read(z, anchor.at)
+        origin = datum(anchor.at)
 
         def is_open(block: _Block) -> Array:
             return (block.next < size) & (block.low.value <= block.high.value)
@@ -56,36 +66,45 @@ def scan(z: Array, width: Array) -> tuple[Array, Anchor]:
             first = block.next
             for step in range(UNROLLED):
                 is_live, end = is_open(block) if step else True, first + step + 1
-                half = width_after(width, end - 1) * (end < size).astype(z.dtype)
-                total = add(block.total, read(z, end - 1) - origin)
-                length = (end - anchor.at).astype(z.dtype)
+                half = width_after(width, end - 1) * (end < size).astype(dtype)
+                if mass is None or block.mass is None:
+                    total, weight = add(block.total, read(linear, end - 1) - origin), None
+                    length = (end - anchor.at).astype(dtype)
+                else:
+                    total = add(block.total, read(linear, end - 1) - read(mass, end - 1) * origin)
+                    weight = block.mass.plus(read(mass, end - 1))
+                    length = weight.value
                 low = (total.high + (total.low - (anchor.offset + half))) / length
                 high = (total.high + (total.low - (anchor.offset - half))) / length
                 block = _Block(
                     end,
                     total,
+                    weight,
                     block.low.tightened(is_live & (low >= block.low.value), low, end),
                     block.high.tightened(is_live & (high <= block.high.value), high, end),
                 )
             return block
 
         unbounded = _Bound(zero - jnp.inf, anchor.at), _Bound(zero + jnp.inf, anchor.at)
-        block = work.while_loop(is_open, extend, _Block(anchor.at, Sum.zero(z.dtype), *unbounded))
+        empty = _Block(anchor.at, nothing, None if mass is None else nothing, *unbounded)
+        block = work.while_loop(is_open, extend, empty)
         # The older of two crossed bounds is where the string touches the tube.
         falls = block.low.end < block.high.end
         end = jnp.maximum(jnp.minimum(block.low.end, block.high.end), anchor.at + 1)
         value = origin + jnp.where(falls, block.low.value, block.high.value)
         previous = values[jnp.maximum(anchor.at - 1, 0)]
-        lost = jnp.maximum(rounding(value, origin), rounding(previous, read(z, anchor.at - 1)))
+        lost = jnp.maximum(rounding(value, origin), rounding(previous, datum(anchor.at - 1)))
+        if mass is not None:  # Weighting the data and dividing again rounds twice more.
+            lost += rounding(value, value)
         value = jnp.where((anchor.at > 0) & (jnp.abs(value - previous) <= lost), previous, value)
         work.each(anchor.at, end, lambda i: values.__setitem__(i, value))
-        offset = (1 - 2 * falls.astype(z.dtype)) * width_after(width, end - 1)
+        offset = (1 - 2 * falls.astype(dtype)) * width_after(width, end - 1)
         budget += end - anchor.at - ((block.next - anchor.at) >> READS_PER_ELEMENT_LOG2)
         return Anchor(end, offset), budget
 
     anchor, _ = work.while_loop(
         lambda state: (state[0].at < size) & (state[1] >= 0),
         settle_block,
-        (Anchor(jnp.int32(0), zero), jnp.int32(size // 64)),
+        (Anchor(jnp.int32(0), zero), jnp.int32(linear.size // 64)),
     )
     return values.array, anchor

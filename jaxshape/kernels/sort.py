@@ -8,6 +8,8 @@ from jaxshape.kernels.loops import Workspace, native, read, seldom
 
 # Up to this length XLA's own sort is as fast, and compiles faster.
 SHORT = 32
+# Past this length, wide digits and a test for sorted input repay their cost.
+LONG = 2048
 # Insertion may move each element this far on average before a comparison sort takes over.
 MOVES_PER_ELEMENT = 8
 
@@ -17,7 +19,7 @@ def descending_order(values: Array, parts: Array | None = None) -> Array:
     values = lax.stop_gradient(values)
     if values.size <= SHORT:
         return _comparison_order(values, parts)
-    order = _long_order(values)
+    order = _radix_order(values) if values.size <= LONG else _order_unless_sorted(values)
     return order if parts is None else order[_sort_keys(parts[order].astype(jnp.uint32))[0]]
 
 
@@ -38,7 +40,7 @@ def _comparison_order(values: Array, parts: Array | None = None) -> Array:
 
 
 @one_at_a_time
-def _long_order(values: Array) -> Array:
+def _order_unless_sorted(values: Array) -> Array:
     falls, rises = _trends(values)
     index = jnp.arange(values.size, dtype=jnp.int32)
     trivial = jnp.where(falls, index, values.size - 1 - index)
@@ -60,6 +62,7 @@ def _trends(values: Array) -> tuple[Array, Array]:
     ]
 
 
+@one_at_a_time
 def _radix_order(values: Array) -> Array:
     if values.dtype == jnp.int32:
         keys = lax.bitcast_convert_type(values, jnp.uint32) ^ jnp.uint32(0x7FFFFFFF)
@@ -84,7 +87,7 @@ def _descending_keys(values: Array) -> Array:
 def _sort_keys(keys: Array) -> tuple[Array, Array]:
     """The stable ascending order of 32-bit keys, and the sorted keys. Low digits go first."""
     size = keys.size
-    bits, passes = (11, 3) if size > 2048 else (8, 4)
+    bits, passes = (11, 3) if size > LONG else (8, 4)
     radix = 1 << bits
     work = Workspace()
     counts = work.full(passes * radix, 0)

@@ -34,7 +34,8 @@ class Path:
     def at(self, lam: ArrayLike) -> Array:
         """The prox at one lam, in O(p)."""
         lam = checks.nonnegative("lam", lam, dtype=self._times.dtype, infinite=True)
-        return _evaluate(self, lam).astype(self.z.dtype)
+        # Without the knots, whose number varies, one compiled function serves every path.
+        return _evaluate(self.F, self.z, self._lineup, self._times, lam).astype(self.z.dtype)
 
     def labels(self, lam: ArrayLike) -> Array:
         """The blocks at one lam, numbered by first appearance."""
@@ -112,14 +113,14 @@ def _merge(z: Array, lineup: Lineup, gaps: Array, stops: Array) -> tuple[Array, 
 
 
 @jax.jit
-def _evaluate(path: Path, lam: Array) -> Array:
-    order, pull = path._lineup
-    z = path.z.astype(lam.dtype)[order]
-    labels = number_runs(jnp.pad((path._times > lam) | jnp.isinf(path._times), (1, 0)))
+def _evaluate(F: SetFunction, z: Array, lineup: Lineup, times: Array, lam: Array) -> Array:
+    order, pull = lineup
+    z = z.astype(lam.dtype)[order]
+    labels = number_runs(jnp.pad((times > lam) | jnp.isinf(times), (1, 0)))
     sizes = block_totals(jnp.ones_like(z), labels)
     mean = block_totals(z, labels) / sizes
     mean += block_totals(z - mean, labels) / sizes
-    whole = path.F.value(jnp.ones(z.size, bool))
+    whole = F.value(jnp.ones(z.size, bool))
     speed = jnp.where(sizes == z.size, whole, block_totals(pull, labels)) / sizes
     w = unsort(mean - jnp.where(speed == 0, 0, lam * speed), order)
     return jnp.where(lam >= 0, w, jnp.nan)

@@ -38,12 +38,16 @@ def test_isotonic_matches_scipy(rng):
 
 
 @pytest.mark.parametrize("shape", [name for name in SHAPES if name != "all scales"])
-def test_long_chains_meet_the_optimality_conditions(shape, rng):
+@pytest.mark.parametrize("weighted", [False, True])
+def test_long_chains_meet_the_optimality_conditions(shape, weighted, rng):
     """Smooth shapes outrun the scan's budget, and the first room of the taut string."""
-    z = SHAPES[shape](rng)
+    z, mass = SHAPES[shape](rng), rng.uniform(0.1, 1, SIZE) if weighted else None
     for lam in 1e-3, 2.0, 500.0:
-        w = np.asarray(js.prox(js.chain(SIZE), z, lam))
-        flow, drop = np.cumsum((z - w).astype(np.longdouble)), w[:-1] - w[1:]
+        w = np.asarray(js.prox(js.chain(SIZE), z, lam, sample_weight=mass))
+        flow, drop = (
+            np.cumsum((z - w) * (mass if weighted else 1), dtype=np.longdouble),
+            w[:-1] - w[1:],
+        )
         rounding = 1e-15 * (np.abs(z).sum() + SIZE * lam)
         assert abs(flow[-1]) <= rounding
         assert np.abs(flow).max() <= lam + rounding

@@ -41,6 +41,15 @@ def test_long_paths_are_merged_in_pieces(family, rng):
             assert_allclose(path.at(lam), js.prox(F, z, lam), atol=1e-9, rtol=0)
 
 
+def test_a_path_with_other_knots_does_not_compile_again(rng, caplog):
+    first, second = (js.prox_path(js.chain(P), z) for z in (rng.normal(size=P), np.arange(P) / 2))
+    assert first.knots.size != second.knots.size
+    first.at(1.0)
+    with jax.log_compiles():
+        second.at(1.0)
+    assert "Compiling" not in caplog.text
+
+
 def test_simultaneous_merges_make_one_knot():
     path = js.prox_path(js.chain(10), np.arange(1, 11))
     assert path.knots.tolist() == [1, 3, 6, 10, 12.5]

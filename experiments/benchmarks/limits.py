@@ -1,0 +1,73 @@
+"""Each call at its documented limit, in a process that may not outgrow a cap."""
+
+import resource
+from collections.abc import Callable, Iterator
+from concurrent.futures.process import BrokenProcessPool
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxshape as js
+from experiments.benchmarks import harness
+from experiments.benchmarks.harness import Row
+from experiments.benchmarks.inputs import noise
+
+MAX_BYTES, MAX_CPU_SECONDS = 3 * 2**30, 240
+
+
+def root(p: int) -> js.SetFunction:
+    """A cardinality function that the library knows only by its values."""
+    return js.set_function(p, lambda _, mask: jnp.sqrt(mask.sum() * (p - mask.sum())))
+
+
+def ring(p: int) -> js.SetFunction:
+    return js.cut(p, np.stack([np.arange(p), np.roll(np.arange(p), 1)], axis=1))
+
+
+def solved(found: js.ProxSolution) -> jax.Array:
+    if not found.converged:
+        raise RuntimeError(js.Status(int(found.status)).name)
+    return found.w
+
+
+def halves(p: int) -> np.ndarray:
+    return np.arange(p) < p // 2
+
+
+CASES: dict[str, Callable[[], Any]] = {
+    "minimum-norm point, chain(4096)": lambda: solved(
+        js.solve_prox(js.chain(4096), noise(4096), 1.0, method="min_norm_point")
+    ),
+    "generic prox, p = 4,096": lambda: solved(js.solve_prox(root(4096), noise(4096), 0.5)),
+    "generic greedy, p = 65,536": lambda: js.greedy(root(2**16), noise(2**16)),
+    "generic blocks, p = 16,384": lambda: js.is_inseparable(root(2**14), np.ones(2**14)),
+    "blocks of a noisy chain, p = 16,384": lambda: js.is_inseparable(
+        js.noisy_cut(js.chain(2**14), 0.5), np.ones(2**14)
+    ),
+    "generic lattice, p = 512": lambda: js.lattice(root(512), np.round(noise(512))),
+    "lattice with 10⁷ arcs": lambda: js.lattice(js.median_deviation(6324), noise(6324)),
+    "recovery_conditions, blocks of 20": lambda: js.recovery_conditions(ring(40), halves(40)),
+    "extreme_points, p = 14": lambda: js.extreme_points(js.pairwise(14)),
+    "is_agglomerative, p = 10": lambda: js.is_agglomerative(root(10)),
+    "faces, p = 7": lambda: js.faces(js.pairwise(7)),
+    "recovery_probability, 2³⁰ draws of p = 2": lambda: js.recovery_probability(
+        jax.random.key(0), js.chain(2), [0.0, 1.0], 0.1, 1.0, 2**30
+    ),
+}
+
+
+def limits() -> Iterator[Row]:
+    for name in CASES:
+        try:
+            yield harness.in_fresh_process(_capped, name)
+        except (BrokenProcessPool, MemoryError, RuntimeError) as error:
+            yield Row(name, note=f"FAILED under the cap: {error}")
+
+
+def _capped(name: str) -> Row:
+    resource.setrlimit(resource.RLIMIT_DATA, (MAX_BYTES, MAX_BYTES))
+    resource.setrlimit(resource.RLIMIT_CPU, (MAX_CPU_SECONDS, MAX_CPU_SECONDS))
+    _, seconds = harness.timed(CASES[name])
+    return Row(name, ours=seconds, note=f"the process peaks at {harness.peak_megabytes():.0f} MB")
