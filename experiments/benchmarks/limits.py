@@ -14,7 +14,7 @@ from experiments.benchmarks import harness
 from experiments.benchmarks.harness import Row
 from experiments.benchmarks.inputs import noise
 
-MAX_BYTES, MAX_CPU_SECONDS = 3 * 2**30, 240
+MAX_BYTES, MAX_CPU_SECONDS = 3 * 2**30, 120
 
 
 def root(p: int) -> js.SetFunction:
@@ -40,11 +40,19 @@ CASES: dict[str, Callable[[], Any]] = {
     "minimum-norm point, chain(4096)": lambda: solved(
         js.solve_prox(js.chain(4096), noise(4096), 1.0, method="min_norm_point")
     ),
-    "generic prox, p = 4,096": lambda: solved(js.solve_prox(root(4096), noise(4096), 0.5)),
+    "generic prox, p = 4,096, small blocks": lambda: solved(
+        js.solve_prox(root(4096), noise(4096), 0.1)
+    ),
+    "generic prox, p = 4,096, large blocks": lambda: solved(
+        js.solve_prox(root(4096), noise(4096), 0.5)
+    ),
     "generic greedy, p = 65,536": lambda: js.greedy(root(2**16), noise(2**16)),
-    "generic blocks, p = 16,384": lambda: js.is_inseparable(root(2**14), np.ones(2**14)),
-    "blocks of a noisy chain, p = 16,384": lambda: js.is_inseparable(
-        js.noisy_cut(js.chain(2**14), 0.5), np.ones(2**14)
+    "generic blocks, p = 4,096, one block": lambda: js.is_inseparable(root(4096), np.ones(4096)),
+    "generic blocks, p = 4,096, a tie that falls apart": lambda: js.is_inseparable(
+        js.set_function(4096, lambda _, mask: mask.sum()), np.ones(4096)
+    ),
+    "blocks of a noisy chain, p = 4,096": lambda: js.is_inseparable(
+        js.noisy_cut(js.chain(4096), 0.5), np.ones(4096)
     ),
     "generic lattice, p = 512": lambda: js.lattice(root(512), np.round(noise(512))),
     "lattice with 10⁷ arcs": lambda: js.lattice(js.median_deviation(6324), noise(6324)),
@@ -53,7 +61,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "is_agglomerative, p = 10": lambda: js.is_agglomerative(root(10)),
     "faces, p = 7": lambda: js.faces(js.pairwise(7)),
     "recovery_probability, 2³⁰ draws of p = 2": lambda: js.recovery_probability(
-        jax.random.key(0), js.chain(2), [0.0, 1.0], 0.1, 1.0, 2**30
+        jax.random.key(0), js.chain(2), np.arange(2.0), 0.1, 1.0, 2**30
     ),
 }
 
@@ -62,8 +70,10 @@ def limits() -> Iterator[Row]:
     for name in CASES:
         try:
             yield harness.in_fresh_process(_capped, name)
-        except (BrokenProcessPool, MemoryError, RuntimeError) as error:
-            yield Row(name, note=f"FAILED under the cap: {error}")
+        except BrokenProcessPool:
+            yield Row(name, note="stopped by the cap")
+        except (MemoryError, RuntimeError) as error:
+            yield Row(name, note=f"failed: {error}")
 
 
 def _capped(name: str) -> Row:

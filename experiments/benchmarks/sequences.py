@@ -56,7 +56,7 @@ def chain() -> Iterator[Row]:
     peer = "prox_tv tv1w_1d", lambda: prox_tv.tv1w_1d(z, weights)
     yield compare("chain, edge weights", ours(js.chain(P, weights), z, 1.0), *peer)
     mass = jnp.asarray(np.random.default_rng(0).uniform(0.5, 2, P))
-    weighted = functools.partial(plain, sample_weight=mass)
+    weighted = functools.partial(js.prox, F, jnp.asarray(z), LAM, sample_weight=mass)
     yield compare("chain, sample weights", weighted, "chain, steps", plain, None)
     for name, data in inputs.unfriendly(P).items():
         # Condat's scan is quadratic on smooth data, so the peer there is the linear method.

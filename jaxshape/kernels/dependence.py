@@ -15,8 +15,8 @@ from jaxshape.kernels.sort import inverse
 
 # Finding all arcs takes p² / 2 evaluations.
 MAX_SIZE_FOR_ARCS = 512
-# Finding the blocks takes at least p passes over the elements.
-MAX_SIZE_FOR_BLOCKS = 2**14
+# Finding the blocks takes as many only where a large tie falls apart.
+MAX_SIZE_FOR_BLOCKS = 4096
 
 Value = Callable[[Array], Array]
 

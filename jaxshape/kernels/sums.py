@@ -52,12 +52,12 @@ def running_sums(terms: Array) -> Array:
     return sums.array
 
 
-def block_totals(terms: Array, labels: Array, *, may_cancel: bool = False) -> Array:
+def block_totals(terms: Array, labels: Array, *, precise: bool = False) -> Array:
     """For each element, the sum of `terms` over its block. Labels lie in `range(terms.size)`.
 
-    float64 is summed plainly, unless large terms `may_cancel`.
+    float64 is summed plainly, which is faster, unless the sum must be `precise` to its last bit.
     """
-    if terms.dtype != jnp.float32 and not may_cancel:
+    if terms.dtype != jnp.float32 and not precise:
         return jnp.zeros_like(terms).at[labels].add(terms, mode="promise_in_bounds")[labels]
     # The map is linear and symmetric. Posing it as a solve gives the kernel both derivatives.
     return lax.custom_linear_solve(

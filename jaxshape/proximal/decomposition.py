@@ -19,7 +19,7 @@ from jaxshape.status import Status, first_status
 class _State(NamedTuple):
     parts: Array  # how many elements lie in higher parts
     order: Array
-    pull: Array  # lam times the marginals of `order`
+    vertex: Array  # the marginals of `order`
     is_open: Array
     steps: Array
     status: Array
@@ -32,23 +32,26 @@ def decompose(
     size, eps = linear.size, jnp.finfo(linear.dtype).eps
     masses = jnp.ones_like(linear) if mass is None else mass
 
-    def balance(parts: Array, pull: Array) -> tuple[Array, Array]:
+    def balance(parts: Array, vertex: Array) -> tuple[Array, Array]:
         """The mean level of each part, and what each element gains by rising above it."""
         weight = block_totals(masses, parts)
-        mean = block_totals(linear - pull, parts) / weight
+        # Marginals that cancel do so exactly only before lam rounds them.
+        pull = lam * block_totals(vertex, parts, precise=True)
+        mean = (block_totals(linear, parts) - pull) / weight
         gain = linear - masses * mean
-        gained, pulled = (block_totals(terms, parts, may_cancel=True) for terms in (gain, pull))
-        shift = (gained - pulled) / weight
+        shift = (block_totals(gain, parts, precise=True) - pull) / weight
         return mean + shift, gain - masses * shift
 
     def cut(state: _State) -> _State:
-        _, gain = balance(state.parts, state.pull)
+        _, gain = balance(state.parts, state.vertex)
         # Finished parts are broken into single elements, which leaves nothing to solve there.
         parts = jnp.where(state.is_open, state.parts, inverse(state.order))
-        is_above, status = F.minimize(jnp.where(state.is_open, gain, state.pull), lam, parts)
+        gains = jnp.where(state.is_open, gain, lam * state.vertex)
+        is_above, status = F.minimize(gains, lam, parts)
         is_above &= state.is_open
         order = descending_order(is_above.astype(jnp.int32), parts)
-        pull = lam * F.marginals(order)
+        vertex = F.marginals(order)
+        pull = lam * vertex
 
         def above(terms: Array) -> Array:
             return block_totals(jnp.where(is_above, terms, 0), state.parts)
@@ -63,22 +66,23 @@ def decompose(
         status = first_status((status != 0, status), (is_unbounded.any(), Status.DIVERGED))
         parts = state.parts + jnp.where(is_split & ~is_above, count, 0).astype(jnp.int32)
         is_open = is_split & (_sizes(parts) > 1)
-        return _State(parts, order, pull, is_open, state.steps + 1, status)
+        return _State(parts, order, vertex, is_open, state.steps + 1, status)
 
     order, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
-    start = _State(0 * order, order, lam * F.marginals(order), jnp.full(size, size > 1), zero, zero)
+    start = _State(0 * order, order, F.marginals(order), jnp.full(size, size > 1), zero, zero)
     state = lax.while_loop(
         lambda state: state.is_open.any() & (state.steps < max_steps) & (state.status == 0),
         cut,
         start,
     )
-    levels, _ = balance(state.parts, state.pull)
-    spread = block_totals(jnp.abs(state.pull), state.parts) / block_totals(masses, state.parts)
+    levels, _ = balance(state.parts, state.vertex)
+    pull = lam * state.vertex
+    spread = block_totals(jnp.abs(pull), state.parts) / block_totals(masses, state.parts)
     w = unsort(fill_runs(levels[state.order], (levels + spread)[state.order]), state.order)
     is_cut_short = state.is_open.any()
     status = first_status((state.status != 0, state.status), (is_cut_short, Status.MAX_STEPS))
     is_alone = _sizes(state.parts) == 1
-    force = jnp.where(is_cut_short | is_alone, state.pull, linear - masses * w)
+    force = jnp.where(is_cut_short | is_alone, pull, linear - masses * w)
     return w, force, state.steps, status
 
 

@@ -84,8 +84,8 @@ def _run_generic(
         ranked, s = solved.lifted[order], F.marginals(order)
         levels = unsort(number_runs(run_starts(ranked)), order)
         is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= F.noise(s))
-        means = block_totals(linear, levels) / block_totals(masses, levels)
-        solved = solved._replace(lifted=jnp.where(is_flat, means, solved.lifted))
+        total, weight = (block_totals(terms, levels, precise=True) for terms in (linear, masses))
+        solved = solved._replace(lifted=jnp.where(is_flat, total / weight, solved.lifted))
         return (tried < lam) & ~is_flat, lam, solved
 
     first = jnp.minimum(lam, large)

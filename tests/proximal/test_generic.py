@@ -28,6 +28,11 @@ def test_generic_methods_match_the_dedicated_ones(F, lam, method, rng):
     assert short.gap >= excess[0] - excess[1]
 
 
+def test_decomposition_keeps_the_last_digits_at_a_huge_lam():
+    z = np.full(200, 28002.775048733703)
+    assert_allclose(js.prox(js.chain(200), z, 1e30, method="decomposition"), z, rtol=5e-16)
+
+
 def test_tolerance_and_warm_start(rng):
     F, z = js.chain(200), rng.normal(size=200)
 

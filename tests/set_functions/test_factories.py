@@ -119,7 +119,11 @@ def test_float32_keeps_a_large_pairwise_exact(default_precision):
     assert js.pairwise(10**5)(mask) == 10**5 - 1
 
 
+def test_a_callable_without_params_has_the_default_precision():
+    assert js.set_function(2, lambda _, mask: jnp.sqrt(mask.sum()))([1, 1]) == np.sqrt(2)
+
+
 def test_symmetrize_removes_the_empty_set():
     F = js.symmetrize(js.set_function(3, lambda _, mask: 5 + jnp.sqrt(mask.sum())))
     inner = 1 + np.sqrt(2) - np.sqrt(3)
-    assert_allclose(jax.vmap(F)(reference.all_masks(3)), [0] + [inner] * 6 + [0], atol=1e-6)
+    assert_allclose(jax.vmap(F)(reference.all_masks(3)), [0] + [inner] * 6 + [0], atol=1e-14)
