@@ -10,6 +10,7 @@ from jaxshape.kernels.loops import Workspace, native, read
 # Rounds alternate in direction, which is fastest. Past this many more than the part has nodes
 # they keep one direction, in which distances only grow and so the rounds must end.
 SPARE_ROUNDS = 64
+EXTRA_ARCS_PER_NODE = 3
 
 
 def capacity(weights: Array, lam: Array) -> Array:
@@ -192,8 +193,8 @@ class ResidualGraph:
         """
         sign, last = self._sign(from_deficits), _turns(count)
 
-        def discharge(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            turn, end = state
+        def discharge(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            turn, end, scanned = state
             node = self.queue[jnp.where(turn < count, count - 1 - turn, turn)]
             distance = self.place[node].astype(jnp.uint32)
 
@@ -234,9 +235,15 @@ class ResidualGraph:
             self.outflow[node] += sign * done.sent
             is_blocked = (done.left > 0) & (done.nearest < far)
             self.place[node] = jnp.where(is_blocked, done.nearest + 1, distance)
-            return turn + 1, enqueue(node, done.end, is_blocked)
+            scanned += (done.arc - first) * (turn >= count).astype(jnp.int32)
+            return turn + 1, enqueue(node, done.end, is_blocked), scanned
 
-        self.work.while_loop(lambda state: state[0] < state[1], discharge, (jnp.int32(0), count))
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            turn, end, scanned = state
+            # Counting turns alone would let a hub scan all its arcs once for each neighbour.
+            return (turn < end) & (scanned < EXTRA_ARCS_PER_NODE * count)
+
+        self.work.while_loop(goes_on, discharge, (jnp.int32(0), count, jnp.int32(0)))
 
     def _sign(self, from_deficits: Array) -> Array:
         return jnp.where(from_deficits, 1, -1).astype(self.excess.array.dtype)

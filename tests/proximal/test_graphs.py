@@ -69,6 +69,14 @@ def test_a_light_element_after_a_long_heavy_block():
         assert_allclose(js.prox(js.chain(600), z, lam, sample_weight=mass), z, rtol=1e-6)
 
 
+def test_a_large_star_draws_its_leaves_to_the_hub(rng):
+    z = rng.normal(size=300_000)
+    spokes = np.stack([np.zeros(z.size - 1, int), np.arange(1, z.size)], axis=1)
+    w = np.asarray(js.prox(js.cut(z.size, spokes), z, 0.5))
+    assert_allclose(w[1:], z[1:] + np.clip(w[0] - z[1:], -0.5, 0.5), atol=1e-13)
+    assert_allclose(w.mean(), z.mean(), atol=1e-13)
+
+
 def test_strips_of_any_height_give_the_answer_of_the_plain_graph(rng):
     z, nodes = rng.normal(size=(3, 31, 101)), np.arange(3 * 31 * 101).reshape(3, 31, 101)
     pairs = [
