@@ -31,7 +31,7 @@ class Settings:
     n: int = 500
     replications: int = 20
     strength: float = 0.05  # lam, as a share of lambda_max
-    seconds: float = 0.25  # a method stops after its first run that lasts this long
+    seconds: float = 1.0  # a method stops after its first run that lasts this long
     max_steps: int = 16384
 
 
