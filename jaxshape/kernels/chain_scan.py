@@ -20,10 +20,15 @@ class _Bound(NamedTuple):
     value: Array
     end: Array
 
-    def tightened(self, is_tighter: Array, value: Array, end: Array) -> "_Bound":
-        # Ends only grow. A `where` on the end would compile to a branch that noise mispredicts.
-        latest = jnp.maximum(self.end, end * is_tighter.astype(jnp.int32))
-        return _Bound(jnp.where(is_tighter, value, self.value), latest)
+    def raised(self, value: Array, end: Array) -> "_Bound":
+        # A choice compiles to a branch, which noise mispredicts, unless it is between floats
+        # and is the only user of one comparison. Ends only grow, so they need no choice.
+        latest = jnp.maximum(self.end, end * (value >= self.value).astype(jnp.int32))
+        return _Bound(jnp.where(value > self.value, value, self.value), latest)
+
+    def lowered(self, value: Array, end: Array) -> "_Bound":
+        latest = jnp.maximum(self.end, end * (value <= self.value).astype(jnp.int32))
+        return _Bound(jnp.where(value < self.value, value, self.value), latest)
 
 
 class _Block(NamedTuple):
@@ -65,7 +70,7 @@ def scan(
         def extend(block: _Block) -> _Block:
             first = block.next
             for step in range(UNROLLED):
-                is_live, end = is_open(block) if step else True, first + step + 1
+                end = first + step + 1
                 half = width_after(width, end - 1) * (end < size).astype(dtype)
                 if mass is None or block.mass is None:
                     total, weight = add(block.total, read(linear, end - 1) - origin), None
@@ -76,13 +81,12 @@ def scan(
                     length = weight.value
                 low = (total.high + (total.low - (anchor.offset + half))) / length
                 high = (total.high + (total.low - (anchor.offset - half))) / length
-                block = _Block(
-                    end,
-                    total,
-                    weight,
-                    block.low.tightened(is_live & (low >= block.low.value), low, end),
-                    block.high.tightened(is_live & (high <= block.high.value), high, end),
-                )
+                if step:  # A step past the block's close must move neither bound.
+                    idle = jnp.where(block.low.value <= block.high.value, zero, jnp.inf)
+                    idle = jnp.where(end <= size, idle, jnp.inf)
+                    low, high = low - idle, high + idle
+                bounds = block.low.raised(low, end), block.high.lowered(high, end)
+                block = _Block(end, total, weight, *bounds)
             return block
 
         unbounded = _Bound(zero - jnp.inf, anchor.at), _Bound(zero + jnp.inf, anchor.at)

@@ -6,7 +6,7 @@ from jax import Array
 from jaxshape.kernels.loops import Workspace, native, pick, read
 
 # Elements in each turn of a loop, which then stores its state less often.
-UNROLLED = 3
+UNROLLED = 4
 
 
 def rounding(value: Array, datum: Array | None) -> Array:
