@@ -24,6 +24,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 SMALL_ARRAY = 64
+MAX_BUFFER = 2**31 - 1
 
 
 def native(kernel: Callable[P, T]) -> Callable[P, T]:
@@ -95,6 +96,11 @@ class Buffer:
     """A numeric vector that a kernel reads and writes one element at a time, in place."""
 
     def __init__(self, array: Array) -> None:
+        if array.size > MAX_BUFFER:
+            raise ValueError(
+                f"this problem is too large: its solver needs a table of {array.size:,} entries, "
+                f"and 32-bit indices reach only {MAX_BUFFER:,}"
+            )
         self.array = array
         self.reads: list[Array] = []
 

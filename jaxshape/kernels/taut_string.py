@@ -79,9 +79,9 @@ def _pull(
     work = Workspace()
     values = work.buffer(marks)
     indices = work.full(capacity, 0)
-    offsets = work.full(capacity, 0, dtype)
-    sums = [(work.full(capacity, 0, dtype), work.full(capacity, 0, dtype)) for _ in summed]
-    slopes = work.full(capacity, 0, dtype)  # of the segment from each corner towards the apex
+    # A corner's slope is that of the segment towards the apex.
+    offsets, slopes, *parts = work.columns(jnp.zeros((capacity, 2 + 2 * len(summed)), dtype))
+    sums = list(zip(parts[::2], parts[1::2], strict=True))
 
     def ring(slot: Array) -> Array:
         return slot & (capacity - 1)

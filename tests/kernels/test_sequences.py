@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -62,3 +63,14 @@ def test_float32_survives_an_offset_at_a_million_elements(family, lam, rng):
     )
     assert single.dtype == np.float32
     assert np.abs(np.asarray(single) - np.asarray(double)).max() <= 3 * np.spacing(np.float32(1e4))
+
+
+@pytest.mark.parametrize(("size", "mismatch"), [(2**27, None), (2**29, 0.5)])
+def test_a_problem_past_32_bit_indices_is_refused_while_tracing(size, mismatch):
+    def trace(p):
+        F = js.chain(p) if mismatch is None else js.noisy_cut(js.chain(p), mismatch)
+        return jax.eval_shape(lambda z: js.prox(F, z, 1.0), jax.ShapeDtypeStruct((p,), "float32"))
+
+    assert trace(10**8).shape == (10**8,)
+    with pytest.raises(ValueError, match="32-bit indices"):
+        trace(size)
