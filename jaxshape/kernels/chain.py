@@ -12,7 +12,10 @@ from jaxshape.kernels.chain_scan import scan
 from jaxshape.kernels.loops import Workspace, native, pick, read, seldom
 from jaxshape.kernels.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sums import block_totals, running_sums
-from jaxshape.kernels.taut_string import pull_string, width_after
+from jaxshape.kernels.taut_string import Anchor, pull_string, width_after
+
+# The scan sums from a block's first datum, and that of a far lighter element can lie far away.
+MAX_SCANNED_MASS_RATIO = 64
 
 
 @one_at_a_time
@@ -23,22 +26,24 @@ def chain_prox(linear: Array, mass: Array | None, width: Array) -> Array:
     """
     width = jnp.minimum(width, jnp.finfo(linear.dtype).max / 8)
     if mass is None:
-        return _solve(linear, None, width, None)
+        scanned = scan(linear, None, width, None)
+        return _finish(*scanned, linear, None, width, jnp.int32(linear.size))
+    is_even = mass.max() / MAX_SCANNED_MASS_RATIO <= jnp.where(mass > 0, mass, jnp.inf).min()
     linear, mass, width, owner, count = _drop_massless(linear, mass, width)
-    return _solve(linear, mass, width, count)[owner]
+    scanned = scan(linear, mass, width, jnp.where(is_even, count, 0))
+    return _finish(*scanned, linear, mass, width, count)[owner]
 
 
-def _solve(linear: Array, mass: Array | None, width: Array, count: Array | None) -> Array:
-    values, reached = scan(linear, mass, width, count)
-    stop = jnp.int32(linear.size) if count is None else count
-
-    def finish(values: Array) -> Array:
+def _finish(
+    values: Array, reached: Anchor, linear: Array, mass: Array | None, width: Array, stop: Array
+) -> Array:
+    def pull(values: Array) -> Array:
         marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
         marks = pull_string(marks, linear, mass, width, reached, stop)
         # Weights round twice more, as data half as far again would.
         return fill_runs(marks, linear if mass is None else 1.5 * marks)
 
-    return seldom(reached.at < stop, finish, values)
+    return seldom(reached.at < stop, pull, values)
 
 
 def divergence(flow: Array) -> Array:

@@ -98,8 +98,8 @@ class Buffer:
     def __init__(self, array: Array) -> None:
         if array.size > MAX_BUFFER:
             raise ValueError(
-                f"this problem is too large: its solver needs a table of {array.size:,} entries, "
-                f"and 32-bit indices reach only {MAX_BUFFER:,}"
+                f"The problem is too large: its solver needs a table of {array.size:,} entries, "
+                f"and 32-bit indices reach only {MAX_BUFFER:,}."
             )
         self.array = array
         self.reads: list[Array] = []

@@ -57,9 +57,8 @@ def _trends(values: Array) -> tuple[Array, Array]:
         return i + 1, falls & (value <= before), rises & (value > before)
 
     start = jnp.int32(1), jnp.bool(True), jnp.bool(True)
-    return Workspace().while_loop(lambda s: (s[0] < values.size) & (s[1] | s[2]), compare, start)[
-        1:
-    ]
+    end = Workspace().while_loop(lambda s: (s[0] < values.size) & (s[1] | s[2]), compare, start)
+    return end[1:]
 
 
 @one_at_a_time

@@ -74,3 +74,11 @@ def test_a_problem_past_32_bit_indices_is_refused_while_tracing(size, mismatch):
     assert trace(10**8).shape == (10**8,)
     with pytest.raises(ValueError, match="32-bit indices"):
         trace(size)
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [(np.float64, 2.0**-50), (np.float32, 2.0**-22)])
+def test_a_light_element_with_a_far_datum_costs_its_block_no_precision(dtype, weight):
+    z, mass = np.array([0.25 / weight, 0.3, 0.4, -3.0], dtype), np.array([weight, 1, 1, 1], dtype)
+    w = js.prox(js.chain(4), z, 1.0, sample_weight=mass)
+    level = (0.25 + 0.3 + 0.4 - 1) / (2 + weight)
+    assert_allclose(w, [level, level, level, -2], rtol=0, atol=2 * np.finfo(dtype).eps)
