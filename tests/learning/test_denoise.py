@@ -37,6 +37,7 @@ def test_automatic_lam_is_near_the_best(rng):
     assert max(ratios) <= 1.3
 
 
+@pytest.mark.slow
 def test_automatic_lam_on_an_image(rng):
     truth = skimage.data.camera()[::6, ::6] / 255
     F, z = js.grid(truth.shape), truth + 0.1 * rng.normal(size=truth.shape)
@@ -59,6 +60,7 @@ def test_robust_fit_ignores_and_flags_gross_errors(rng):
     assert max(ratios) <= 2.5
 
 
+@pytest.mark.slow
 def test_robust_image(rng):
     truth = np.kron([[0.0, 4], [4, 8]], np.ones((12, 12)))
     is_gross = rng.random(truth.shape) < 0.05
@@ -78,6 +80,7 @@ def test_a_number_of_blocks(rng):
     assert js.denoise(CHAIN, np.arange(P), n_blocks=501).labels.max() + 1 == 500
 
 
+@pytest.mark.slow
 def test_too_few_blocks_flag_no_true_stretch(rng):
     z = np.repeat([0.0, 20, 0, 20, 0], P // 5) + rng.normal(size=P).clip(-3, 3)
     z[[50, 700]] += 15
@@ -87,6 +90,7 @@ def test_too_few_blocks_flag_no_true_stretch(rng):
     ]
 
 
+@pytest.mark.slow
 def test_an_offset_leaves_the_automatic_lam_alone_in_float32(rng):
     z = (steps(rng) + rng.normal(size=P) + 1e6).astype(np.float32)
     assert js.denoise(CHAIN, z).lam == js.denoise(CHAIN, z - np.float32(1e6)).lam
@@ -116,6 +120,7 @@ def test_missing_readings_under_jit_and_vmap(rng):
         assert_allclose(js.denoise(CHAIN, z, fits.lam[0]).signal, fits.signal[0], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_series_without_noise_come_back(robust, rng):
     for z in np.zeros(P), np.full(P, 0.1), steps(rng), np.array([7.0]):
@@ -139,6 +144,7 @@ def test_robust_labels_follow_the_signal_when_lam_is_zero():
     assert js.denoise(CHAIN, z, 0.0, robust=True).labels.tolist() == list(range(P))
 
 
+@pytest.mark.slow
 def test_a_family_without_edges_needs_sigma(rng):
     F, z = js.spread(30), rng.normal(size=30)
     with pytest.raises(ValueError, match="Pass sigma"):

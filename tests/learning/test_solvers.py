@@ -40,6 +40,7 @@ def assert_matches(found, expected):
     assert_allclose(np.ravel(found.w), expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", grouped(ALL))
 def test_every_family_matches_a_conic_solver(name, rng):
     """Zero rows pad the problem with n < p, so that one compiled loop serves both."""
@@ -163,6 +164,7 @@ def test_new_data_is_seen_and_does_not_compile_again(rng, caplog):
     assert_matches(fit, js.prox(CHAIN, z, 0.3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_regress_on_diabetes_in_raw_units(dtype):
     X, y = load_diabetes(return_X_y=True, scaled=False)

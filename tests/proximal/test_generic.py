@@ -12,6 +12,7 @@ from tests import families, reference
 METHODS = ["min_norm_point", "decomposition"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("F", "lam"), [(js.chain(200), 3.0), (js.pairwise(1000), 1.5e-3)])
 def test_generic_methods_match_the_dedicated_ones(F, lam, method, rng):
@@ -48,6 +49,7 @@ def test_tolerance_and_warm_start(rng):
     assert_allclose(solve(other, warm_start=loose).w, js.prox(F, other, 3.0), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_weighted_min_norm_point_in_float32(rng):
     F, z, mass = js.chain(40), rng.normal(size=40).astype("f"), rng.uniform(0.2, 5, 40).astype("f")
     w = js.prox(F, z, 1.0, sample_weight=mass, method="min_norm_point")
@@ -56,6 +58,7 @@ def test_weighted_min_norm_point_in_float32(rng):
         js.prox(F, z, 1.0, sample_weight=mass * (z > 0), method="min_norm_point")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_min_norm_point_settles_on_a_knot(dtype, rng):
     """A determinant rounds so much that a split of rounding size can come and go."""
@@ -69,6 +72,7 @@ def test_min_norm_point_settles_on_a_knot(dtype, rng):
         assert_allclose(found.w, z.mean(), atol=512 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["weighted_chain", "graph", "coverage"])
 def test_lambda_max_has_derivatives(name, rng):
     F, table = families.instance(name, rng)
@@ -85,6 +89,7 @@ def lookup(table, mask):
     return table[jnp.sum(mask * 2 ** jnp.arange(mask.size))]
 
 
+@pytest.mark.slow
 def test_any_function_ends_and_a_failure_gives_nan(rng):
     tables = np.append(np.zeros((60, 1)), rng.normal(size=(60, 255)), axis=1)
     tables[0, 1:] = np.nan
@@ -101,6 +106,7 @@ def test_any_function_ends_and_a_failure_gives_nan(rng):
     assert np.isnan(w).all(axis=1).tolist() == (status != 0).tolist()
 
 
+@pytest.mark.slow
 def test_an_unbounded_problem_is_reported():
     found = js.solve_prox(js.log_det(2 * np.eye(2)), [1.0, 1.0], 1.0, sample_weight=[1, 0])
     assert found.status == js.Status.DIVERGED

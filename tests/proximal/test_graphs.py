@@ -77,6 +77,7 @@ def test_a_large_star_draws_its_leaves_to_the_hub(rng):
     assert_allclose(w.mean(), z.mean(), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_strips_of_any_height_give_the_answer_of_the_plain_graph(rng):
     z, nodes = rng.normal(size=(3, 31, 101)), np.arange(3 * 31 * 101).reshape(3, 31, 101)
     pairs = [
@@ -93,6 +94,7 @@ def test_robust_chain_with_rounding_left_on_a_flat_piece():
     assert faults == [[]] * 3
 
 
+@pytest.mark.slow
 def test_robust_chain_with_a_threshold_far_below_its_jumps():
     z = np.repeat([-3e3, 5e3, 1e3], 200).astype(np.float32)
     assert_allclose(js.prox(js.noisy_cut(js.chain(600), 0.5), z, 0.01), z, atol=1e-3)

@@ -32,6 +32,7 @@ def test_path_equals_the_prox_at_and_between_its_knots(name, rng):
         assert counts[-1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [js.chain, js.median_deviation])
 def test_long_paths_are_merged_in_pieces(family, rng):
     F = family(5000)

@@ -62,6 +62,7 @@ def test_same_lattice_under_jit(name):
     assert np.array_equal(compare(F, vectors, vectors), np.equal.outer(keys, keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["chain", "median", "directed"])
 def test_one_face_passes_lemma_1_and_it_is_that_of_the_prox(name, rng):
     """With continuous data the prox lies inside a face, which is also Proposition 6."""
@@ -115,6 +116,7 @@ def test_functions_whose_blocks_split(F, z, lams, pair):
     assert fused == 0 < split
 
 
+@pytest.mark.slow
 def test_agglomerative_functions():
     path = js.cut(6, [(i, i + 1) for i in range(5)])
     assert all(map(js.is_agglomerative, [js.chain(1000), js.spread(1000), js.grid((2, 2)), path]))

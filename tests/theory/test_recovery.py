@@ -36,6 +36,7 @@ def test_best_eta(F, w, eta):
     assert_allclose(js.recovery_conditions(F, w).eta, eta, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_closed_forms_match_enumeration(rng):
     path = js.cut(8, [(i, i + 1) for i in range(7)], 0.5)
     clique = js.cut_from_adjacency(np.ones((8, 8)))
@@ -45,6 +46,7 @@ def test_closed_forms_match_enumeration(rng):
             assert_allclose(np.hstack(closed), np.hstack(enumerated), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_large_blocks_need_a_closed_form():
     assert js.recovery_conditions(js.chain(3000), np.repeat([0, 1, 0], 1000)).lam_limit == 125
     with pytest.raises(ValueError, match="limited to 20"):
@@ -68,6 +70,7 @@ def test_the_bound_is_zero_where_a_hypothesis_fails():
     assert js.recovery_bound(js.chain(6), [2, 2, 1, 1, 0, 0], 0.1, 1e-9) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("F", "w"),
     [
@@ -110,6 +113,7 @@ def test_the_printed_clique_corollary_is_false():
     assert found.low <= (1 - 2 * norm.sf(np.sqrt(2))) ** 50 <= found.high < 0.01 < 0.998 < claimed
 
 
+@pytest.mark.slow
 def test_success_means_the_same_lattice_for_the_documented_noise():
     """At this noise many draws have three blocks, but in other places."""
     noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (6,)))(np.arange(3001))
@@ -134,6 +138,7 @@ print(js.recovery_probability(jax.random.key(0), *problem, 3001, mesh=mesh).succ
 """
 
 
+@pytest.mark.slow
 def test_devices_and_processes_give_the_same_count():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
