@@ -9,14 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape import checks
+from jaxshape.kernels.layouts import strips
 from jaxshape.kernels.residual_graph import Edges
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.chain import chain
 from jaxshape.set_functions.network import NetworkFunction
 from jaxshape.set_functions.pytrees import family, static
-
-# A search that spreads in all directions misses the cache less in strips of rows, stored by column.
-STRIP, MIN_SIZE_FOR_STRIPS = 8, 2**13
 
 
 def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
@@ -71,12 +69,7 @@ class Grid(NetworkFunction):
         return Edges.joined(*groups)
 
     def layout(self) -> Array | None:
-        if self.size < MIN_SIZE_FOR_STRIPS:
-            return None
-        width = self.shape[-1]
-        row, column = jnp.divmod(jnp.arange(self.size, dtype=jnp.int32), width)
-        top = row - row % STRIP
-        return top * width + column * jnp.minimum(STRIP, self.size // width - top) + (row - top)
+        return strips(self.size, self.shape[-1])
 
     def is_valid(self) -> Array:
         return checks.are_nonnegative(*self.weights)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxshape import checks
 from jaxshape.kernels.components import components
 from jaxshape.kernels.graph_prox import graph_prox, min_cut
+from jaxshape.kernels.layouts import MIN_SIZE_FOR_LAYOUT, breadth_first
 from jaxshape.kernels.posets import covering_arcs
 from jaxshape.kernels.residual_graph import Edges
 from jaxshape.kernels.sort import inverse
@@ -72,7 +73,8 @@ class NetworkFunction(SetFunction):
         if self.hidden:
             mass = jnp.pad(jnp.ones_like(linear) if mass is None else mass, (0, self.hidden))
         linear = jnp.pad(linear, (0, self.hidden))
-        x, force = graph_prox(self.edges().scaled(lam), linear, mass, self.layout())
+        layout = self.layout() if linear.size >= MIN_SIZE_FOR_LAYOUT else None
+        x, force = graph_prox(self.edges().scaled(lam), linear, mass, layout)
         return x, force[: self.size]
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
@@ -120,6 +122,9 @@ class Graph(NetworkFunction):
 
     def edges(self) -> Edges:
         return self.links
+
+    def layout(self) -> Array | None:
+        return breadth_first(self.links, self.size) if self.links.tail.size else None
 
     def is_valid(self) -> Array:
         tail, head, forward, backward = self.links

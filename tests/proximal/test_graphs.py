@@ -99,3 +99,12 @@ def test_robust_chain_with_a_threshold_far_below_its_jumps():
     z = np.repeat([-3e3, 5e3, 1e3], 200).astype(np.float32)
     assert_allclose(js.prox(js.noisy_cut(js.chain(600), 0.5), z, 0.01), z, atol=1e-3)
     assert_allclose(js.denoise(js.chain(600), z, 0.01, robust=True).signal, z, atol=1e-3)
+
+
+def test_a_large_graph_of_shuffled_pieces_gives_the_answer_of_its_chain(rng):
+    p = 9000
+    weights, z, nodes = rng.integers(0, 8, p - 1) / 4, rng.normal(size=p), rng.permutation(p)
+    F = js.cut(p, np.stack([nodes[:-1], nodes[1:]], axis=1), weights)
+    assert_allclose(
+        js.prox(F, z, 0.5)[nodes], js.prox(js.chain(p, weights), z[nodes], 0.5), atol=1e-13
+    )
