@@ -49,6 +49,10 @@ def native(kernel: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(kernel)
     def call(*args: Any, **options: Any) -> Any:
+        # XLA 0.10 would move a constant into the kernel, and abort on the argument left unused.
+        args = jax.tree.map(
+            lambda a: lax.optimization_barrier(a) if jnp.size(a) > SMALL_ARRAY else a, args
+        )
         # Tagging the results marks the call alone. As a context it would mark every operation.
         results = traced_once(*args, **options)
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
