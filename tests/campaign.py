@@ -1,6 +1,6 @@
 """Seeded hard cases for every family, judged by exact fractions and by the certificate.
 
-The tests run a few of each. For a long run: `python -m tests.campaign 300`.
+The tests run a few of each. For a long run: `python -m tests.campaign 300 [parallel]`.
 """
 
 import itertools
@@ -48,7 +48,7 @@ def draw_problem(rng, size, dtype, weighted):
     return z, dtype(scale * lam), mass
 
 
-def check_small(name, dtype, weighted, seed):
+def check_small(name, dtype, weighted, seed, method="auto"):
     """The faults of one problem with six elements."""
     rng = np.random.default_rng(seed)
     weights = pick(rng, WEIGHTS)
@@ -58,7 +58,7 @@ def check_small(name, dtype, weighted, seed):
         mass = np.where(mass > 0, mass, dtype(1))  # Without mass it has no minimum.
     masses = np.ones(F.size) if mass is None else mass.astype(float)
     shaped = None if mass is None else mass.reshape(F.shape)
-    found = js.solve_prox(F, z.reshape(F.shape), lam, sample_weight=shaped)
+    found = js.solve_prox(F, z.reshape(F.shape), lam, sample_weight=shaped, method=method)
     if not found.converged:
         return [js.Status(int(found.status)).name]
     w, truth = np.ravel(found.w).astype(float), reference.prox(table, z, lam, mass)
@@ -100,15 +100,15 @@ def _large_families(rng, weights):
         yield F, F, "decomposition"
 
 
-def check_large(dtype, weighted, seed):
+def check_large(dtype, weighted, seed, method="auto"):
     """The faults of each dedicated solver, against an independent one in float64."""
     rng = np.random.default_rng(seed)
     faults = []
-    for F, twin, method in _large_families(rng, pick(rng, WEIGHTS)):
+    for F, twin, route in _large_families(rng, pick(rng, WEIGHTS)):
         z, lam, mass = draw_problem(rng, F.size, dtype, weighted)
         z, mass = (None if a is None else a.reshape(F.shape) for a in (z, mass))
-        found = js.solve_prox(F, z, lam, sample_weight=mass)
-        truth = js.solve_prox(twin, z.astype(float), float(lam), sample_weight=mass, method=method)
+        found = js.solve_prox(F, z, lam, sample_weight=mass, method=method)
+        truth = js.solve_prox(twin, z.astype(float), float(lam), sample_weight=mass, method=route)
         masses = np.ones(F.shape) if mass is None else mass.astype(float)
         force = np.abs(masses * (z - np.asarray(truth.w))).max()
         scale = max(np.abs(z).max(), force / masses[masses > 0].min())
@@ -122,22 +122,23 @@ def check_large(dtype, weighted, seed):
     return faults
 
 
-def main(draws):
+def main(draws, method="auto"):
     jax.config.update("jax_enable_x64", True)
     failures = 0
-    settings = itertools.product([*families.ALL, "large"], (np.float64, np.float32), (False, True))
+    names = [*(families.PARALLEL if method == "parallel" else families.ALL), "large"]
+    settings = itertools.product(names, (np.float64, np.float32), (False, True))
     for name, dtype, weighted in settings:
         for seed in range(draws):
-            case = dtype, weighted, seed
+            case = dtype, weighted, seed, method
             faults = check_large(*case) if name == "large" else check_small(name, *case)
             if faults:
                 failures += 1
                 print(
                     name, dtype.__name__, f"weighted={weighted} seed={seed}:", *faults, flush=True
                 )
-    print(f"{failures} of {4 * draws * (len(families.ALL) + 1):,} draws failed")
+    print(f"{failures} of {4 * draws * len(names):,} draws failed")
     return failures
 
 
 if __name__ == "__main__":
-    sys.exit(bool(main(int(sys.argv[1]))))
+    sys.exit(bool(main(int(sys.argv[1]), *sys.argv[2:])))

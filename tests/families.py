@@ -156,6 +156,8 @@ SLOW = {
     "log_det",
     "mutual_information",
 }
+# Those with a solver of whole-array steps.
+PARALLEL = [n for n in ALL if n not in ("mixed_sum", "coverage", "log_det", "mutual_information")]
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name != "log_det"]
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_device, without_compiling
 from jaxshape.kernels.flows.posets import from_highest
-from jaxshape.kernels.sequences.isotonic import isotonic
+from jaxshape.kernels.sequences.isotonic import best_prefixes, isotonic
 from jaxshape.kernels.sequences.runs import first_members, number_blocks, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending, unsort
 from jaxshape.kernels.sequences.sums import running_sums
@@ -195,8 +195,7 @@ class Cardinality(
         order = descending_order(gain, parts)
         sorted_parts = None if parts is None else parts[order]
         surplus = gain[order] - lam * self._increments_along(order)
-        levels = isotonic(surplus, None, None, sorted_parts)
-        return unsort(levels > 0, order)
+        return unsort(best_prefixes(surplus, sorted_parts), order)
 
     def gauge(self, s: Array) -> Array | None:
         order = self._sorted(s)[1]

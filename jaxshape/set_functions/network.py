@@ -175,7 +175,7 @@ class Graph(NetworkFunction, Paddable, Reweightable):
         return self.links
 
     def layout(self) -> Array | None:
-        return breadth_first(self.links, self.size) if self.links.tail.size else None
+        return breadth_first(self.links, size=self.size) if self.links.tail.size else None
 
     def is_valid(self) -> Array:
         tail, head, forward, backward = self.links

@@ -13,7 +13,7 @@ from jaxshape.kernels.sequences.chain import chain_dual
 from jaxshape.kernels.sequences.huber_chain import huber_chain
 from jaxshape.kernels.sequences.sort import descending_order, inverse
 from jaxshape.kernels.sequences.sums import or_ones
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.chain import Chain
 from jaxshape.set_functions.neighbours import at_edges
@@ -124,7 +124,7 @@ class NoisyChain(NoisyCut):
         )
 
 
-@one_at_a_time
+@in_turn_on_cpu
 def _hidden_ranks(F: NoisyCut, ranks: Array) -> Array:
     """The rank that each hidden node takes, one bit at a time from the highest."""
     bits = (F.size - 1).bit_length()

@@ -1,10 +1,14 @@
-"""Connected components by union–find with path halving (Tarjan and van Leeuwen, 1984)."""
+"""Connected components by union–find with path halving (Tarjan and van Leeuwen, 1984).
+
+In whole-array steps, all trees hook on to others at once (Shiloach and Vishkin, 1982).
+"""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshape.kernels.sequences.runs import number_blocks
 from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 
 class _Forest:
@@ -40,6 +44,19 @@ def components(tail: Array, head: Array, is_joined: Array, *, size: int) -> Arra
     return number_blocks(_leaders(tail, jnp.where(is_joined, head, tail), size=size))
 
 
+def _parallel_leaders(tail: Array, head: Array, *, size: int) -> Array:
+    def hook(parent: Array) -> Array:
+        one, other = parent[tail], parent[head]
+        parent = parent.at[jnp.maximum(one, other)].min(jnp.minimum(one, other))
+        return lax.while_loop(lambda up: (up[up] != up).any(), lambda up: up[up], parent)
+
+    # Clamped, a bad traced index cannot keep the loop going.
+    tail, head = tail.clip(0, size - 1), head.clip(0, size - 1)
+    nodes = jnp.arange(size, dtype=jnp.int32)
+    return lax.while_loop(lambda parent: (parent[tail] != parent[head]).any(), hook, nodes)
+
+
+@on_accelerators(_parallel_leaders)
 @native
 def _leaders(tail: Array, head: Array, *, size: int) -> Array:
     work = Workspace()
@@ -53,6 +70,16 @@ def _leaders(tail: Array, head: Array, *, size: int) -> Array:
     return forest.flattened()
 
 
+def _parallel_level_neighbours(tail: Array, head: Array, values: Array, rounding: Array) -> Array:
+    is_close = jnp.abs(values[tail] - values[head]) <= jnp.maximum(rounding[tail], rounding[head])
+    leaders = _parallel_leaders(tail, jnp.where(is_close, head, tail), size=values.size)
+    most, negated_least, allowed = (
+        a.at[leaders].max(a)[leaders] for a in (values, -values, rounding)
+    )
+    return jnp.where(most + negated_least <= 2 * allowed, values[leaders], values)
+
+
+@on_accelerators(_parallel_level_neighbours)
 @native
 def level_neighbours(tail: Array, head: Array, values: Array, rounding: Array) -> Array:
     """Give one value to neighbours that differ by no more than their `rounding`.

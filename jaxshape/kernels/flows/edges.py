@@ -41,9 +41,18 @@ class Edges(NamedTuple):
         return ((self.forward > 0) | (self.backward > 0)) & (self.tail != self.head)
 
     @property
+    def live_head(self) -> Array:
+        """The heads, with each dead edge made a loop."""
+        return jnp.where(self.is_live, self.head, self.tail)
+
+    @property
     def live_stop(self) -> Array:
         """One past the last live edge. Loops end here, so padding costs them nothing."""
         return jnp.arange(1, self.tail.size + 1, dtype=jnp.int32).max(where=self.is_live, initial=0)
+
+    def within(self, size: int) -> "Edges":
+        """With its ends clamped, so that a bad traced index cannot keep a loop going."""
+        return self._replace(tail=self.tail.clip(0, size - 1), head=self.head.clip(0, size - 1))
 
     def scaled(self, lam: Array) -> "Edges":
         return Edges(
@@ -56,6 +65,10 @@ class Edges(NamedTuple):
 
     def divergence(self, flow: Array, size: int) -> Array:
         return jnp.zeros(size, flow.dtype).at[self.tail].add(flow).at[self.head].add(-flow)
+
+    def at_both_ends(self, terms: Array, size: int) -> Array:
+        """For each node, the sum of `terms` over its edges."""
+        return jnp.zeros(size, terms.dtype).at[self.tail].add(terms).at[self.head].add(terms)
 
 
 class Arcs(NamedTuple):
@@ -94,8 +107,7 @@ def _list_arcs(edges: Edges, flow: Array | None, stop: Array, *, size: int) -> t
     of_edge = work.full(count, 0)
 
     def edge_at(index: Array) -> tuple[Edges, Array]:
-        edge = Edges(*(read(column, index) for column in edges))
-        edge = edge._replace(tail=edge.tail.clip(0, size - 1), head=edge.head.clip(0, size - 1))
+        edge = Edges(*(read(column, index) for column in edges)).within(size)
         return edge, edge.is_live.astype(jnp.int32)
 
     def tally(index: Array) -> None:

@@ -13,14 +13,18 @@ from jax import Array
 
 from jaxshape.kernels.flows.components import level_neighbours
 from jaxshape.kernels.flows.edges import Arcs, Edges, list_arcs
+from jaxshape.kernels.flows.levels import exact_levels
+from jaxshape.kernels.flows.parallel_graph import parallel_graph_prox, parallel_min_cut
 from jaxshape.kernels.flows.relaxation import relaxed_flow
 from jaxshape.kernels.flows.residual_graph import ResidualGraph
 from jaxshape.kernels.sequences.sort import unsort
-from jaxshape.kernels.sequences.sums import Sum, block_totals, or_ones
+from jaxshape.kernels.sequences.sums import Sum, or_ones, weight_at
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 
+@on_accelerators(parallel_graph_prox)
 @one_at_a_time
 def graph_prox(
     edges: Edges, weighted_z: Array, sample_weight: Array | None, layout: Array | None
@@ -55,28 +59,13 @@ def _solve_from(
     arcs, forward_arc = list_arcs(edges, flow, size=size)
     levels, blocks, outflow, room = _divide(arcs, weighted_z, sample_weight, outflow, levels)
 
-    # Many pushes leave rounding in the flow. Between blocks it is known exactly: edges are full.
     crossing = jnp.where(room[forward_arc] == 0, edges.forward, -edges.backward)
     crossing = jnp.where(blocks[edges.tail] == blocks[edges.head], 0, crossing)
-    excess = (weighted_z - dense_weight * levels) - edges.divergence(crossing, size)
-    absolute_flow = (
-        jnp.zeros_like(weighted_z)
-        .at[edges.tail]
-        .add(abs(crossing))
-        .at[edges.head]
-        .add(abs(crossing))
-    )
-    weight = block_totals(dense_weight, blocks)
-    levels += jnp.where(weight > 0, block_totals(excess, blocks) / weight, 0)
-    # Weighting the data and dividing again rounds twice more.
-    lost = jnp.abs(levels) * (1 if sample_weight is None else 2)
-    lost += jnp.where(weight > 0, 2 * block_totals(absolute_flow, blocks) / weight, 0)
-    head = jnp.where(edges.is_live, edges.head, edges.tail)
-    return level_neighbours(
-        edges.tail, head, levels, jnp.finfo(weighted_z.dtype).eps * lost
-    ), outflow
+    levels, rounding = exact_levels(edges, weighted_z, sample_weight, levels, blocks, crossing)
+    return level_neighbours(edges.tail, edges.live_head, levels, rounding), outflow
 
 
+@on_accelerators(parallel_min_cut)
 @one_at_a_time
 def min_cut(edges: Edges, gain: Array) -> Array:
     """The smallest set A that minimises the capacity leaving it, less `gain(A)`."""
@@ -118,11 +107,7 @@ class _Partition:
         self.members = self.work.full(weighted_z.size + 1, 0)
 
     def weight_of(self, node: Array) -> Array:
-        return (
-            jnp.ones((), self.weighted_z.dtype)
-            if self.sample_weight is None
-            else read(self.sample_weight, node)
-        )
+        return weight_at(self.sample_weight, node, self.weighted_z)
 
     def gather(self, start: Array, fresh: Array) -> Array:
         """List the nodes connected to `start` under its label, relabel them, and count them."""

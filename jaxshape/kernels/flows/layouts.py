@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxshape.kernels.flows.edges import Edges, list_arcs
 from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 # Smaller graphs fit in the cache in any order.
 MIN_SIZE_FOR_LAYOUT = 2**13
@@ -23,7 +24,8 @@ def strips(size: int, columns: int, xp: Any = jnp) -> Array:
     return top * columns + column * xp.minimum(STRIP, size // columns - top) + (row - top)
 
 
-def breadth_first(edges: Edges, size: int) -> Array:
+@on_accelerators(lambda edges, *, size: jnp.arange(size, dtype=jnp.int32))
+def breadth_first(edges: Edges, *, size: int) -> Array:
     """The turn at which a search of one component after another meets each node."""
     arcs, _ = list_arcs(edges, None, size=size)
     return _search(arcs.first, arcs.target)

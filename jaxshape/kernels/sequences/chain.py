@@ -11,16 +11,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.sequences.chain_scan import scan
+from jaxshape.kernels.sequences.parallel_chain import parallel_chain_min_cut, parallel_chain_prox
 from jaxshape.kernels.sequences.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sequences.sums import block_totals, running_sums
 from jaxshape.kernels.sequences.taut_string import Anchor, lam_after, taut_string
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 # The scan sums from a block's first datum, and that of a far lighter element can lie far away.
 MAX_SCANNED_WEIGHT_RATIO = 64
 
 
+@on_accelerators(parallel_chain_prox)
 @one_at_a_time
 def chain_prox(weighted_z: Array, sample_weight: Array | None, edge_lam: Array) -> Array:
     """The minimiser. `edge_lam` is a scalar or has one entry per edge.
@@ -106,6 +109,7 @@ def _drop_weightless(
     return kept_z.array, kept_weight.array, kept_lam.array, owner.array, count
 
 
+@on_accelerators(parallel_chain_min_cut)
 @native
 def chain_min_cut(gain: Array, edge_lam: Array) -> Array:
     """The smallest minimiser of the cut of A less `gain(A)`, by Viterbi's algorithm."""

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.sequences.parallel_chain import parallel_huber_chain
 from jaxshape.kernels.sequences.queues import IntervalHeap, Item, SortedRing, Span
-from jaxshape.kernels.sequences.sums import Sum, or_ones
+from jaxshape.kernels.sequences.sums import Sum, or_ones, weight_at
 from jaxshape.kernels.sequences.taut_string import lam_after
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 # About 2·edge_lam / threshold kinks are alive at a time. Past this many, a heap takes over.
 USUAL_KINKS = 256
@@ -35,6 +37,7 @@ class _Walk(NamedTuple):
     slope: Array
 
 
+@on_accelerators(parallel_huber_chain)
 @one_at_a_time
 def huber_chain(
     weighted_z: Array, sample_weight: Array | None, edge_lam: Array, threshold: Array
@@ -55,10 +58,6 @@ def huber_chain(
             ~is_finished, lambda _: program(queue=IntervalHeap, capacity=enough)[0], rough
         )
     return _polish(rough, weighted_z, sample_weight, edge_lam, threshold, reach)
-
-
-def _weight_at(sample_weight: Array | None, index: Array, like: Array) -> Array:
-    return jnp.ones_like(like) if sample_weight is None else read(sample_weight, index)
 
 
 @native
@@ -112,7 +111,7 @@ def _program(
 
     def advance(state: tuple[Array, Span, Array]) -> tuple[Array, Span, Array]:
         index, span, height = state
-        weight = _weight_at(sample_weight, index, zero)
+        weight = weight_at(sample_weight, index, zero)
         # No clipped residual exceeds this, and a longer ramp than needed only loses precision.
         influence = jnp.minimum(threshold, 4 * weight * reach)
         radius = jnp.where(index + 1 < size, lam_after(edge_lam, index), 0)
@@ -175,7 +174,7 @@ def _polish(
 
         def add(state: tuple[Array, Sum, Array]) -> tuple[Array, Sum, Array]:
             index, influence, curvature = state
-            weight = _weight_at(sample_weight, index, zero)
+            weight = weight_at(sample_weight, index, zero)
             residual = read(weighted_z, index) - weight * level
             curvature += jnp.where(jnp.abs(residual) <= threshold, weight, 0)
             return index + 1, influence.plus(jnp.clip(residual, -threshold, threshold)), curvature

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.sequences.parallel_chain import parallel_best_prefixes, parallel_isotonic
 from jaxshape.kernels.sequences.runs import Run
 from jaxshape.kernels.sequences.sums import Sum
 from jaxshape.kernels.xla.loops import Workspace, native, once_known, pick, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 
 class _Pool(NamedTuple):
@@ -34,6 +36,13 @@ class _Pool(NamedTuple):
         return _Pool(self.start, later.stop, total, self.sample_weight + later.sample_weight)
 
 
+@on_accelerators(parallel_best_prefixes)
+def best_prefixes(gain: Array, parts: Array | None) -> Array:
+    """In each run of `parts`, the shortest prefix with the largest total gain."""
+    return isotonic(gain, None, None, parts) > 0
+
+
+@on_accelerators(parallel_isotonic)
 @native
 def isotonic(
     weighted_z: Array, sample_weight: Array | None, data: Array | None, parts: Array | None = None

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.sequences.scans import accumulate_runs, max_each, reduce_runs
 from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 
 def rounding(value: Array, datum: Array | None) -> Array:
@@ -31,6 +33,23 @@ class Run(NamedTuple):
         return ~((gap > later.rounding) & (gap > self.rounding))
 
 
+def merge_close_runs(values: Array, rounding: Array) -> Array:
+    """Give one value to neighbours that differ by no more than their `rounding`, all at once.
+
+    A stretch of such steps that spans more than rounding is a gentle slope, and is left alone.
+    """
+    gap = jnp.abs(values - jnp.roll(values, 1))
+    is_start = ~(gap <= jnp.maximum(rounding, jnp.roll(rounding, 1))) | jnp.isinf(gap)
+    most, negated_least, allowed = reduce_runs(max_each, (values, -values, rounding), is_start)
+    return jnp.where(most + negated_least <= 2 * allowed, most, values)
+
+
+def _parallel_fill_runs(marks: Array, data: Array | None) -> Array:
+    runs = accumulate_runs(lambda run, _: run, Run.of(marks, data), ~jnp.isnan(marks))
+    return merge_close_runs(*runs)
+
+
+@on_accelerators(_parallel_fill_runs)
 @native
 def fill_runs(marks: Array, data: Array | None) -> Array:
     """Spread each value of `marks` over the NaNs that follow it, and the runs that it `absorbs`."""
@@ -59,6 +78,7 @@ def run_starts(values: Array) -> Array:
     return jnp.pad(values[1:] != values[:-1], (1, 0), constant_values=True)
 
 
+@on_accelerators(lambda is_start: jnp.cumsum(is_start.at[0].set(False), dtype=jnp.int32))
 @native
 def number_runs(is_start: Array) -> Array:
     """Labels 0, 1, ... that rise wherever `is_start` holds after the first position."""

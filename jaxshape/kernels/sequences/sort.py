@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.xla.loops import LONG_ARRAY, WINDOW, Workspace, native, unrolling, window
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 # Up to this length XLA's own sort is as fast, and compiles faster.
 SHORT = 32
@@ -80,6 +81,7 @@ def _bit_length(number: Array) -> Array:
     return (8 * number.dtype.itemsize - lax.clz(number)).astype(jnp.int32)
 
 
+@on_accelerators(lambda keys, items: tuple(lax.sort((keys, items), num_keys=1)))
 @native
 def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]:
     """Signed integer keys in stable ascending order, and the items that travel with them."""

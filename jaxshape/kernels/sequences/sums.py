@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.kernels.sequences.scans import accumulate_runs, reduce_runs
 from jaxshape.kernels.xla.loops import WINDOW, Workspace, native, read, window
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 
 class Sum(NamedTuple):
@@ -27,6 +29,9 @@ class Sum(NamedTuple):
         absorbed = high - self.high
         return Sum(high, self.low + ((self.high - (high - absorbed)) + (term - absorbed)))
 
+    def joined(self, other: "Sum") -> "Sum":
+        return Sum(self.high, self.low + other.low).plus(other.high).normalized()
+
     def normalized(self) -> "Sum":
         """The same sum with `low` below the last bit of `high`, so that `low` stays accurate."""
         high = self.high + self.low
@@ -40,6 +45,12 @@ class Sum(NamedTuple):
         return self.high + self.low
 
 
+def _parallel_running_sums(terms: Array) -> Array:
+    sums = Sum(terms, jnp.zeros_like(terms))
+    return accumulate_runs(Sum.joined, sums, jnp.zeros(terms.size, bool)).high
+
+
+@on_accelerators(_parallel_running_sums)
 @native
 def running_sums(terms: Array) -> Array:
     """The cumulative sums of `terms`, each rounded once."""
@@ -68,6 +79,13 @@ def block_totals(terms: Array, labels: Array, *, precise: bool = False) -> Array
     )
 
 
+def _parallel_block_sums(terms: Array, labels: Array) -> Array:
+    labels, terms = lax.sort((labels, terms), num_keys=1)
+    sums = reduce_runs(Sum.joined, Sum(terms, jnp.zeros_like(terms)), labels != jnp.roll(labels, 1))
+    return jnp.zeros_like(terms).at[labels].set(sums.high)
+
+
+@on_accelerators(_parallel_block_sums)
 @native
 def _block_sums(terms: Array, labels: Array) -> Array:
     work = Workspace()
@@ -81,6 +99,7 @@ def _block_sums(terms: Array, labels: Array) -> Array:
     return high.array
 
 
+@on_accelerators(lambda values: jnp.isfinite(values).all())
 @native
 def all_finite(values: Array) -> Array:
     """In one pass on one thread. XLA's own reduction spends longer on waking a second."""
@@ -95,3 +114,8 @@ def all_finite(values: Array) -> Array:
 def or_ones(sample_weight: Array | None, like: Array) -> Array:
     """Sample weights as an array. None stands for ones, which lets kernels skip them."""
     return jnp.ones_like(like) if sample_weight is None else sample_weight
+
+
+def weight_at(sample_weight: Array | None, index: Array, like: Array) -> Array:
+    """The same for one element, within a kernel."""
+    return jnp.ones((), like.dtype) if sample_weight is None else read(sample_weight, index)

@@ -10,7 +10,7 @@ from jaxshape.kernels.polytopes.min_norm_point import extent
 from jaxshape.kernels.sequences.runs import number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.hard_edges import edge_weights, finite_stand_in, has_hard_edge, softened
 from jaxshape.set_functions.protocols import lift
@@ -26,7 +26,7 @@ class GenericMethod(Method):
         return _solve(problem, limits, state, method=self)
 
 
-@one_at_a_time
+@in_turn_on_cpu
 def _solve(problem: Subproblem, limits: Limits, state: Any, *, method: GenericMethod) -> Solved:
     """A huge lam would drown the data in rounding, so first try one that is merely large."""
     F, weighted_z, sample_weight, lam = problem

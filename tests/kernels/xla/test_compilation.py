@@ -23,7 +23,7 @@ CASES = {
     "pairwise": lambda z: js.prox(js.pairwise(P), z, 1.0),
     "grid": lambda z: js.solve_prox(GRID, z.reshape(50, 50), 1.0, sample_weight=z.reshape(50, 50)),
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
-    "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), P),
+    "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),
     "path": lambda z: merge_times(z, -z, *z[None, 1:].repeat(2, axis=0).astype("int32")),

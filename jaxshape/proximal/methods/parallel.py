@@ -1,0 +1,19 @@
+"""The solver that accelerators use, on any platform."""
+
+import dataclasses
+from typing import Any
+
+from jaxshape.kernels.xla.platforms import in_parallel
+from jaxshape.proximal.methods.base import Method, Solved, Subproblem
+from jaxshape.status import Limits
+
+
+@dataclasses.dataclass(frozen=True)
+class Parallel(Method):
+    """`inner`, with each of its kernels in the form made of whole-array steps."""
+
+    inner: Method
+
+    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
+        with in_parallel(True):
+            return self.inner.solve(problem, limits, state)
