@@ -15,6 +15,7 @@ GROUPS = {
     "cardinality": "sequences",
     "camera": "graphs",
     "growth": "graphs",
+    "accelerator": "accelerator",
     "changes": "changes",
     "concave": "changes",
     "generic": "generic",
