@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshape.meshes import whole
+
 _USUAL_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, np.bool, decimal.Decimal)
 
@@ -90,7 +92,7 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
 def plain(value: Any) -> Any:
     """`value` as an array of any type that JAX can take, or else of the objects that it holds."""
     if isinstance(value, Array):
-        return value
+        return whole(value)
     if isinstance(value, list | tuple):
         return _from_sequence(value)
     if hasattr(value, "toarray"):  # SciPy's sparse matrices

@@ -12,6 +12,7 @@ LAYERS = [
     "compatibility",
     "status",
     "serialization",
+    "meshes",
     "arrays",
     "checks",
     "kernels.xla",

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.loops import seldom
+from jaxshape.kernels.xla.sharding import on_each_device
 from jaxshape.proximal.methods.base import Method, Solved
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Problem
@@ -35,6 +36,13 @@ def differentiable_solve(
     problem: Problem, limits: Limits, state: Any, method: Method, keeps_last_iterate: bool
 ) -> Solved:
     """`solve`, with derivatives of `lifted`. They are NaN where the solver failed."""
+    return _solve(problem, limits, state, method=method, keeps_last_iterate=keeps_last_iterate)
+
+
+@on_each_device
+def _solve(
+    problem: Problem, limits: Limits, state: Any, *, method: Method, keeps_last_iterate: bool
+) -> Solved:
     solved = solve(problem, limits, state, method)
     is_void = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
     return solved._replace(lifted=seldom(is_void, lambda x: x * jnp.nan, solved.lifted))
@@ -47,7 +55,7 @@ def _solve_jvp(
     solved = differentiable_solve(problem, limits, state, method, keeps_last_iterate)
     change = prox_tangent(primals[0], tangents[0], solved.lifted)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
-    return solved, jax.tree.map(zero_tangent, solved)._replace(lifted=change)
+    return solved, zero_from_primal(solved, symbolic_zeros=True)._replace(lifted=change)
 
 
 differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)

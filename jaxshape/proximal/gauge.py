@@ -13,6 +13,8 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.meshes import alike
 from jaxshape.proximal.minimize import find_minimizer
 from jaxshape.set_functions.balance import is_balanced, require_balanced
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
@@ -47,17 +49,18 @@ def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
+@with_auto_axes
 def _gauge(F: SetFunction, s: Array, length: Array, centre: bool, is_unchecked: bool) -> Array:
     """The elements from `length` on are padding."""
     is_good = F.is_valid() & jnp.isfinite(s).all() & (not is_unchecked or is_balanced(F))
     is_real = jnp.arange(s.size, dtype=jnp.int32) < length
     centred = jnp.where(is_real, s - s[0], 0)
+    one_block = alike(jnp.zeros(s.size, jnp.int32), centred)
     # What a plain sum left over would have to cross a free edge, at an infinite ratio.
     for _ in range(2):
         centred -= jnp.where(
             is_real,
-            block_totals(centred, jnp.zeros(s.size, jnp.int32), precise=True)
-            / length.astype(s.dtype),
+            block_totals(centred, one_block, precise=True) / length.astype(s.dtype),
             0,
         )
     result = _largest_ratio(F.astype(s.dtype), centred)

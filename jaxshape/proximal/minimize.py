@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.hard_edges import has_hard_edge, scale
 from jaxshape.set_functions.minimizers import smallest_minimizer
@@ -35,6 +36,7 @@ def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array,
 
 
 @functools.partial(jax.jit, static_argnames="may_have_seeds")
+@with_auto_axes
 def _minimize(F: SetFunction, z: Array, lam: Array, *, may_have_seeds: bool) -> tuple[Array, Array]:
     F, gain = F.astype(z.dtype), jnp.where(jnp.isinf(z), 0, z)
     mask, status = (_find_seeded_minimizer if may_have_seeds else find_minimizer)(F, z, lam)

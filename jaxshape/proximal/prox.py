@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.meshes import split_like
 from jaxshape.proximal.derivative import differentiable_solve, exact_solve
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.table import choose
@@ -53,11 +55,12 @@ def prox(
     A bad traced value or a solver that stopped short gives NaN, and `solve_prox` says why.
     """
     require_set_function(F)
-    z = checks.real("z", z)
+    given, z = z, checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     solver = _checked_method(problem, method)
     problem = padded(problem) if method == "auto" else problem
-    return crop(_prox(*problem, method=solver, dtype=checks.float_type(z)), F.shape)
+    w = crop(_prox(*problem, method=solver, dtype=checks.float_type(z)), F.shape)
+    return w if given is z else split_like(w, given)
 
 
 def solve_prox(
@@ -80,7 +83,7 @@ def solve_prox(
     squared spread of z. It starts from `warm_start`, an earlier solution for the same F.
     """
     require_set_function(F)
-    z = checks.real("z", z)
+    given, z = z, checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     solver = _checked_method(problem, method)
     limits = checked_limits(tol, max_steps, Limits.default(F.size, problem.z.dtype))
@@ -94,7 +97,10 @@ def solve_prox(
     if method == "auto" and (shared := padded(problem, limits)) is not problem:
         problem, start = shared, None  # No family that is padded takes a warm start.
     found = _solve_prox(problem, limits, start, method=solver, dtype=checks.float_type(z))
-    return ProxSolution(*(crop(array, F.shape) for array in found[:3]), *found[3:])
+    w, dual, labels = (crop(array, F.shape) for array in found[:3])
+    if given is not z:
+        w, dual, labels = (split_like(array, given) for array in (w, dual, labels))
+    return ProxSolution(w, dual, labels, *found[3:])
 
 
 def checked_limits(tol: ArrayLike | None, max_steps: int | Array | None, default: Limits) -> Limits:
@@ -116,12 +122,14 @@ def _cast(problem: Problem) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
+@with_auto_axes
 def _prox(F: SetFunction, *terms: Any, method: Method, dtype: np.dtype) -> Array:
     problem = Problem(F, *terms)
     return exact_solve(_cast(problem), method)[: F.size].reshape(F.shape).astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
+@with_auto_axes
 def _solve_prox(
     problem: Problem,
     limits: Limits,

@@ -6,6 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
 
 
@@ -24,12 +25,14 @@ def greedy(F: SetFunction, w: ArrayLike) -> Array:
 
 
 @jax.jit
+@with_auto_axes
 def _lovasz(F: SetFunction, w: Array) -> Array:
     F = F.astype(w.dtype)
     return F.extension(w) * _nan_if_invalid(F, w)
 
 
 @jax.jit
+@with_auto_axes
 def _greedy(F: SetFunction, w: Array) -> Array:
     F = F.astype(w.dtype)
     return (F.subgradient(w) * _nan_if_invalid(F, w)).reshape(F.shape)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxshape.kernels.xla.sharding import on_each_device
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -48,4 +50,4 @@ def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
 
         return solve(*lax.stop_gradient(args))
 
-    return cast(Callable[P, T], call)
+    return on_each_device(cast(Callable[P, T], call))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape.arrays import is_concrete, on_host
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models import design, driving, lam_grid
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.derivative import fit
@@ -184,5 +185,6 @@ def _fold_weights(problem: Posed, folds: Folds, xp: Any) -> tuple[Any, Any, Any]
 
 
 @jax.jit
+@with_auto_axes
 def _total_loss(data: DataTerm, scores: Array, weights: Array) -> Array:
     return weights @ data.losses(jnp.where(weights > 0, scores, 0))

@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.block_system import BlockSystem
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.newton import Settings, Solution, Start, newton
 from jaxshape.learning.training.penalty import Penalty
-from jaxshape.proximal.derivative import free_blocks, instantiated, prox_tangent, zero_tangent
+from jaxshape.proximal.derivative import free_blocks, instantiated, prox_tangent
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.protocols import lift
 
@@ -22,6 +24,7 @@ MAX_LINEAR_STEPS = 10_000
 
 
 @jax.jit
+@with_auto_axes
 def fit(data: DataTerm, penalty: Penalty, settings: Settings, start: Start) -> Solution:
     """`newton`, with derivatives of w and the intercept. They are NaN where it stopped short."""
     return _fit(data, penalty, settings, start)
@@ -46,7 +49,7 @@ def _fit_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     change = held + _solve(system, slope)
     shift = jax.jvp(lambda w: data.expand(w).intercept, (w,), (change,))[1] + d_local.intercept
     factor = jnp.where(solution.status == 0, 1, jnp.nan).astype(w.dtype)
-    zeros = jax.tree.map(zero_tangent, solution)
+    zeros = zero_from_primal(solution, symbolic_zeros=True)
     return solution, zeros._replace(w=factor * change, intercept=factor * shift)
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_host
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.newton import Solution
 from jaxshape.learning.training.penalty import Penalty
@@ -33,6 +34,7 @@ def checked_lams(lams: Any, dtype: np.dtype) -> Any:
 
 
 @jax.jit
+@with_auto_axes
 def least_flat_lam(penalty: Penalty, flat: Solution) -> Array:
     """The least lam whose fit is `flat`, the fit at an infinite lam. It is 0 if every lam's is.
 
@@ -75,6 +77,7 @@ def lay_out(tops: Any) -> tuple[Any, Any]:
 
 
 @jax.jit
+@with_auto_axes
 def unexplained_loss(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     """How much a smaller lam could still lower the loss and the l1 term, by one scaled step.
 

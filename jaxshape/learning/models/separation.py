@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.matrices import DenseMatrix
 from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
@@ -62,6 +63,7 @@ def no_minimum(loss: str) -> str:
 
 
 @jax.jit
+@with_auto_axes
 def find_separation(data: DataTerm, penalty: Penalty) -> Separation:
     """Test the rows that have a share in `data`. Of lam and l1, only the zeros matter."""
     data, penalty = lax.stop_gradient((data, penalty))

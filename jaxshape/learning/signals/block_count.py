@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxshape.arrays import namespace, on_host
 from jaxshape.kernels.sequences.sums import block_totals
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import Readings, SignalFit
 from jaxshape.learning.signals.lam_search import magnitude, select, typical_slope
 
@@ -101,6 +102,7 @@ class BlockSearch(NamedTuple):
 
 
 @jax.jit
+@with_auto_axes
 def _blocks_of(readings: Readings, signal: Array, labels: Array) -> _Blocks:
     index = jnp.arange(labels.size, dtype=jnp.int32)
     seen_index = jnp.where(readings.is_seen, index, labels.size)

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import CLIPPED_VARIANCE, Readings, SignalFit, fit_signal
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
@@ -51,6 +52,7 @@ def adapt(
 
 
 @jax.jit
+@with_auto_axes
 def _reweighted(F: Any, signal: Array, scale: Array) -> SetFunction:
     # Without noise the scale is 0, and every jump is real.
     scale = jnp.maximum(scale, jnp.finfo(scale.dtype).tiny ** 0.5)

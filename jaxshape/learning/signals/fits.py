@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions import protocols
@@ -55,6 +56,7 @@ def huber_threshold(lam: Array, sigma: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=3)
+@with_auto_axes
 def fit_signal(readings: Readings, lam: Array, sigma: Array | None, robust: bool) -> SignalFit:
     F, z, sample_weight, _ = readings
     F = F.astype(z.dtype)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxshape.arrays import is_concrete, namespace, on_host
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
 from jaxshape.set_functions.hard_edges import softened
 
@@ -85,6 +86,7 @@ def magnitude(z: Any) -> Any:
 
 
 @jax.jit
+@with_auto_axes
 def typical_slope(readings: Readings) -> Array:
     """How far a unit of lam moves a typical element of noise at first, on the scale of sigma."""
     dtype = readings.z.dtype

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxshape.arrays import is_concrete, namespace, on_host
 from jaxshape.kernels.sequences.selection import median
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import Readings
 from jaxshape.set_functions.neighbours import at_edges
 
@@ -45,6 +46,7 @@ def estimate_sigma(readings: Readings, *, is_needed: bool) -> Any:
 
 
 @jax.jit
+@with_auto_axes
 def _differences(readings: Readings) -> Array | None:
     """As they would be between readings of weight one."""
     F, z, weights, _ = lax.stop_gradient(readings)

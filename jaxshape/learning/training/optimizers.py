@@ -13,6 +13,7 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.learning.training import parameter_trees as trees
 from jaxshape.learning.training.proximal_updates import adaptive_prox, prox_with_labels
+from jaxshape.meshes import alike, split_like, whole
 from jaxshape.proximal.problem import Bounds, Problem, checked_bounds
 from jaxshape.set_functions.base import require_set_function
 
@@ -147,7 +148,8 @@ def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
     def tie(path: trees.Path, leaf: Any) -> Any:
         if path not in labels:
             return leaf
-        return jnp.ravel(leaf)[first_members(labels[path].reshape(-1))].reshape(labels[path].shape)
+        firsts = first_members(whole(labels[path]).reshape(-1))
+        return split_like(jnp.ravel(whole(leaf))[firsts].reshape(labels[path].shape), leaf)
 
     return trees.map_by_path(tie, params)
 
@@ -220,7 +222,9 @@ def _initial_state(F: Any, params: Any) -> ProximalState:
 
 
 def _singletons(leaf: Any) -> Array:
-    return jnp.arange(jnp.size(leaf), dtype=jnp.int32).reshape(jnp.shape(leaf))
+    labels = jnp.arange(jnp.size(leaf), dtype=jnp.int32).reshape(jnp.shape(leaf))
+    # The state must have the type that a step returns, to be carried through a loop.
+    return alike(split_like(labels, leaf), leaf)
 
 
 def _apply(
@@ -269,7 +273,8 @@ def _leaf_step(
     penalty: _Terms, rate: Any, leaf: Any, update: Any, labels: Array | None, metric: Array | None
 ) -> tuple[Array, Array]:
     """The update of one leaf with the prox included, and its new labels."""
-    leaf = jnp.asarray(leaf)
+    given = jnp.asarray(leaf)
+    leaf, update, labels, metric = map(whole, (given, update, labels, metric))
     dtype = checks.working_type(leaf)
     before, move = (jnp.asarray(array, dtype).reshape(-1) for array in (leaf, update))
     rate, lam, l1 = (jnp.asarray(value, dtype) for value in (rate, penalty.lam, penalty.l1))
@@ -288,4 +293,5 @@ def _leaf_step(
         labels = _singletons(leaf) if labels is None else labels
         after, labels = adaptive_prox(problem, rate, leaf.reshape(-1), labels.reshape(-1))
     change = (after - before).astype(jnp.result_type(update))
-    return change.reshape(leaf.shape), labels.reshape(leaf.shape)
+    change, labels = (split_like(array.reshape(leaf.shape), given) for array in (change, labels))
+    return change, labels

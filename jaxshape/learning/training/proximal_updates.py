@@ -6,18 +6,21 @@ from jax import Array, lax
 
 from jaxshape import checks
 from jaxshape.kernels.sequences.runs import first_members
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.protocols import lifted
 
 
 @jax.jit
+@with_auto_axes
 def prox_with_labels(problem: Problem) -> tuple[Array, Array]:
     x, size = exact_solve(problem), problem.z.size
     return x[:size], lifted(problem.F).blocks(x)[:size]
 
 
 @jax.jit
+@with_auto_axes
 def adaptive_prox(problem: Problem, rate: Array, leaf: Array, labels: Array) -> tuple[Array, Array]:
     """The prox after a gradient step from `leaf`, moving at most that step's length plus `rate`.
 
