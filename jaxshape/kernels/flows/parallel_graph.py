@@ -13,6 +13,8 @@ from jax import Array, lax
 from jaxshape.kernels.flows.components import components, level_neighbours
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.levels import exact_levels
+from jaxshape.kernels.sequences.scans import accumulate_runs
+from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 
 # The height of a node that can reach no deficit.
@@ -60,11 +62,17 @@ def parallel_graph_prox(
 
 def parallel_min_cut(edges: Edges, gain: Array) -> Array:
     """The twin of `min_cut`."""
+    if edges.tail.size == 0:
+        return gain > 0
     # With every arc turned round, the nodes that reach a deficit are the smallest minimiser.
     edges = edges.within(gain.size)._replace(forward=edges.backward, backward=edges.forward)
 
+    arcs = lax.sort_key_val(
+        jnp.concatenate(edges[:2]), jnp.arange(2 * edges.tail.size, dtype=jnp.int32)
+    )
+
     def advance(state: tuple[_Preflow, Array]) -> tuple[_Preflow, Array]:
-        flow, excess, _ = _push(edges, edges.is_live, *state)
+        flow, excess, _ = _push(edges, edges.is_live, *state, arcs)
         return _search(edges, edges.is_live, flow, excess)
 
     start = _search(edges, edges.is_live, jnp.zeros_like(edges.forward), -gain)
@@ -161,8 +169,29 @@ def _search(edges: Edges, is_usable: Array, flow: Array, excess: Array) -> tuple
     return _Preflow(flow, excess, height), depth
 
 
-def _push(edges: Edges, is_usable: Array, preflow: _Preflow, depth: Array) -> _Preflow:
-    """Each active node shares its excess among its arcs that run downhill, by their room."""
+def _wanted_before(arcs: tuple[Array, Array], wanted: Array, is_forward: Array) -> Array:
+    """For each edge, what the earlier arcs of its source want. `arcs` lists them by source."""
+    sources, order = arcs
+    by_arc = jnp.concatenate([jnp.where(is_forward, wanted, 0), jnp.where(is_forward, 0, wanted)])[
+        order
+    ]
+    before = accumulate_runs(jnp.add, by_arc, sources != jnp.roll(sources, 1)) - by_arc
+    at_tail, at_head = unsort(before, order).reshape(2, -1)
+    return jnp.where(is_forward, at_tail, at_head)
+
+
+def _push(
+    edges: Edges,
+    is_usable: Array,
+    preflow: _Preflow,
+    depth: Array,
+    arcs: tuple[Array, Array] | None = None,
+) -> _Preflow:
+    """Each active node shares its excess among its arcs that run downhill, by their room.
+
+    Given `arcs`, it fills them in turn instead. That is slower, but divides nothing, so cuts whose
+    costs tie exactly still do.
+    """
 
     def push(state: tuple[Array, _Preflow]) -> tuple[Array, _Preflow]:
         count, (flow, excess, height) = state
@@ -175,7 +204,11 @@ def _push(edges: Edges, is_usable: Array, preflow: _Preflow, depth: Array) -> _P
         room = jnp.where(is_usable & (drop != 0), jnp.abs(full - flow), 0)
         wanted = jnp.minimum(room, offered[source])
         demand = jnp.zeros_like(excess).at[source].add(wanted)
-        sent = wanted * jnp.where(demand > offered, offered / demand, 1)[source]
+        if arcs is None:
+            sent = wanted * jnp.where(demand > offered, offered / demand, 1)[source]
+        else:
+            sent = jnp.clip(offered[source] - _wanted_before(arcs, wanted, is_forward), 0, wanted)
+            sent = jnp.where((demand > offered)[source], sent, wanted)
         moved = jnp.clip(flow + jnp.where(is_forward, sent, -sent), -edges.backward, edges.forward)
         # Arcs fill and nodes empty exactly, so that rounding leaves no crumb to push for ever.
         flow = jnp.where((sent == room) & (room > 0), full, moved)

@@ -128,10 +128,10 @@ def test_one_saved_program_serves_several_platforms():
 
 
 @SLOW
-@pytest.mark.parametrize("name", ["weighted_chain", "pairwise", "noisy_chain", "directed"])
+@pytest.mark.parametrize("name", ["weighted_chain", "pairwise", "noisy_graph", "directed"])
 def test_smallest_minimisers_with_ties(name, rng):
-    for _ in range(40):
-        F, table = families.make(name, lambda n: rng.integers(0, 3, n) / 2)
+    for _ in range(200):
+        F, table = families.make(name, lambda n: rng.integers(0, 6, n))
         z = rng.integers(-2, 3, F.shape).astype(float)
         with platforms.in_parallel(True):
             mask, _ = jax.jit(js.minimize)(F, z, 0.5)
