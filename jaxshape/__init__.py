@@ -9,6 +9,7 @@ from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import RegressionPath, regress_path
 from jaxshape.learning.models.regression import regress
 from jaxshape.learning.signals.changes.change_points import ChangePoints, change_points
+from jaxshape.learning.signals.clustering import Clustering, convex_clustering
 from jaxshape.learning.signals.denoise import Denoised, denoise
 from jaxshape.learning.training.objective import Fit
 from jaxshape.learning.training.optimizers import (
@@ -21,6 +22,7 @@ from jaxshape.learning.training.optimizers import (
 from jaxshape.learning.training.proximal_gradient import fista, ista
 from jaxshape.learning.training.subgradient import subgradient_descent
 from jaxshape.proximal.gauge import dual_norm, lambda_max
+from jaxshape.proximal.group_prox import GroupProxSolution, group_prox, solve_group_prox
 from jaxshape.proximal.minimize import minimize
 from jaxshape.proximal.path import Path, prox_path
 from jaxshape.proximal.prox import ProxSolution, prox, solve_prox
@@ -58,9 +60,11 @@ from jaxshape.theory.unit_ball import extreme_points, faces
 __all__ = [
     "Candidate",
     "ChangePoints",
+    "Clustering",
     "CrossValidation",
     "Denoised",
     "Fit",
+    "GroupProxSolution",
     "Lattice",
     "Path",
     "ProxSolution",
@@ -74,6 +78,7 @@ __all__ = [
     "cardinality",
     "chain",
     "change_points",
+    "convex_clustering",
     "cut",
     "cut_from_adjacency",
     "denoise",
@@ -84,6 +89,7 @@ __all__ = [
     "fista",
     "greedy",
     "grid",
+    "group_prox",
     "hypergraph_cut",
     "is_agglomerative",
     "is_inseparable",
@@ -112,6 +118,7 @@ __all__ = [
     "regress_path",
     "same_lattice",
     "set_function",
+    "solve_group_prox",
     "solve_prox",
     "spread",
     "subgradient_descent",
@@ -124,6 +131,7 @@ for _result in (
     CrossValidation,
     Denoised,
     Fit,
+    GroupProxSolution,
     Lattice,
     Path,
     ProxSolution,

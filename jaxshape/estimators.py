@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxshape.learning.models.regression import Regression, regress
+from jaxshape.learning.signals.clustering import convex_clustering
 from jaxshape.learning.training.objective import MAX_STEPS
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.cardinality import pairwise
@@ -14,7 +15,7 @@ from jaxshape.set_functions.chain import chain
 
 try:
     from scipy.special import expit, log_expit, softmax
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.model_selection import check_cv
     from sklearn.utils.multiclass import check_classification_targets
@@ -24,7 +25,7 @@ except ImportError as error:
         'jaxshape.estimators needs the sklearn extra: pip install "scikit-learn>=1.6".'
     ) from error
 
-__all__ = ["ShapeClassifier", "ShapeRegressor"]
+__all__ = ["ConvexClustering", "ShapeClassifier", "ShapeRegressor"]
 
 PENALTIES = {"chain": chain, "pairwise": pairwise}
 READING: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}
@@ -226,3 +227,41 @@ class ShapeClassifier(ClassifierMixin, _ShapeModel):
         return self.classes_[
             (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
         ]
+
+
+class ConvexClustering(ClusterMixin, BaseEstimator):
+    """Clusters of any shape, with no random start: `convex_clustering` as an estimator.
+
+    Args:
+        n_clusters: The number of clusters wanted.
+        lam: The strength of the penalty, in place of `n_clusters`. With neither, the number of
+            clusters is the one that lasts over the widest range of log lam.
+        neighbors: How many nearest neighbours each point is joined to.
+
+    Attributes:
+        labels_: The cluster of each point.
+        cluster_centers_: The mean of each cluster's points, as rows.
+        n_clusters_: The number of clusters found.
+        lam_: The given or chosen lam.
+
+    Example:
+        >>> from jaxshape.estimators import ConvexClustering
+        >>> X = [[0, 0], [0, 1], [1, 0], [8, 8], [8, 9], [9, 8]]
+        >>> ConvexClustering(2).fit_predict(X).tolist()
+        [0, 0, 0, 1, 1, 1]
+    """
+
+    def __init__(
+        self, n_clusters: int | None = None, lam: float | None = None, *, neighbors: int = 10
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.lam = lam
+        self.neighbors = neighbors
+
+    def fit(self, X: Any, y: Any = None) -> "ConvexClustering":
+        """Cluster the rows of X, and return the estimator. y is ignored."""
+        X = validate_data(self, X, dtype=np.float64)
+        found = convex_clustering(X, self.n_clusters, self.lam, neighbors=self.neighbors)
+        self.labels_, self.cluster_centers_ = found.labels.astype(np.intp), found.means
+        self.n_clusters_, self.lam_ = len(found.means), found.lam
+        return self

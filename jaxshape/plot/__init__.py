@@ -8,9 +8,19 @@ try:
 except ImportError as error:
     raise ImportError('jaxshape.plot needs matplotlib: pip install "matplotlib>=3.8".') from error
 
+from jaxshape.plot.clusters import clusters
 from jaxshape.plot.images import image
 from jaxshape.plot.regression import cross_validation
 from jaxshape.plot.series import signal
 from jaxshape.plot.theory import hasse, path, recovery, unit_ball
 
-__all__ = ["cross_validation", "hasse", "image", "path", "recovery", "signal", "unit_ball"]
+__all__ = [
+    "clusters",
+    "cross_validation",
+    "hasse",
+    "image",
+    "path",
+    "recovery",
+    "signal",
+    "unit_ball",
+]

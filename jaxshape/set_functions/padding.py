@@ -52,5 +52,5 @@ def crop(array: Array, shape: tuple[int, ...]) -> Array:
     if array.shape == shape:
         return array
     if isinstance(array, jax.core.Tracer) or array.committed:
-        return array[: math.prod(shape)].reshape(shape)
-    return jax.device_put(np.asarray(array)[: math.prod(shape)].reshape(shape))
+        return array.reshape(-1)[: math.prod(shape)].reshape(shape)
+    return jax.device_put(np.asarray(array).reshape(-1)[: math.prod(shape)].reshape(shape))

@@ -63,8 +63,12 @@ class Edges(NamedTuple):
         """The flow that fills each edge downhill, and leaves a level one empty."""
         return jnp.where(drop > 0, self.forward, jnp.where(drop < 0, -self.backward, 0))
 
+    def drops(self, values: Array) -> Array:
+        return values[self.tail] - values[self.head]
+
     def divergence(self, flow: Array, size: int) -> Array:
-        return jnp.zeros(size, flow.dtype).at[self.tail].add(flow).at[self.head].add(-flow)
+        nothing = jnp.zeros((size, *flow.shape[1:]), flow.dtype)
+        return nothing.at[self.tail].add(flow).at[self.head].add(-flow)
 
     def at_both_ends(self, terms: Array, size: int) -> Array:
         """For each node, the sum of `terms` over its edges."""

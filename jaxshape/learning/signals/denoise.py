@@ -10,11 +10,13 @@ from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
 from jaxshape.learning.signals.block_count import BlockSearch
+from jaxshape.learning.signals.channels import CountSearch, channels_last, for_trials, read_channels
 from jaxshape.learning.signals.concave import adapt, require_reweightable
 from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
 from jaxshape.learning.signals.lam_search import centre_of, run_search
 from jaxshape.learning.signals.noise import estimate_sigma
 from jaxshape.learning.signals.sure import SureSearch
+from jaxshape.proximal.group_prox import require_vector_form
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.noisy_cut import noisy_cut
@@ -43,6 +45,7 @@ def denoise(
     robust: bool = False,
     sample_weight: ArrayLike | None = None,
     concave: bool = False,
+    channel_axis: int | None = None,
 ) -> Denoised:
     """Fit a signal with few distinct values: minimise ½ Σ mᵢ(wᵢ − zᵢ)² + lam·f(w).
 
@@ -58,6 +61,10 @@ def denoise(
         sample_weight: The weight m of each reading, whose variance is then sigma² / m.
         concave: Weaken the edges across which the fit jumps, and fit again, in three rounds. That
             keeps the height of jumps and leaves few regions. F must be a cut.
+        channel_axis: The axis of z that holds colours or other channels, which then share their
+            blocks under the penalty of `group_prox`. They share sigma too. F describes the other
+            axes, and `sample_weight` has the shape of F or of z. `n_blocks` then takes any lam
+            that gives that many, and `concave` is not available.
 
     Returns:
         A `Denoised`, with the signal, its blocks, the lam and sigma used, and the outliers.
@@ -79,7 +86,18 @@ def denoise(
         noisy_cut(F, 1)  # Refuses what is not a cut, before anything else can fail.
     if concave:
         require_reweightable(F)
-    readings = _read(F, z, sample_weight, lam, sigma)
+    if channel_axis is None:
+        readings, shape = _read(F, z, sample_weight, lam, sigma), F.shape
+    else:
+        z, sample_weight = channels_last(F, z, sample_weight, channel_axis)
+        shape = z.shape
+        if shape[-1] == 1:
+            readings = _read(F, z, sample_weight, lam, sigma)
+        elif concave:
+            raise ValueError("concave=True takes one channel. Leave it out, or use jax.vmap.")
+        else:
+            require_vector_form(F)
+            readings = read_channels(F, z, sample_weight)
     dtype = readings.z.dtype
     if lam is not None:
         lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
@@ -101,24 +119,42 @@ def denoise(
     elif n_blocks is None:
         lam, fit = _fit_by_sure(readings, sigma, robust)
     else:
-        centre, is_monotone = (
-            centre_of(readings),
-            np.bool(only_merges(F) and not (robust or concave)),
-        )
-        search = BlockSearch.start(readings, centre, np.int32(n_blocks), is_monotone)
-        lam, fit = run_search(readings, sigma, search, centre, robust)
+        is_monotone = only_merges(F) and not (robust or concave)
+        lam, fit = _fit_by_count(readings, sigma, n_blocks, robust, is_monotone)
         if robust:
             # Too few blocks leave whole stretches far from the fit, which makes them no outliers.
             fit = fit._replace(outliers=_fit_by_sure(readings, sigma, robust)[1].outliers)
     signal = fit.signal.astype(checks.float_type(z))
-    signal, labels, outliers = (crop(a, F.shape) for a in (signal, fit.labels, fit.outliers))
+    signal, labels, outliers = (
+        crop(signal, shape),
+        crop(fit.labels, F.shape),
+        crop(fit.outliers, shape),
+    )
+    if channel_axis is not None:
+        signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
     result = Denoised(signal, labels, jax.device_put(lam), jax.device_put(sigma), outliers)
     if checks.is_concrete(result):
         _require_success(result, n_blocks)
     return result
 
 
+def _fit_by_count(
+    readings: Readings, sigma: Any, n_blocks: int, robust: bool, is_monotone: bool
+) -> tuple[Any, SignalFit]:
+    if readings.z.ndim == 2:
+        return run_search(
+            readings, sigma, CountSearch.start(readings, np.int32(n_blocks)), 0, robust
+        )
+    centre = centre_of(readings)
+    search = BlockSearch.start(readings, centre, np.int32(n_blocks), np.bool(is_monotone))
+    return run_search(readings, sigma, search, centre, robust)
+
+
 def _fit_by_sure(readings: Readings, sigma: Any, robust: bool) -> tuple[Any, SignalFit]:
+    if readings.z.ndim == 2:
+        search = SureSearch.start(readings, sigma, robust)
+        lam, _ = run_search(for_trials(readings), sigma, search, 0, robust)
+        return lam, fit_signal(readings, lam, sigma, robust)
     centre = centre_of(readings)
     centre = arrays.namespace(centre, sigma).where(abs(centre) > LARGE_OFFSET * sigma, centre, 0)
     return run_search(readings, sigma, SureSearch.start(readings, sigma, robust), centre, robust)

@@ -7,8 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.arrays import namespace
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.derivative import exact_solve
+from jaxshape.proximal.group_derivative import degrees_of_freedom
+from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions import protocols
 from jaxshape.set_functions.base import SetFunction
@@ -23,18 +26,25 @@ GROSS_ERROR = 3.5
 
 
 class Readings(NamedTuple):
-    """Flat data. At a missing reading, z is NaN and `sample_weight` is 0. None stands for ones."""
+    """Flat data. At a missing reading, z is NaN and `sample_weight` is 0. None stands for ones.
+
+    With several channels, z has a row for each element, and weights of its own shape.
+    """
 
     F: SetFunction
     z: Array
     sample_weight: Array | None
-    length: Array  # the elements from here on are padding
+    length: Array  # the entries from here on are padding
+    tol: Array | None = None  # for several channels, whose solver is iterative
+
+    @property
+    def is_real(self) -> Array:
+        xp = namespace(self.z, self.length)
+        return xp.arange(self.z.size, dtype=jnp.int32).reshape(self.z.shape) < self.length
 
     @property
     def is_seen(self) -> Array:
-        if self.sample_weight is None:
-            return jnp.arange(self.z.size, dtype=jnp.int32) < self.length
-        return self.sample_weight > 0
+        return self.is_real if self.sample_weight is None else self.sample_weight > 0
 
     @property
     def typical_weight(self) -> Any:
@@ -46,7 +56,7 @@ class SignalFit(NamedTuple):
     signal: Array  # NaN if the solver failed
     labels: Array
     misfit: Array  # Σ weight·(residual / sigma)², with residuals clipped if robust
-    blocks: Array  # how many hold a reading
+    blocks: Array  # how many hold a reading, or what several channels have for degrees of freedom
     outliers: Array
 
 
@@ -58,37 +68,59 @@ def huber_threshold(lam: Array, sigma: Array) -> Array:
 @functools.partial(jax.jit, static_argnums=3)
 @with_auto_axes
 def fit_signal(readings: Readings, lam: Array, sigma: Array | None, robust: bool) -> SignalFit:
-    F, z, sample_weight, _ = readings
-    F = F.astype(z.dtype)
-    problem, threshold = Problem(F, z, lam, sample_weight), jnp.asarray(jnp.inf, z.dtype)
+    z, sample_weight = readings.z, readings.sample_weight
+    threshold = jnp.asarray(jnp.inf, z.dtype)
     if robust:
         assert sigma is not None
-        threshold = huber = huber_threshold(lam, sigma * readings.typical_weight**0.5)
-        threshold = jnp.where((threshold == 0) | jnp.isinf(threshold), 1, threshold)
-        # The noisy cut takes a ratio, which must stay finite and positive.
-        span = jnp.finfo(z.dtype).eps ** 2
-        ratio = jnp.where(lam >= 0, jnp.clip(lam / threshold, span, 1 / span), jnp.nan)
-        problem = Problem(noisy_cut(F, 1 / ratio), z, ratio * threshold, sample_weight)
-    lifted = exact_solve(problem)[z.size if robust else 0 :]
-    signal = lifted[: z.size]
+        huber = huber_threshold(lam, sigma * readings.typical_weight**0.5)
+        threshold = jnp.where((huber == 0) | jnp.isinf(huber), 1, huber)
+    if z.ndim == 1:
+        signal, labels, blocks = _fit_values(readings, lam, threshold if robust else None)
+    else:
+        signal, labels, blocks = _fit_rows(readings, lam, threshold if robust else None, sigma)
     if robust:
-        signal = jnp.where((lam == 0) & readings.is_seen & ~jnp.isnan(signal), z, signal)
-        lifted = jnp.concatenate([signal, lifted[z.size :]])
         signal = jnp.where(sigma >= 0, signal, jnp.nan)  # type: ignore[operator]
-    labels = protocols.lifted(F).blocks(lifted)[: z.size]
     residuals = jnp.where(readings.is_seen, z - signal, 0)
     root = 1 if sample_weight is None else jnp.sqrt(jnp.where(readings.is_seen, sample_weight, 1))
     residuals *= root
     scaled = jnp.clip(residuals, -threshold / root, threshold / root) / (
         1 if sigma is None else sigma
     )
-    is_held = jnp.zeros(z.size, bool).at[labels].max(readings.is_seen, mode="promise_in_bounds")
-    outliers = jnp.zeros(z.size, bool)
+    outliers = jnp.zeros(z.shape, bool)
     if robust:
         assert sigma is not None
         deviations = jnp.sqrt(2 * jnp.log(readings.length.astype(z.dtype)))
         limit = jnp.maximum(deviations, GROSS_ERROR) * sigma
         outliers = jnp.abs(residuals) > jnp.maximum(limit, 2 * huber / readings.typical_weight**0.5)
-    return SignalFit(
-        signal, labels, jnp.sum(scaled**2), jnp.sum(is_held, dtype=jnp.int32), outliers
-    )
+    return SignalFit(signal, labels, jnp.sum(scaled**2), blocks, outliers)
+
+
+def _fit_values(readings: Readings, lam: Array, threshold: Array | None) -> tuple[Array, ...]:
+    z, sample_weight = readings.z, readings.sample_weight
+    F = readings.F.astype(z.dtype)
+    if threshold is None:
+        lifted = exact_solve(Problem(F, z, lam, sample_weight))
+    else:
+        # The noisy cut takes a ratio, which must stay finite and positive.
+        span = jnp.finfo(z.dtype).eps ** 2
+        ratio = jnp.where(lam >= 0, jnp.clip(lam / threshold, span, 1 / span), jnp.nan)
+        problem = Problem(noisy_cut(F, 1 / ratio), z, ratio * threshold, sample_weight)
+        _, signal, hidden = jnp.split(exact_solve(problem), [z.size, 2 * z.size])
+        signal = jnp.where((lam == 0) & readings.is_seen & ~jnp.isnan(signal), z, signal)
+        lifted = jnp.concatenate([signal, hidden])
+    labels = protocols.lifted(F).blocks(lifted)[: z.size]
+    is_held = jnp.zeros(z.size, bool).at[labels].max(readings.is_seen, mode="promise_in_bounds")
+    return lifted[: z.size], labels, jnp.sum(is_held, dtype=jnp.int32)
+
+
+def _fit_rows(
+    readings: Readings, lam: Array, threshold: Array | None, sigma: Array | None
+) -> tuple[Array, ...]:
+    F, z, sample_weight, _, tol = readings
+    problem, is_valid = group_problem(F, z, lam, sample_weight, threshold)
+    solved = solve_rows(problem, is_valid, default_limits(z.dtype)._replace(tol=tol))  # type: ignore[arg-type]
+    blocks = jnp.ones((), z.dtype)
+    if sigma is not None:  # Only SURE needs the freedom. Less a constant, one block counts as 1.
+        beyond_one = degrees_of_freedom(problem, solved) - z.shape[1]
+        blocks += jnp.where(solved.labels.max() > 0, jnp.maximum(beyond_one, 1e-3), 0)
+    return solved.w * jnp.where(solved.status == 0, 1, jnp.nan), solved.labels, blocks

@@ -76,8 +76,7 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 
 def centre_of(readings: Readings) -> Any:
     xp = namespace(readings.z, readings.length)
-    is_real = xp.arange(readings.z.size, dtype=np.int32) < readings.length
-    return xp.nan_to_num(median(xp.where(is_real, readings.z, np.nan)))
+    return xp.nan_to_num(median(xp.where(readings.is_real, readings.z, np.nan)))
 
 
 def magnitude(z: Any) -> Any:
@@ -92,7 +91,8 @@ def typical_slope(readings: Readings) -> Array:
     dtype = readings.z.dtype
     F = softened(lax.stop_gradient(readings.F).astype(dtype), 0)
     # Each index draws the same bits at any size, so padding leaves the result alone.
-    noise = jax.random.bits(jax.random.split(jax.random.key(0))[1], readings.z.shape, jnp.uint32)
+    noise = jax.random.bits(jax.random.split(jax.random.key(0))[1], (F.size,), jnp.uint32)
     squares = jnp.sum(F.subgradient(-noise.astype(dtype)) ** 2)
-    slope = jnp.where(squares > 0, jnp.sqrt(squares / readings.length.astype(dtype)), 1)
+    elements = readings.length.astype(dtype) / (readings.z.size // F.size)
+    slope = jnp.where(squares > 0, jnp.sqrt(squares / elements), 1)
     return slope / lax.stop_gradient(readings.typical_weight) ** 0.5

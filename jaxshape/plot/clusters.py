@@ -1,0 +1,52 @@
+"""Points and their clusters."""
+
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+from matplotlib.axes import Axes
+
+from jaxshape import checks
+from jaxshape.learning.signals.clustering import Clustering
+from jaxshape.plot.canvas import as_floats, axes
+
+
+def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes:
+    """Draw points in the colours of their clusters, with a cross at each cluster's mean.
+
+    Points with more than two coordinates are drawn along their first two principal components.
+
+    Args:
+        X: The points that were clustered.
+        found: The result of `convex_clustering`.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> X = [[0, 0], [0, 1], [1, 0], [8, 8], [8, 9], [9, 8]]
+        >>> ax = js.plot.clusters(X, js.convex_clustering(X, 2))
+    """
+    if not isinstance(found, Clustering):
+        raise TypeError("The data come first: call clusters(X, convex_clustering(X, ...)).")
+    points = checks.real("X", X)
+    points, means = as_floats("X", points.reshape(len(points), -1), 2), found.means
+    checks.require_shape("X", points, (found.labels.size, means.shape[1]))
+    names: Any = list(getattr(X, "columns", ["column 0", "column 1"]))
+    if points.shape[1] == 1:
+        points, means = np.c_[points, found.labels], np.c_[means, np.arange(len(means))]
+        names = names[0], "cluster"
+    elif points.shape[1] > 2:
+        centre = points.mean(axis=0)
+        directions = np.linalg.eigh(np.cov(points.T, bias=True))[1][:, :-3:-1]
+        points, means = (points - centre) @ directions, (means - centre) @ directions
+        names = "first principal component", "second principal component"
+    ax = axes(ax)
+    size = 20 if len(points) <= 200 else 5
+    colours: Any = {"c": found.labels % 10, "cmap": "tab10", "vmin": 0, "vmax": 9}
+    ax.scatter(points[:, 0], points[:, 1], size, linewidths=0, **colours)
+    ax.scatter(*means.T, marker="x", color="black")
+    ax.set(xlabel=str(names[0]), ylabel=str(names[1]))
+    return ax

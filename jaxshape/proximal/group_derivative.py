@@ -1,0 +1,96 @@
+"""The derivative of the group prox, from its blocks.
+
+On each block the loss's slope balances the full edges around it, each pointing along its jump.
+Unlike a scalar jump's sign, that direction turns as the blocks move, which couples them.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, group_flow, lengths
+from jaxshape.proximal.derivative import zero_tangent
+from jaxshape.status import Limits
+
+# For the trace of the Jacobian, whose error need only stay below its sampling noise.
+PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 8, 1e-2, 100
+
+
+class _BlockSystem:
+    """The objective's Hessian in the values of the blocks, which take the first rows."""
+
+    def __init__(self, problem: GroupProblem, w: Array, labels: Array) -> None:
+        edges, z, weight, threshold = problem
+        self.labels = labels
+        self.edges = edges._replace(tail=labels[edges.tail], head=labels[edges.head])
+        jump = edges.drops(w)
+        # Hypot's care: the square of a small jump may underflow.
+        largest = jnp.abs(jump).max(axis=1, initial=0, keepdims=True)
+        height = largest * lengths(jump / jnp.where(largest > 0, largest, 1))[:, None]
+        self.direction = jnp.where(height > 0, jump / height, 0)
+        self.stiffness = jnp.where(height > 0, edges.forward[:, None] / height, 0)
+        is_inlier = True if threshold is None else jnp.abs(weight * (z - w)) <= threshold
+        self.weight = self.totals(jnp.where(is_inlier, weight, jnp.zeros_like(z)))
+        around = self.edges.at_both_ends(self.stiffness[:, 0], len(z))[:, None]
+        # A block without weight may be free to slide. A slight hold picks the shortest move.
+        hold = jnp.where(around > 0, jnp.finfo(z.dtype).eps ** (2 / 3) * around, 1)
+        self.own = jnp.where(self.weight > 0, self.weight, hold)
+        self.diagonal = self.own + around
+
+    def totals(self, rows: Array) -> Array:
+        return jnp.zeros_like(rows).at[self.labels].add(rows)
+
+    def times(self, moves: Array) -> Array:
+        change = self.edges.drops(moves)
+        turn = change - self.direction * jnp.sum(self.direction * change, axis=1, keepdims=True)
+        return self.own * moves + self.edges.divergence(self.stiffness * turn, len(moves))
+
+    def roughly_solve(self, forces: Array, tol: Any, steps: int) -> Array:
+        return cg(self.times, forces, tol=tol, maxiter=steps, M=lambda r: r / self.diagonal)[0]
+
+    def solve(self, forces: Array) -> Array:
+        """It gives NaN if conjugate gradients stop short."""
+        eps = float(jnp.finfo(forces.dtype).eps)
+
+        def checked(_: Any, forces: Array) -> Array:
+            moves = self.roughly_solve(forces, eps**0.75, min(100 + 10 * forces.size, 20_000))
+            error = jnp.abs(self.times(moves) - forces) / self.diagonal
+            return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
+
+        return lax.custom_linear_solve(self.times, forces, checked, symmetric=True)
+
+
+@jax.custom_jvp
+def differentiable_group_flow(problem: GroupProblem, limits: Limits) -> GroupSolved:
+    """`group_flow`, with derivatives of w. They are NaN where the solver failed."""
+    return group_flow(problem, limits, None)
+
+
+@differentiable_group_flow.defjvp
+def _group_flow_jvp(primals: Any, tangents: Any) -> tuple[GroupSolved, GroupSolved]:
+    problem, solved = primals[0], differentiable_group_flow(*primals)
+    w = lax.stop_gradient(solved.w)
+    system = _BlockSystem(lax.stop_gradient(problem), w, solved.labels)
+
+    def imbalance(problem: GroupProblem) -> Array:
+        flow = problem.edges.forward[:, None] * system.direction
+        return system.totals(problem.influence(w) - problem.edges.divergence(flow, len(w)))
+
+    change = system.solve(jax.jvp(imbalance, primals[:1], tangents[:1])[1])[solved.labels]
+    change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(w.dtype)
+    return solved, jax.tree.map(zero_tangent, solved)._replace(w=change)
+
+
+def degrees_of_freedom(problem: GroupProblem, solved: GroupSolved) -> Array:
+    """The trace of ∂w/∂z, by Hutchinson's estimate (1989) with fixed probes."""
+    problem, (w, labels, *_) = lax.stop_gradient((problem, solved))
+    system = _BlockSystem(problem, w, labels)
+    count = max(1, min(PROBED_ENTRIES // w.size, MOST_PROBES))
+    signs = jax.random.rademacher(jax.random.key(0), (count, *w.shape), w.dtype)
+    probes = signs * jnp.sqrt(system.weight)[None]
+    solve = functools.partial(system.roughly_solve, tol=PROBE_TOL, steps=PROBE_STEPS)
+    return jnp.sum(probes * jax.vmap(solve)(probes)) / count

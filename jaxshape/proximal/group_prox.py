@@ -1,0 +1,218 @@
+"""The prox of a cut with a vector at each element."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape import checks
+from jaxshape.arrays import namespace
+from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved
+from jaxshape.proximal.group_derivative import differentiable_group_flow
+from jaxshape.proximal.problem import checked_weights
+from jaxshape.proximal.prox import checked_limits, solve_prox
+from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
+from jaxshape.set_functions.network import Graph, NetworkFunction
+from jaxshape.status import Limits, Status
+
+MAX_STEPS = 200_000
+
+
+class GroupProxSolution(NamedTuple):
+    """The result of `solve_group_prox`. Only `w` has derivatives.
+
+    Attributes:
+        w: The minimiser, of the shape of z. The rows of one block are bit-identical.
+        labels: The block of each element, of F's shape, numbered by first appearance.
+        gap: The duality gap, which bounds the error in the objective. With zero sample weights it
+            is an estimate.
+        steps: The number of steps taken.
+        status: Why the solver stopped: see `Status`. `converged` tells whether it is 0.
+    """
+
+    w: Array
+    labels: Array
+    gap: Array
+    steps: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+
+def group_prox(
+    F: SetFunction,
+    z: ArrayLike,
+    lam: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+) -> Array:
+    """Minimise ½ Σ mᵢ‖wᵢ − zᵢ‖² + lam·Σ dᵢⱼ‖wᵢ − wⱼ‖₂, so that all channels jump together.
+
+    The solver is iterative. It ends on a duality gap, with the rows of each block bit-identical.
+    One channel takes the exact `prox`. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        F: An undirected cut with edge weights d: a `chain`, `grid` or `cut`, or a sum of them.
+        z: The data, of shape `(*F.shape, channels)`. It may be NaN where its weight is 0.
+        lam: The strength of the penalty, from 0 to infinity.
+        sample_weight: The weights m, of F's shape, or of z's to weight each channel apart.
+        tol: The duality gap at which to stop, as a share of the objective. The default is 1e-12
+            in float64 and 1e-10 in float32. The solver also stops if rounding ends its progress.
+
+    Returns:
+        The minimiser, of the shape of z. It is NaN if a traced argument was bad or the solver
+        stopped short, and `solve_group_prox` says why.
+
+    Raises:
+        TypeError: If F has no vector form.
+        ValueError: If F is directed, or a shape or concrete value is wrong.
+
+    Example:
+        >>> import jaxshape as js, numpy as np
+        >>> w = js.group_prox(js.chain(2), [[0, 0], [6, 8]], 2.5)
+        >>> np.asarray(w, float).round(4).tolist()
+        [[1.5, 2.0], [4.5, 6.0]]
+    """
+    return _unless_failed(solve_group_prox(F, z, lam, sample_weight=sample_weight, tol=tol))
+
+
+def solve_group_prox(
+    F: SetFunction,
+    z: ArrayLike,
+    lam: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: int | Array | None = None,
+) -> GroupProxSolution:
+    """`group_prox`, with its blocks, duality gap and status.
+
+    Args:
+        F: An undirected cut.
+        z: The data, of shape `(*F.shape, channels)`.
+        lam: The strength of the penalty.
+        sample_weight: The weight of each element, or of each entry of z.
+        tol: The duality gap at which to stop, as a share of the objective.
+        max_steps: The limit on steps, 200,000 by default. It is checked every 40 steps.
+
+    Returns:
+        A `GroupProxSolution`. If the steps ran out, it holds the last iterate.
+
+    Example:
+        >>> import jaxshape as js
+        >>> found = js.solve_group_prox(js.chain(3), [[0, 0], [0, 1], [6, 8]], 2.5)
+        >>> found.labels.tolist(), bool(found.converged)
+        ([0, 0, 1], True)
+    """
+    require_vector_form(F)
+    given = checks.real("z", z)
+    if given.shape[:-1] != F.shape or given.size == 0:
+        raise ValueError(
+            f"z must have shape {(*F.shape, 'channels')}, but has shape {given.shape}. For one "
+            "value at each element use prox, and for a batch jax.vmap.".replace("'", "")
+        )
+    z = checks.data("z", given)
+    lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
+    weight = None if sample_weight is None else entry_weights(sample_weight, z, F.shape)
+    if checks.is_concrete(weight):
+        is_missing = False if weight is None else np.asarray(weight) == 0
+        rule = "it must be finite. Give a missing reading a sample_weight of 0"
+        checks.require("z", z, lambda a: np.isfinite(a) | is_missing, rule)
+    limits = checked_limits(tol, max_steps, default_limits(z.dtype))
+    return _solve_group_prox(F, z, lam, weight, limits, dtype=checks.float_type(given))
+
+
+def default_limits(dtype: Any) -> Limits:
+    tol: Any = np.asarray(1e-12 if dtype == np.float64 else 1e-10, dtype)
+    return Limits(tol, np.asarray(MAX_STEPS, np.int32))  # type: ignore[arg-type]
+
+
+def require_vector_form(F: SetFunction) -> None:
+    require_set_function(F)
+    if not isinstance(F, NetworkFunction) or F.hidden:
+        raise TypeError(
+            f"{type(F).__name__} has no form for vectors, which need a chain, grid or cut. For "
+            "outliers use denoise(..., robust=True), to cluster points use convex_clustering, and "
+            "for each channel on its own use jax.vmap over prox."
+        )
+    if checks.is_concrete(F) and not _is_undirected(F):
+        raise ValueError(
+            "F is directed, but a jump between vectors has no direction. Use symmetrize(F), or "
+            "cut_from_adjacency(matrix, directed=False)."
+        )
+
+
+def _is_undirected(F: SetFunction) -> bool:
+    if isinstance(F, Sum):
+        return _is_undirected(F.left) and _is_undirected(F.right)
+    return not isinstance(F, Graph) or np.array_equal(F.links.forward, F.links.backward)
+
+
+def entry_weights(sample_weight: Any, z: Any, shape: tuple[int, ...]) -> Any:
+    """Weights of z's shape, from a scalar, one for each element, or one for each entry."""
+    weight = checks.shaped("sample_weight", sample_weight, (), shape, z.shape)
+    if weight.shape == shape:
+        weight = namespace(weight).broadcast_to(weight[..., None], z.shape)
+    weight = checked_weights(weight, z)
+    totals = weight.reshape(-1, z.shape[-1]).sum(axis=0)
+    checks.require(
+        "The total weight of channel ", totals, lambda a: a > 0, "some reading must count"
+    )
+    return weight
+
+
+def group_problem(
+    F: Any, z: Array, lam: Array, weight: Array | None, threshold: Array | None = None
+) -> tuple[GroupProblem, Array]:
+    """The problem on rows, and whether its traced values are valid."""
+    tail, head, forward, backward = F.astype(z.dtype).edges()
+    weight = jnp.ones((len(z), 1), z.dtype) if weight is None else weight
+    z = jnp.where(weight == 0, 0, z)
+    is_valid = F.is_valid() & jnp.all(forward == backward) & (lam >= 0) & jnp.isfinite(z).all()
+    is_valid &= checks.are_nonnegative(weight) & (weight > 0).any(axis=0).all()
+    # The product is finite in both branches, and so are its derivatives.
+    is_hard = (jnp.isinf(forward) & (lam > 0)) | (jnp.isinf(lam) & (forward > 0))
+    product = jnp.nan_to_num(lam, posinf=0) * jnp.nan_to_num(forward / 2 + backward / 2, posinf=0)
+    capacity = jnp.where(is_hard, jnp.finfo(z.dtype).max / 8, product)
+    return GroupProblem(Edges(tail, head, capacity, capacity), z, weight, threshold), is_valid
+
+
+def solve_rows(problem: GroupProblem, is_valid: Array, limits: Limits) -> GroupSolved:
+    limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
+    solved = differentiable_group_flow(problem, limits)
+    # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
+    is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
+    w = jnp.where(
+        is_datum, lax.stop_gradient(problem.z) + (solved.w - lax.stop_gradient(solved.w)), solved.w
+    )
+    status = jnp.where(is_valid, solved.status, jnp.int32(Status.INVALID_INPUT))
+    return solved._replace(w=w * jnp.where(is_valid, 1, jnp.nan).astype(w.dtype), status=status)
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _solve_group_prox(
+    F: SetFunction, z: Array, lam: Array, weight: Array | None, limits: Limits, *, dtype: np.dtype
+) -> GroupProxSolution:
+    rows, weights = (None if a is None else a.reshape(F.size, -1) for a in (z, weight))
+    problem, is_valid = group_problem(F, rows, lam, weights)  # type: ignore[arg-type]
+    if z.shape[-1] == 1:
+        lam = jnp.where(is_valid, lam, jnp.nan)
+        w, _, labels, gap, steps, status = solve_prox(F, z, lam, sample_weight=weight)
+    else:
+        w, labels, gap, steps, status, _ = solve_rows(problem, is_valid, limits)
+    return GroupProxSolution(
+        w.reshape(z.shape).astype(dtype), labels.reshape(F.shape), gap.astype(dtype), steps, status
+    )
+
+
+@jax.jit
+def _unless_failed(found: GroupProxSolution) -> Array:
+    return found.w * jnp.where(found.converged, 1, jnp.nan).astype(found.w.dtype)
