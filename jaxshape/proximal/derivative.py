@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.loops import seldom
-from jaxshape.kernels.xla.sharding import on_each_device
+from jaxshape.kernels.xla.sharding import on_each_device, with_auto_axes
 from jaxshape.proximal.methods.base import Method, Solved
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Problem
@@ -53,7 +53,7 @@ def _solve_jvp(
 ) -> tuple[Solved, Solved]:
     problem, limits, state = primals
     solved = differentiable_solve(problem, limits, state, method, keeps_last_iterate)
-    change = prox_tangent(primals[0], tangents[0], solved.lifted)
+    change = with_auto_axes(prox_tangent, recompute=True)(problem, tangents[0], solved.lifted)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
     return solved, zero_from_primal(solved, symbolic_zeros=True)._replace(lifted=change)
 

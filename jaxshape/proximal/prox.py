@@ -122,7 +122,6 @@ def _cast(problem: Problem) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
-@with_auto_axes
 def _prox(F: SetFunction, *terms: Any, method: Method, dtype: np.dtype) -> Array:
     problem = Problem(F, *terms)
     return exact_solve(_cast(problem), method)[: F.size].reshape(F.shape).astype(dtype)

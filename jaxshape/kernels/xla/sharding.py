@@ -59,11 +59,12 @@ def on_each_device(solver: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], call)
 
 
-def with_auto_axes(function: Callable[P, T]) -> Callable[P, T]:
+def with_auto_axes(function: Callable[P, T], *, recompute: bool = False) -> Callable[P, T]:
     """Leave sharding within `function` to the compiler, where explicit axes would ask for it.
 
     It goes under `jit`, and keeps derivatives. Each result is whole on every device, apart from
-    the batch of a `vmap`.
+    the batch of a `vmap`. With `recompute`, a backward pass keeps only the arguments: outside
+    `jit`, JAX cannot partition one that is handed arrays with both kinds of axes.
     """
 
     @functools.wraps(function)
@@ -79,7 +80,8 @@ def with_auto_axes(function: Callable[P, T]) -> Callable[P, T]:
             args, options = jax.tree.unflatten(structure, filled)
             return function(*args, **options)
 
-        return _untyped(run, mesh, PartitionSpec())(arrays)
+        untyped = _untyped(run, mesh, PartitionSpec())
+        return (jax.checkpoint(untyped) if recompute else untyped)(arrays)
 
     return cast(Callable[P, T], call)
 
