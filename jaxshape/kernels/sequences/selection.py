@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.kernels.xla.sharding import on_each_device
+
 
 def median(values: Any) -> Any:
     """The median of the values that are not NaN, and NaN if there are none. NumPy stays NumPy."""
@@ -17,6 +19,7 @@ def median(values: Any) -> Any:
 
 
 @jax.jit
+@on_each_device
 def _bisect(values: Array) -> Array:
     bits = 8 * values.dtype.itemsize
     integer = jnp.dtype(f"int{bits}")

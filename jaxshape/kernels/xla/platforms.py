@@ -12,6 +12,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import mlir
 
 from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.sharding import on_each_device
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -38,7 +39,7 @@ def on_accelerators(parallel: Callable[..., Any]) -> Callable[[Callable[P, T]], 
             forms = (functools.partial(form, **options) for form in (sequential, parallel))
             return _by_platform(*forms)(*lax.stop_gradient(args))
 
-        return cast(Callable[P, T], jax.jit(call, static_argnames=static))
+        return cast(Callable[P, T], jax.jit(on_each_device(call), static_argnames=static))
 
     return decorate
 
