@@ -97,6 +97,7 @@ def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
     hint = " For a batch, use jax.vmap." if is_batch else ""
     if not is_batch and array.ndim > 1 and array.shape[:-1] in shapes:
         hint = " For channels, use jax.vmap with in_axes=-1 and out_axes=-1."
+        hint += " To tie them, use group_prox, or denoise with channel_axis=-1."
     raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
 
 

@@ -121,3 +121,13 @@ def conic_minimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     problem.solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     return problem.value
+
+
+def group_prox(edges, capacities, z, weights, threshold=None):
+    """The minimiser and the minimum, with Huber's loss if it has a threshold."""
+    w = cp.Variable(z.shape)
+    residual = cp.multiply(np.sqrt(weights), w - z)
+    loss = cp.sum(residual**2 if threshold is None else cp.huber(residual, threshold)) / 2
+    objective = loss + capacities @ cp.norm(w[edges[:, 0]] - w[edges[:, 1]], axis=1)
+    conic_minimum(objective, [])
+    return w.value, objective.value

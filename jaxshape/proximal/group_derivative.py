@@ -17,7 +17,7 @@ from jaxshape.proximal.derivative import zero_tangent
 from jaxshape.status import Limits
 
 # For the trace of the Jacobian, whose error need only stay below its sampling noise.
-PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 8, 1e-2, 100
+PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 8, 1e-2, 30
 
 
 class _BlockSystem:

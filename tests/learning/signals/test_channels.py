@@ -1,0 +1,130 @@
+"""Denoising several channels together, and clustering points."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from sklearn.datasets import make_moons
+
+import jaxshape as js
+from jaxshape.learning.signals.neighbour_graph import neighbour_graph
+from tests import reference
+
+pytestmark = pytest.mark.xdist_group("vectors")
+SLOW = pytest.mark.slow
+N = 120
+PATH = np.c_[np.arange(N - 1), np.arange(1, N)]
+TRUTH = np.repeat([[0, 0, 0], [2, -2, 1], [0, 1, 3.0]], N // 3, axis=0)
+
+
+def test_a_given_lam_fills_missing_entries_along_any_axis(rng):
+    z, is_seen = TRUTH + rng.normal(size=TRUTH.shape), rng.random(TRUTH.shape) < 0.8
+    truth, _ = reference.group_prox(PATH, np.full(N - 1, 4.0), z, 1.0 * is_seen)
+    fit = js.denoise(js.chain(N), np.where(is_seen, z, np.nan).T, 4.0, channel_axis=0)
+    assert (fit.labels.shape, fit.outliers.shape) == ((N,), (3, N))
+    assert_allclose(fit.signal.T[is_seen], truth[is_seen], rtol=0, atol=1e-5)
+    assert np.isfinite(fit.signal).all()
+
+
+def test_the_chosen_lam_is_near_the_best_and_a_count_is_met(rng):
+    F, z = js.chain(N), pd.DataFrame(TRUTH + rng.normal(size=TRUTH.shape))
+
+    def error(lam):
+        return np.mean((js.denoise(F, z, lam, channel_axis=-1).signal - TRUTH) ** 2)
+
+    assert error(None) < 1.3 * min(map(error, np.geomspace(1, 40, 12)))
+    labels = js.denoise(F, z, n_blocks=3, channel_axis=-1).labels
+    assert_allclose(np.flatnonzero(np.diff(labels)) + 1, [40, 80], rtol=0, atol=1)
+
+
+@SLOW
+def test_robust_matches_a_conic_solver_and_flags_each_entry(rng):
+    is_outlier = rng.random(TRUTH.shape) < 0.04
+    z = TRUTH + 0.5 * rng.normal(size=TRUTH.shape) + 1000 * is_outlier
+    fit = js.denoise(js.chain(N), z, 4.0, sigma=0.5, robust=True, channel_axis=1)
+    truth, _ = reference.group_prox(PATH, np.full(N - 1, 4.0), z, np.ones_like(z), 1.345 * 0.5)
+    assert_allclose(fit.signal, truth, rtol=0, atol=1e-4)
+    assert_array_equal(fit.outliers, is_outlier)
+
+
+@SLOW
+def test_a_traced_batch_agrees_with_eager_calls(rng):
+    F, z = js.chain(N), TRUTH + rng.normal(size=(2, *TRUTH.shape))
+    fits = jax.jit(jax.vmap(lambda z: js.denoise(F, z, channel_axis=-1)))(z)
+    alone = js.denoise(F, z[1], channel_axis=-1)
+    assert_allclose(fits.lam[1], alone.lam, rtol=1e-12)
+    assert_allclose(fits.signal[1], alone.signal, rtol=0, atol=1e-5)
+
+
+@SLOW
+def test_one_channel_is_plain_denoising(rng):
+    F, z = js.chain(N), TRUTH[:, :1] + rng.normal(size=(N, 1))
+    assert_array_equal(js.denoise(F, z.T, channel_axis=0).signal[0], js.denoise(F, z).signal)
+
+
+def test_channels_of_unequal_noise_are_warned_of(rng):
+    with pytest.warns(RuntimeWarning, match="Divide each channel"):
+        js.denoise(js.chain(N), rng.normal(size=(N, 3)) * [1, 1, 9], channel_axis=1)
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "F", "options"),
+    [
+        (ValueError, "Build F for one channel", lambda: js.grid((N, 3)), {"channel_axis": 1}),
+        (ValueError, "channel_axis 2", lambda: js.chain(N), {"channel_axis": 2}),
+        (ValueError, "one channel", lambda: js.chain(N), {"channel_axis": 1, "concave": True}),
+        (TypeError, "no form for vectors", lambda: js.pairwise(N), {"channel_axis": 1}),
+        (ValueError, "channel_axis=-1", lambda: js.chain(N), {}),
+    ],
+)
+def test_bad_channels_are_named(error, message, F, options):
+    with pytest.raises(error, match=message):
+        js.denoise(F(), TRUTH, 1.0, **options)
+
+
+@SLOW
+def test_two_moons_are_separated():
+    X, moon = make_moons(1000, noise=0.05, random_state=0)
+    for found in js.convex_clustering(X, 2), js.convex_clustering(X):
+        assert_array_equal(found.labels, moon != moon[0])
+        assert_allclose(found.means[0], X[moon == moon[0]].mean(axis=0), rtol=1e-12)
+
+
+@SLOW
+def test_centres_match_a_conic_solver_and_a_count_may_be_out_of_reach(rng):
+    X = rng.normal(size=(40, 2)).round(1)
+    X[1] = X[0]
+    found = js.convex_clustering(X, lam=0.3, neighbors=5)
+    truth, _ = reference.group_prox(found.edges, 0.3 * found.weights, X, np.ones_like(X))
+    assert 1 < len(found.centers) < 39
+    assert_allclose(found.centers[found.labels], truth, rtol=0, atol=1e-5)
+    assert js.plot.clusters(X, found).collections[1].get_offsets().shape == found.means.shape
+    with pytest.warns(RuntimeWarning, match="No lam gives 3"):
+        assert js.convex_clustering(np.ones((3, 2)), 3).labels.tolist() == [0, 0, 0]
+
+
+def test_the_graph_is_connected_whatever_the_unit_and_the_repeats(rng):
+    X = np.repeat(100 * rng.normal(size=(30, 3)), 8, axis=0)
+    X[120:] += rng.normal(size=(120, 3))
+    edges, weights = neighbour_graph(X, 3)
+    assert connected_components(coo_array((weights, tuple(edges.T)), (240, 240)))[0] == 1
+    assert len(edges) <= 3 * 240 + 60
+    assert_allclose(neighbour_graph(X / 1024, 3)[1], weights, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("message", "arguments"),
+    [
+        (r"X\[0, 1\] is nan", ([[0, np.nan], [1, 1]], 2)),
+        ("not both", (TRUTH, 2, 1.0)),
+        ("Ask for fewer", (TRUTH, N + 1)),
+        ("a row for each point", (np.zeros((2, 2, 2)), 2)),
+        ("fewer columns", (np.broadcast_to(0.0, (20, 600_000)), 2)),
+    ],
+)
+def test_bad_points_are_named(message, arguments):
+    with pytest.raises(ValueError, match=message):
+        js.convex_clustering(*arguments)

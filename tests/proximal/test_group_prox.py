@@ -1,0 +1,155 @@
+import chex
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxshape as js
+from jaxshape.proximal.group_derivative import degrees_of_freedom
+from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows
+from tests import reference
+
+pytestmark = pytest.mark.xdist_group("vectors")
+SLOW = pytest.mark.slow
+P, CHANNELS = 24, 3
+EDGES = np.random.default_rng(1).integers(0, P, (50, 2))
+ONES = np.ones((P, CHANNELS))
+WEIGHTS = {
+    "even": lambda rng: ONES,
+    "wide": lambda rng: ONES * 2.0 ** rng.integers(-4, 5, (P, 1)),
+    "missing rows": lambda rng: ONES * (rng.random((P, 1)) < 0.7),
+    "missing entries": lambda rng: 1.0 * (rng.random(ONES.shape) < 0.7),
+}
+
+
+def data(rng):
+    return rng.normal(size=(P, CHANNELS)) + 3 * (np.arange(P) // 8 % 2)[:, None]
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+def test_matches_a_conic_solver_with_identical_rows(kind, rng):
+    for lam in 0.05, 0.7, 2, 30:
+        z, m, d = data(rng), WEIGHTS[kind](rng), rng.uniform(0.5, 1.5, len(EDGES))
+        found = js.solve_group_prox(js.cut(P, EDGES, d), np.where(m > 0, z, np.nan), lam, sample_weight=m)
+        truth, least = reference.group_prox(EDGES, lam * d, z, m)
+        w, labels = np.asarray(found.w), np.asarray(found.labels)
+        assert found.converged
+        assert_allclose(w[m > 0], truth[m > 0], rtol=0, atol=1e-5)
+        jumps = np.linalg.norm(w[EDGES[:, 0]] - w[EDGES[:, 1]], axis=1)
+        assert np.sum(m * (w - z) ** 2) / 2 + lam * d @ jumps <= least * (1 + 1e-9)
+        assert len(np.unique(w, axis=0)) <= labels.max() + 1
+        if m.all():
+            is_tied = np.linalg.norm(truth[EDGES[:, 0]] - truth[EDGES[:, 1]], axis=1) < 1e-7
+            assert not jumps[is_tied].any()
+
+
+def test_the_gap_bounds_the_error_of_a_run_cut_short(rng):
+    F, z = js.cut(P, EDGES), data(rng)
+    found = js.solve_group_prox(F, z, 1.2, sample_weight=ONES, max_steps=1)
+    error = np.sum((found.w - reference.group_prox(EDGES, np.full(50, 1.2), z, ONES)[0]) ** 2) / 2
+    assert found.status == js.Status.MAX_STEPS
+    assert 1e-12 < error <= found.gap
+
+
+def test_extremes_of_lam_and_scale(rng):
+    F, z = js.cut(P, np.c_[np.arange(50) % P, np.arange(1, 51) % P]), data(rng)
+
+    def solve(z, lam):
+        return js.group_prox(F, z, lam, sample_weight=ONES)
+
+    assert_array_equal(solve(z, 0.0), z)
+    assert_array_equal(solve(0.1 * ONES, 1.0), solve(0.1 * ONES, 1.0)[:1] * ONES)
+    assert_allclose(solve(z, np.inf), z.mean(axis=0) * ONES, rtol=0, atol=1e-13)
+    for scale in 1e-170, 1e170:
+        assert_allclose(solve(scale * z, scale) / scale, solve(z, 1.0), rtol=0, atol=1e-5)
+
+
+@SLOW
+def test_one_channel_is_the_prox_and_copies_of_it_scale_lam(rng):
+    F, z = js.grid((4, 6)), rng.normal(size=(4, 6, 1))
+    w = js.prox(F, z[..., 0], 0.3)[..., None]
+    assert_array_equal(js.group_prox(F, z, 0.3), w)
+    assert_allclose(js.group_prox(F, z.repeat(4, 2), 0.6), w.repeat(4, 2), rtol=0, atol=1e-5)
+
+
+@SLOW
+def test_float32_on_an_offset_with_a_hard_edge(rng):
+    d, z = np.where(np.arange(P - 1) == 7, np.inf, 1), (100 + data(rng)).astype(np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        w = js.group_prox(js.chain(P, d), z, 1.5)
+    path = np.c_[np.arange(P - 1), np.arange(1, P)]
+    truth, _ = reference.group_prox(path, 1.5 * d.clip(0, 1e3), z - 100.0, ONES)
+    assert w.dtype == np.float32
+    assert_array_equal(w[7], w[8])
+    assert_allclose(w - 100, truth, rtol=0, atol=1e-4)
+
+
+@SLOW
+def test_vmap_traces_once_and_confines_bad_values(rng):
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def solve_all(z, lam):
+        return jax.vmap(js.solve_group_prox, (None, 0, 0))(js.cut(P, EDGES), z, lam)
+
+    chex.clear_trace_counter()
+    for _ in range(2):
+        z = np.stack([data(rng) for _ in range(3)])
+        z[1, 2, 0] = np.nan
+        found = solve_all(z, np.array([1, 1, -1.0]))
+        assert found.status.tolist() == [0, js.Status.INVALID_INPUT, js.Status.INVALID_INPUT]
+        assert np.isnan(found.w[1:]).all()
+        truth, _ = reference.group_prox(EDGES, np.ones(50), z[0], ONES)
+        assert_allclose(found.w[0], truth, rtol=0, atol=1e-5)
+
+
+@SLOW
+def test_derivatives_match_differences_and_their_transpose(rng):
+    def solve(z, lam, d, m):
+        return js.group_prox(js.cut(P, EDGES, d), z, lam, sample_weight=m, tol=0.0)
+
+    @jax.jit
+    def probe(inputs, direction, cotangent):
+        w, forward = jax.linearize(solve, *inputs)
+        return w, forward(*direction), jax.linear_transpose(forward, *inputs)(cotangent)
+
+    for lam in 0.3, 1.0:
+        inputs = data(rng), np.array(lam), rng.uniform(0.5, 1.5, 50), rng.uniform(0.5, 2, P)
+        direction, cotangent = jax.tree.map(lambda x: rng.normal(size=x.shape), inputs), data(rng)
+        w, change, gradient = probe(inputs, direction, cotangent)
+        ahead, behind = (
+            probe(jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), inputs, direction), direction, cotangent)[0]
+            for h in (1e-5, -1e-5)
+        )
+        assert 1 < len(np.unique(w, axis=0)) < P or lam < 1
+        assert_allclose(change, (ahead - behind) / 2e-5, rtol=0, atol=1e-5)
+        along = sum(map(np.vdot, gradient, direction))
+        assert_allclose(along, np.vdot(change, cotangent), rtol=1e-9)
+
+
+@SLOW
+def test_degrees_of_freedom_estimate_the_jacobians_trace(rng):
+    F, z = js.chain(60), rng.normal(size=(60, 3))
+    problem, is_valid = group_problem(F, jnp.asarray(z), jnp.asarray(1.3), None)
+    solved = solve_rows(problem, is_valid, default_limits(z.dtype))
+    trace = np.trace(jax.jacfwd(js.group_prox, 1)(F, z, 1.3).reshape(180, 180))
+    assert trace < 0.8 * 3 * (solved.labels.max() + 1)
+    assert_allclose(degrees_of_freedom(problem, solved), trace, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "F", "z", "options"),
+    [
+        (TypeError, "use convex_clustering", lambda: js.pairwise(P), ONES, {}),
+        (TypeError, "no form for vectors", lambda: js.noisy_cut(js.chain(P), 1), ONES, {}),
+        (ValueError, "directed", lambda: js.chain(P) + js.cut(P, EDGES, directed=True), ONES, {}),
+        (ValueError, r"shape \(24, channels\)", lambda: js.chain(P), ONES[:, 0], {}),
+        (ValueError, r"z\[0, 0\] is nan", lambda: js.chain(P), np.nan * ONES, {}),
+        (ValueError, r"channel \[1\]", lambda: js.chain(P), ONES, {"sample_weight": ONES * [1, 0, 1]}),
+        (ValueError, "tol is -1", lambda: js.chain(P), ONES, {"tol": -1}),
+    ],
+)
+def test_bad_input_is_named(error, message, F, z, options):
+    with pytest.raises(error, match=message):
+        js.group_prox(F(), z, 1.0, **options)
