@@ -41,6 +41,7 @@ def solver(name):
         "parallel": with_gradient(chain, method="parallel"),
         # XLA never finished compiling this one while the shards' code had source lines.
         "certificate": lambda z: js.solve_prox(chain, z, 0.3, sample_weight=1 + z * z, l1=0.1),
+        "vectors": jax.grad(lambda z: js.group_prox(js.chain(6), z.reshape(6, 2), 0.5)[0, 0]),
         "denoise": lambda z: js.denoise(chain, z),
         "minimize": lambda z: (js.minimize(chain, z, 0.3), js.lambda_max(chain, z)),
     }[name]

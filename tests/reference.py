@@ -125,9 +125,11 @@ def conic_minimum(objective, constraints=()):
 
 def group_prox(edges, capacities, z, weights, threshold=None):
     """The minimiser and the minimum, with Huber's loss if it has a threshold."""
+    import cvxpy as cp
+
     w = cp.Variable(z.shape)
     residual = cp.multiply(np.sqrt(weights), w - z)
     loss = cp.sum(residual**2 if threshold is None else cp.huber(residual, threshold)) / 2
     objective = loss + capacities @ cp.norm(w[edges[:, 0]] - w[edges[:, 1]], axis=1)
-    conic_minimum(objective, [])
-    return w.value, objective.value
+    least = conic_minimum(objective)
+    return w.value, least

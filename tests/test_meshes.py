@@ -30,6 +30,7 @@ def test_other_solvers_on_a_sharded_batch():
         "batch:certificate:auto",
         "batch:denoise:manual",
         "batch:minimize:explicit",
+        f"batch:vectors:{MODES}",
         "reshaped::auto",
     )
 

@@ -18,6 +18,8 @@ GROUPS = {
     "accelerator": "accelerator",
     "changes": "changes",
     "concave": "changes",
+    "clustering": "vectors",
+    "colour": "vectors",
     "generic": "generic",
     "simulation": "simulation",
     "regression": "regression",

@@ -10,14 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
 from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, group_flow, lengths
-from jaxshape.proximal.derivative import zero_tangent
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.status import Limits
 
+MAX_CG_STEPS = 20_000
 # For the trace of the Jacobian, whose error need only stay below its sampling noise.
-PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 8, 1e-2, 30
+PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 32, 1e-2, 30
 
 
 class _BlockSystem:
@@ -28,7 +31,7 @@ class _BlockSystem:
         self.labels = labels
         self.edges = edges._replace(tail=labels[edges.tail], head=labels[edges.head])
         jump = edges.drops(w)
-        # Hypot's care: the square of a small jump may underflow.
+        # The square of a small jump may underflow.
         largest = jnp.abs(jump).max(axis=1, initial=0, keepdims=True)
         height = largest * lengths(jump / jnp.where(largest > 0, largest, 1))[:, None]
         self.direction = jnp.where(height > 0, jump / height, 0)
@@ -49,19 +52,17 @@ class _BlockSystem:
         turn = change - self.direction * jnp.sum(self.direction * change, axis=1, keepdims=True)
         return self.own * moves + self.edges.divergence(self.stiffness * turn, len(moves))
 
-    def roughly_solve(self, forces: Array, tol: Any, steps: int) -> Array:
+    def solve(self, forces: Array, tol: Any, steps: int) -> Array:
         return cg(self.times, forces, tol=tol, maxiter=steps, M=lambda r: r / self.diagonal)[0]
 
-    def solve(self, forces: Array) -> Array:
-        """It gives NaN if conjugate gradients stop short."""
-        eps = float(jnp.finfo(forces.dtype).eps)
 
-        def checked(_: Any, forces: Array) -> Array:
-            moves = self.roughly_solve(forces, eps**0.75, min(100 + 10 * forces.size, 20_000))
-            error = jnp.abs(self.times(moves) - forces) / self.diagonal
-            return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
-
-        return lax.custom_linear_solve(self.times, forces, checked, symmetric=True)
+@in_turn_on_cpu
+def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) -> Array:
+    """The Hessian's inverse times `forces`, or NaN if conjugate gradients stop short."""
+    system, eps = _BlockSystem(problem, w, labels), float(jnp.finfo(w.dtype).eps)
+    moves = system.solve(forces, eps**0.75, min(100 + 10 * w.size, MAX_CG_STEPS))
+    error = jnp.abs(system.times(moves) - forces) / system.diagonal
+    return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
 
 
 @jax.custom_jvp
@@ -72,25 +73,34 @@ def differentiable_group_flow(problem: GroupProblem, limits: Limits) -> GroupSol
 
 @differentiable_group_flow.defjvp
 def _group_flow_jvp(primals: Any, tangents: Any) -> tuple[GroupSolved, GroupSolved]:
-    problem, solved = primals[0], differentiable_group_flow(*primals)
-    w = lax.stop_gradient(solved.w)
-    system = _BlockSystem(lax.stop_gradient(problem), w, solved.labels)
+    solved = differentiable_group_flow(*primals)
+    tangent = with_auto_axes(_tangent, recompute=True)
+    change = tangent(primals[0], tangents[0], solved.w, solved.labels)
+    change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
+    return solved, zero_from_primal(solved)._replace(w=change)
+
+
+def _tangent(problem: GroupProblem, d: GroupProblem, w: Array, labels: Array) -> Array:
+    fixed, w = lax.stop_gradient((problem, w))
+    system = _BlockSystem(fixed, w, labels)
 
     def imbalance(problem: GroupProblem) -> Array:
         flow = problem.edges.forward[:, None] * system.direction
         return system.totals(problem.influence(w) - problem.edges.divergence(flow, len(w)))
 
-    change = system.solve(jax.jvp(imbalance, primals[:1], tangents[:1])[1])[solved.labels]
-    change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(w.dtype)
-    return solved, jax.tree.map(zero_tangent, solved)._replace(w=change)
+    def solve(_: Any, forces: Array) -> Array:
+        return _block_moves(fixed, w, labels, forces)
+
+    forces = jax.jvp(imbalance, (problem,), (d,))[1]
+    return lax.custom_linear_solve(system.times, forces, solve, symmetric=True)[labels]
 
 
-def degrees_of_freedom(problem: GroupProblem, solved: GroupSolved) -> Array:
+@in_turn_on_cpu
+def degrees_of_freedom(problem: GroupProblem, w: Array, labels: Array) -> Array:
     """The trace of ∂w/∂z, by Hutchinson's estimate (1989) with fixed probes."""
-    problem, (w, labels, *_) = lax.stop_gradient((problem, solved))
     system = _BlockSystem(problem, w, labels)
     count = max(1, min(PROBED_ENTRIES // w.size, MOST_PROBES))
     signs = jax.random.rademacher(jax.random.key(0), (count, *w.shape), w.dtype)
     probes = signs * jnp.sqrt(system.weight)[None]
-    solve = functools.partial(system.roughly_solve, tol=PROBE_TOL, steps=PROBE_STEPS)
+    solve = functools.partial(system.solve, tol=PROBE_TOL, steps=PROBE_STEPS)
     return jnp.sum(probes * jax.vmap(solve)(probes)) / count

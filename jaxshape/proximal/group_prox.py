@@ -13,6 +13,7 @@ from jaxshape import checks
 from jaxshape.arrays import namespace
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.group_derivative import differentiable_group_flow
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.proximal.prox import checked_limits, solve_prox
@@ -198,6 +199,7 @@ def solve_rows(problem: GroupProblem, is_valid: Array, limits: Limits) -> GroupS
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
+@with_auto_axes
 def _solve_group_prox(
     F: SetFunction, z: Array, lam: Array, weight: Array | None, limits: Limits, *, dtype: np.dtype
 ) -> GroupProxSolution:

@@ -1,5 +1,4 @@
 import chex
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +31,9 @@ def data(rng):
 def test_matches_a_conic_solver_with_identical_rows(kind, rng):
     for lam in 0.05, 0.7, 2, 30:
         z, m, d = data(rng), WEIGHTS[kind](rng), rng.uniform(0.5, 1.5, len(EDGES))
-        found = js.solve_group_prox(js.cut(P, EDGES, d), np.where(m > 0, z, np.nan), lam, sample_weight=m)
+        found = js.solve_group_prox(
+            js.cut(P, EDGES, d), np.where(m > 0, z, np.nan), lam, sample_weight=m
+        )
         truth, least = reference.group_prox(EDGES, lam * d, z, m)
         w, labels = np.asarray(found.w), np.asarray(found.labels)
         assert found.converged
@@ -119,7 +120,11 @@ def test_derivatives_match_differences_and_their_transpose(rng):
         direction, cotangent = jax.tree.map(lambda x: rng.normal(size=x.shape), inputs), data(rng)
         w, change, gradient = probe(inputs, direction, cotangent)
         ahead, behind = (
-            probe(jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), inputs, direction), direction, cotangent)[0]
+            probe(
+                jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), inputs, direction),
+                direction,
+                cotangent,
+            )[0]
             for h in (1e-5, -1e-5)
         )
         assert 1 < len(np.unique(w, axis=0)) < P or lam < 1
@@ -135,7 +140,7 @@ def test_degrees_of_freedom_estimate_the_jacobians_trace(rng):
     solved = solve_rows(problem, is_valid, default_limits(z.dtype))
     trace = np.trace(jax.jacfwd(js.group_prox, 1)(F, z, 1.3).reshape(180, 180))
     assert trace < 0.8 * 3 * (solved.labels.max() + 1)
-    assert_allclose(degrees_of_freedom(problem, solved), trace, rtol=0.05)
+    assert_allclose(degrees_of_freedom(problem, solved.w, solved.labels), trace, rtol=0.05)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +151,13 @@ def test_degrees_of_freedom_estimate_the_jacobians_trace(rng):
         (ValueError, "directed", lambda: js.chain(P) + js.cut(P, EDGES, directed=True), ONES, {}),
         (ValueError, r"shape \(24, channels\)", lambda: js.chain(P), ONES[:, 0], {}),
         (ValueError, r"z\[0, 0\] is nan", lambda: js.chain(P), np.nan * ONES, {}),
-        (ValueError, r"channel \[1\]", lambda: js.chain(P), ONES, {"sample_weight": ONES * [1, 0, 1]}),
+        (
+            ValueError,
+            r"channel \[1\]",
+            lambda: js.chain(P),
+            ONES,
+            {"sample_weight": ONES * [1, 0, 1]},
+        ),
         (ValueError, "tol is -1", lambda: js.chain(P), ONES, {"tol": -1}),
     ],
 )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import CLIPPED_VARIANCE, Readings, SignalFit, fit_signal
 from jaxshape.set_functions.base import SetFunction
@@ -60,7 +60,7 @@ def _reweighted(F: Any, signal: Array, scale: Array) -> SetFunction:
 
 
 @functools.partial(jax.jit, static_argnames="robust")
-@one_at_a_time
+@in_turn_on_cpu
 def _least_risk(
     readings: Readings, sigma: Array, plain_lam: Array, lam: Array | None, *, robust: bool
 ) -> tuple[Array, Array]:

@@ -121,6 +121,6 @@ def _fit_rows(
     solved = solve_rows(problem, is_valid, default_limits(z.dtype)._replace(tol=tol))  # type: ignore[arg-type]
     blocks = jnp.ones((), z.dtype)
     if sigma is not None:  # Only SURE needs the freedom. Less a constant, one block counts as 1.
-        beyond_one = degrees_of_freedom(problem, solved) - z.shape[1]
+        beyond_one = degrees_of_freedom(problem, solved.w, solved.labels) - z.shape[1]
         blocks += jnp.where(solved.labels.max() > 0, jnp.maximum(beyond_one, 1e-3), 0)
     return solved.w * jnp.where(solved.status == 0, 1, jnp.nan), solved.labels, blocks

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxshape.arrays import is_concrete, namespace, on_host
 from jaxshape.kernels.sequences.selection import median
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
 from jaxshape.set_functions.hard_edges import softened
@@ -60,7 +60,7 @@ def run_search(
 
 
 @functools.partial(jax.jit, static_argnames="robust")
-@one_at_a_time
+@in_turn_on_cpu
 def _traced_search(readings: Readings, sigma: Any, search: Search, *, robust: bool) -> Array:
     def step(search: Search) -> Search:
         return search.updated(readings, fit_signal(readings, search.lam, sigma, robust))[0]

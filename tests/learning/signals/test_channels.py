@@ -47,7 +47,8 @@ def test_robust_matches_a_conic_solver_and_flags_each_entry(rng):
     fit = js.denoise(js.chain(N), z, 4.0, sigma=0.5, robust=True, channel_axis=1)
     truth, _ = reference.group_prox(PATH, np.full(N - 1, 4.0), z, np.ones_like(z), 1.345 * 0.5)
     assert_allclose(fit.signal, truth, rtol=0, atol=1e-4)
-    assert_array_equal(fit.outliers, is_outlier)
+    assert_array_equal(fit.outliers, np.abs(z - truth) > 3.5 * 0.5)
+    assert fit.outliers[is_outlier].all()
 
 
 @SLOW

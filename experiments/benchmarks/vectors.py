@@ -1,0 +1,69 @@
+"""Clustering beside cvxpy, and colour denoising beside scikit-image."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import skimage.data
+from skimage.restoration import denoise_tv_chambolle
+from sklearn.datasets import make_blobs, make_moons
+from sklearn.metrics import adjusted_rand_score
+
+import jaxshape as js
+from experiments.benchmarks import inputs
+from experiments.benchmarks.harness import Row, compare, in_fresh_process, peak_megabytes, timed
+
+
+def _conic(X: np.ndarray, found: js.Clustering) -> np.ndarray:
+    w, (tail, head) = cp.Variable(X.shape), found.edges.T
+    penalty = found.lam * found.weights @ cp.norm(w[tail] - w[head], axis=1)
+    cp.Problem(cp.Minimize(cp.sum_squares(w - X) / 2 + penalty)).solve(solver="CLARABEL")
+    return w.value
+
+
+def _beside_cvxpy(name: str, X: np.ndarray, n_clusters: int) -> Row:
+    found = js.convex_clustering(X, n_clusters)
+
+    def ours() -> np.ndarray:
+        again = js.convex_clustering(X, lam=found.lam)
+        return again.centers[again.labels]
+
+    work = f"{name}, at the lam for {n_clusters} clusters"
+    return compare(work, ours, "cvxpy with Clarabel", lambda: _conic(X, found))
+
+
+def _whole_job(points: int) -> Row:
+    X, truth = make_blobs(points, 10, centers=5, random_state=0)
+    found, seconds = timed(lambda: js.convex_clustering(X, 5))
+    score = adjusted_rand_score(truth, found.labels)
+    note = f"adjusted Rand index {score:.2f}; the process peaks at {peak_megabytes():.0f} MB"
+    return Row(
+        f"5 clusters of {points:,} points in 10 dimensions, first call", ours=seconds, note=note
+    )
+
+
+def clustering() -> Iterator[Row]:
+    moons = make_moons(1000, noise=0.05, random_state=0)[0]
+    yield _beside_cvxpy("two moons of 1,000", moons, 2)
+    yield _beside_cvxpy("two moons of 1,000", moons, 20)
+    blobs = make_blobs(1000, 10, centers=5, random_state=0)[0]
+    yield _beside_cvxpy("1,000 points in 10 dimensions", blobs, 5)
+    for points in 10**4, 4 * 10**4:
+        yield in_fresh_process(_whole_job, points)
+
+
+def colour() -> Iterator[Row]:
+    clean = skimage.data.astronaut()[::2, ::2] / 255
+    z, F = clean + 0.1 * inputs.noise(*clean.shape), js.grid(clean.shape[:2])
+
+    def psnrs(*fits: Any) -> str:
+        return " against ".join(f"{-10 * np.log10(np.mean((w - clean) ** 2)):.2f} dB" for w in fits)
+
+    baselines = {
+        "denoise, channel by channel": lambda: np.dstack([js.denoise(F, c.T).signal for c in z.T]),
+        "denoise_tv_chambolle": lambda: denoise_tv_chambolle(z, channel_axis=-1),
+    }
+    for name, theirs in baselines.items():
+        work = "astronaut, 256², choosing lam"
+        yield compare(work, lambda: js.denoise(F, z, channel_axis=-1).signal, name, theirs, psnrs)
