@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.proximal.problem import checked_l1
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.theory.lattice import same_face
@@ -37,20 +38,46 @@ def recovery_probability(
     sigma: ArrayLike,
     draws: int,
     *,
+    l1: ArrayLike = 0.0,
     mesh: Mesh | None = None,
 ) -> RecoveryProbability:
-    """How often `prox(F, w_star + sigma·noise, lam)` has the lattice of `w_star`.
+    """How often `prox(F, w_star + sigma·noise, lam, l1=l1)` has the lattice of `w_star`.
 
-    Draw i takes its standard normal noise from `jax.random.fold_in(key, i)`, so the result depends
-    on the key alone. Memory does not grow with `draws`. With `mesh`, its devices share the draws;
-    every process then passes the same arguments.
+    Wherever `l1` is positive, the prox must also have the sign of `w_star`: −, 0 or +. Both are
+    judged after thresholding, so pieces that all land on zero count as the block that they form.
+
+    Args:
+        key: Draw i takes its standard normal noise from `jax.random.fold_in(key, i)`, so the
+            result depends on the key alone.
+        F: The set function.
+        w_star: The true signal, of F's shape.
+        lam: The strength of the penalty.
+        sigma: The standard deviation of the noise.
+        draws: How many draws to make. Memory does not grow with it.
+        l1: The weight of the ℓ1 term, as a scalar or one for each element. Like `lam` and
+            `sigma`, it may be traced.
+        mesh: Devices that share the draws. Every process then passes the same arguments.
+
+    Returns:
+        A `RecoveryProbability`, with the share of successes and its 95% interval.
+
+    Raises:
+        ValueError: If `lam`, `sigma` or `l1` is negative, or `draws` is above 2³⁰.
+
+    Example:
+        >>> import jax, jaxshape as js
+        >>> problem = jax.random.key(0), js.chain(4), [0, 0, 1, 1], 0.2, 0.01, 100
+        >>> [int(js.recovery_probability(*problem, l1=l1).successes) for l1 in (0.01, 0.5)]
+        [0, 100]
     """
     w_star = flat_vector("w_star", F, w_star)
     lam = checks.nonnegative("lam", lam, dtype=w_star.dtype, infinite=True)
     sigma = checks.nonnegative("sigma", sigma, dtype=w_star.dtype)
+    thresholds = checked_l1(l1, F.shape, w_star.dtype)
     draws = checks.count("draws", draws)
     checks.require_size("draws", draws, MAX_DRAWS, "Add up the successes of several keys.")
-    return _simulate(checks.random_key(key), F, w_star, lam, sigma, draws=draws, mesh=mesh)
+    key = checks.random_key(key)
+    return _simulate(key, F, w_star, lam, sigma, thresholds, draws=draws, mesh=mesh)
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "mesh"))
@@ -60,6 +87,7 @@ def _simulate(
     w_star: Array,
     lam: Array,
     sigma: Array,
+    l1: Array | None,
     *,
     draws: int,
     mesh: Mesh | None,
@@ -70,7 +98,7 @@ def _simulate(
         count = jax.shard_map(
             count, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
         )  # type: ignore[assignment]
-    successes, failures = count(key, F.astype(w_star.dtype), w_star, lam, sigma)
+    successes, failures = count(key, F.astype(w_star.dtype), w_star, lam, sigma, l1)
     share = jnp.where((failures == 0) & (sigma >= 0), successes.astype(lam.dtype) / draws, jnp.nan)
     weight = NORMAL_QUANTILE**2 / draws
     half = jnp.sqrt(weight * share * (1 - share) + weight**2 / 4)
@@ -84,6 +112,7 @@ def _count(
     w_star: Array,
     lam: Array,
     sigma: Array,
+    l1: Array | None,
     *,
     draws: int,
     mesh: Mesh | None,
@@ -92,11 +121,16 @@ def _count(
     devices = 1 if mesh is None else mesh.size
     device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
     chunk = max(1, min(NUMBERS_AT_ONCE // F.size, -(-draws // devices)))
+    thresholds = 0.0 if l1 is None else l1.reshape(F.shape if l1.ndim else ())
 
     def trial(index: Array) -> Array:
         noise = jax.random.normal(jax.random.fold_in(key, index), w_star.shape, w_star.dtype)
-        w = prox(F, (w_star + sigma * noise).reshape(F.shape), lam).reshape(-1)
-        return jnp.stack([same_face(F, w, w_star), jnp.isnan(w[0])]) & (index < draws)
+        w = prox(F, (w_star + sigma * noise).reshape(F.shape), lam, l1=thresholds).reshape(-1)
+        is_recovered = same_face(F, w, w_star)
+        if l1 is not None:
+            # A face of a sum of penalties is a face of each, and those of |wᵢ| are its signs.
+            is_recovered &= jnp.all((jnp.sign(w) == jnp.sign(w_star)) | (l1 == 0))
+        return jnp.stack([is_recovered, jnp.isnan(w[0])]) & (index < draws)
 
     def add_chunk(step: Array, counts: Array) -> Array:
         indices = (step * devices + device) * chunk + jnp.arange(chunk, dtype=jnp.int32)

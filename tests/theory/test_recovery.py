@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 
+import cvxpy as cp
 import jax
 import numpy as np
 import pytest
@@ -121,6 +122,61 @@ def test_success_means_the_same_lattice_for_the_documented_noise():
     same = np.all(np.sign(np.diff(ws)) == np.diff(BUMP), axis=1)
     assert js.recovery_probability(KEY, js.chain(6), BUMP, 0.4, 0.5, 3001).successes == same.sum()
     assert same.sum() < np.sum(np.count_nonzero(np.diff(ws), axis=1) == 2)
+
+
+def test_zeros_are_recovered_as_often_as_closed_forms_say():
+    def simulate(w, lam, sigma, l1):
+        return js.recovery_probability(KEY, js.chain(6), w, lam, sigma, 20_000, l1=l1).estimate
+
+    def within(deviations):
+        return 1 - 2 * norm.sf(deviations)
+
+    stair = np.array([-1.0, 0, 0, 0, 0, 1])
+    cases = [
+        # Six separate readings all land on zero, where they make one block.
+        ((0 * BUMP, 0.0, 1.0, 1.5), within(1.5) ** 6),
+        # One block, whose mean lands on zero, or stays above it.
+        ((0 * BUMP, 100.0, 1.0, 0.3), within(0.3 * np.sqrt(6))),
+        ((0 * BUMP + 0.5, 100.0, 1.0, 0.3), norm.cdf(0.2 * np.sqrt(6))),
+        # A stair at zero may split unseen, but only if there is a threshold.
+        ((stair, 0.1, 1e-5, 0.01), 1),
+        ((stair, 0.1, 1e-5, 0.0), 1 / 4),
+        ((BUMP, 0.25, 1e-5, 0.9), 0),
+        ((BUMP, 0.25, 0.1, -1.0), np.nan),
+    ]
+    problems, expected = zip(*cases, strict=True)
+    found = jax.vmap(simulate)(*map(np.array, zip(*problems, strict=True)))
+    assert_allclose(found, expected, rtol=0, atol=0.012)
+
+
+@pytest.mark.parametrize("l1", [-1, np.nan, np.ones(5)])
+def test_a_bad_l1_is_refused(l1):
+    with pytest.raises(ValueError, match="l1"):
+        js.recovery_probability(KEY, js.chain(6), BUMP, 0.25, 0.1, 10, l1=l1)
+
+
+@pytest.mark.slow
+def test_a_traced_l1_of_zero_changes_nothing():
+    def simulate(l1):
+        return js.recovery_probability(KEY, js.chain(6), BUMP, 0.4, 0.5, 3001, l1=l1)
+
+    assert jax.jit(simulate)(0.0).successes == simulate(0.0).successes > 0
+
+
+@pytest.mark.slow
+def test_recovery_of_zeros_matches_a_conic_solver():
+    l1 = np.array([0.5, 0.3, 0.1, 0, 0, 0])
+    noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (6,)))(np.arange(150))
+    w, z = cp.Variable(6), cp.Parameter(6)
+    penalty = 0.3 * cp.norm1(cp.diff(w)) + cp.norm1(cp.multiply(l1, w))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w - z) / 2 + penalty))
+    successes = 0
+    for z.value in BUMP + 0.3 * np.asarray(noise):
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        signs, steps = (np.sign(x.round(6)) for x in (w.value, np.diff(w.value)))
+        successes += np.all(steps == np.diff(BUMP)) and np.all((signs == BUMP) | (l1 == 0))
+    found = js.recovery_probability(KEY, js.chain(6), BUMP, 0.3, 0.3, 150, l1=l1)
+    assert 15 < found.successes == successes < 135
 
 
 SHARED_RUN = """
