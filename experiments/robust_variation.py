@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from experiments.config import at_least
 from experiments.report import Report, panels
 
 LAMS = np.geomspace(0.02, 50, 60)
+METHODS = "plain", "robust"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,38 +36,79 @@ def best_fit(z: Array, truth: Array, sigma: Array, robust: bool) -> tuple[js.Den
     return jax.tree.map(lambda field: field[jnp.argmin(errors)], fits), errors.min()
 
 
+def best_fits(
+    zs: np.ndarray, truth: np.ndarray, sigma: float, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best signal for each row of `zs`, and its error."""
+    found = [best_fit(z, truth, sigma, method == "robust") for z in zs]
+    return np.array([fit.signal for fit, _ in found]), np.array([error for _, error in found])
+
+
+def jump_bias(signals: np.ndarray, truth: np.ndarray, is_outlier: np.ndarray) -> np.ndarray:
+    """The fitted jump less the true one. Outliers are left out, as the plain fit follows them."""
+    low, high = (
+        np.mean(signals - truth, axis=-1, where=(truth == level) & ~is_outlier) for level in (0, 1)
+    )
+    return high - low
+
+
 def run(settings: Settings) -> Report:
     rng = np.random.default_rng(settings.seed)
-    figure, axes = panels(3)
-    truth = np.repeat([0.0, 1.0], 10)
-    z = truth + 0.1 * rng.normal(size=20)
-    z[[4, 14]] += [3, -3]  # The paper counts from 1, and calls them 5 and 15.
-    numbers: dict = {"sigmas": settings.sigmas}
-    for ax, name in zip(axes, ("plain", "robust"), strict=False):
-        fit, error = best_fit(z, truth, 0.1, name == "robust")
-        js.plot.signal(z, fit, ax=ax).set_title(f"Best {name} fit")
-        numbers[name] = {"example_error": error, "example_outliers": np.flatnonzero(fit.outliers)}
+    figure, axes = panels(3, 2)
+    numbers: dict = {"sigmas": settings.sigmas, "plain": {}, "robust": {}}
+    example_noise = rng.normal(size=20)
+    _sweep(settings, rng, axes[4:], numbers)
+    redrawn = rng.normal(size=(settings.replications, 20))
+    _example(example_noise, redrawn, axes[:4], numbers)
+    summary = [
+        f"{method} {key.replace('_', ' ')}: {np.round(numbers[method][key], 3).tolist()}"
+        for key in ("errors", "jump_bias", "example_jump_bias")
+        for method in METHODS
+    ]
+    return Report(figure, summary, numbers)
 
+
+def _example(noise: np.ndarray, redrawn: np.ndarray, axes: Any, numbers: dict) -> None:
+    """The chain of 20: one draw and its fits, then their means over fresh noise."""
+    original, *fitted, means = axes
+    truth, gross, sigma = np.repeat([0.0, 1.0], 10), np.zeros(20), 0.1
+    gross[[4, 14]] = 3, -3  # The paper counts from 1, and calls them 5 and 15.
+    z = truth + sigma * noise + gross
+    original.plot(z, ".", color="0.65", label="data")
+    for ax in original, means:
+        ax.plot(truth, "k--", drawstyle="steps-mid", linewidth=1, label="truth")
+        ax.set(xlabel="index", ylabel="value")
+    for ax, method in zip(fitted, METHODS, strict=True):
+        fit, error = best_fit(z, truth, sigma, method == "robust")
+        js.plot.signal(z, fit, ax=ax).set_title(f"Best {method} fit")
+        signals, _ = best_fits(truth + gross + sigma * redrawn, truth, sigma, method)
+        means.plot(signals.mean(axis=0), drawstyle="steps-mid", label=method)
+        numbers[method] |= {
+            "example_error": error,
+            "example_outliers": np.flatnonzero(fit.outliers),
+            "example_jump_bias": jump_bias(signals, truth, gross != 0).mean(),
+        }
+    for ax, title in (original, "Original signal"), (means, "Mean fit over fresh noise"):
+        ax.set_title(title)
+        ax.legend(fontsize="small")
+
+
+def _sweep(settings: Settings, rng: np.random.Generator, axes: Any, numbers: dict) -> None:
+    """The chain of 100: the errors of clustering and of the jump, against noise."""
     truth, shape = np.repeat([0.0, 1.0], 50), (settings.replications, 100)
     is_outlier = rng.permuted(np.broadcast_to(np.arange(100) < 5, shape), axis=1)
     gross = settings.outlier_size * is_outlier * rng.choice([-1, 1], shape)
     noise = rng.normal(size=shape)
-    for name in "plain", "robust":
-        errors = np.array(
-            [
-                [
-                    best_fit(z, truth, sigma, name == "robust")[1]
-                    for z in truth + gross + sigma * noise
-                ]
-                for sigma in settings.sigmas
-            ]
-        )
-        numbers[name]["errors"] = mean = errors.mean(axis=1)
-        spread = errors.std(axis=1) / np.sqrt(settings.replications)
-        axes[2].errorbar(settings.sigmas, mean, spread, marker=".", capsize=2, label=name)
-    axes[2].set(xlabel="sigma", ylabel="pairs clustered wrongly", title="One jump, 5% outliers")
-    axes[2].legend()
-    summary = [
-        f"{n} errors: {np.round(numbers[n]['errors'], 3).tolist()}" for n in ("plain", "robust")
-    ]
-    return Report(figure, summary, numbers)
+    for method in METHODS:
+        found = [best_fits(truth + gross + s * noise, truth, s, method) for s in settings.sigmas]
+        signals, errors = map(np.array, zip(*found, strict=True))
+        measures = {"errors": errors, "jump_bias": jump_bias(signals, truth, is_outlier)}
+        for ax, (key, values) in zip(axes, measures.items(), strict=True):
+            numbers[method][key] = mean = values.mean(axis=1)
+            spread = values.std(axis=1) / np.sqrt(settings.replications)
+            ax.errorbar(settings.sigmas, mean, spread, marker=".", capsize=2, label=method)
+    axes[0].set(xlabel="sigma", ylabel="pairs clustered wrongly", title="One jump, 5% outliers")
+    axes[1].set(xlabel="sigma", ylabel="fitted less true height", title="Bias of that jump")
+    axes[1].axhline(0, color="black", linestyle="--", linewidth=1)
+    for ax in axes:
+        ax.legend(fontsize="small")

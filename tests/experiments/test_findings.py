@@ -3,6 +3,7 @@
 import importlib
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 
@@ -28,6 +29,14 @@ def test_robust_variation():
     assert found["robust"]["example_error"] == 0 < found["plain"]["example_error"]
     assert found["robust"]["example_outliers"].tolist() == [4, 14]
     assert np.all(found["robust"]["errors"] < found["plain"]["errors"] / 2)
+    for bias in "jump_bias", "example_jump_bias":
+        assert np.all(np.abs(found["robust"][bias]) < np.abs(found["plain"][bias]))
+
+
+def test_chain_graphs():
+    found = run("chain_graphs")
+    assert (found["chain"], found["hidden_chain"], found["cost_of_B"]) == (6, 4, 4)
+    assert found["B"].tolist() == list(range(1, 8))
 
 
 def test_paths():
@@ -60,6 +69,40 @@ def test_recovery():
         np.max(found["pairwise, 50 pairs"]["corollary"] - found["pairwise, 50 pairs"]["high"]) > 0.5
     )
     assert_allclose(found["chain, a stair of 4"]["estimate"][0], 0.25, rtol=0, atol=0.07)
+
+
+def test_concentration():
+    found = run("concentration", draws=4000, sizes=(7,))["p = 7"]
+    assert found["mismatch"] < 1e-12
+    assert np.all(found["tail"] <= found["printed"] / 2)
+    # The union bound is nearly exact where two large entries are rare.
+    is_rare = found["sharp"] < 0.1
+    assert_allclose(found["tail"][is_rare], found["sharp"][is_rare], rtol=0, atol=0.015)
+
+
+@pytest.mark.slow
+def test_zeros():
+    found = run("zeros", draws=200, points=5)
+    peaks, stair = found["two peaks"], found["a stair at zero"]
+    assert np.all(peaks["high"] >= peaks["sharp"])
+    assert peaks["sharp"][0] > 0.99
+    assert stair["without_l1"][0] < 0.15 < 0.99 < stair["estimate"][0]
+    assert peaks["against_l1"][-1] == 0 < 0.9 < peaks["against_l1"][2]
+
+
+@pytest.mark.slow
+def test_clustering():
+    moons, k_means, blobs = run("clustering", points=300).values()
+    assert moons["adjusted_rand"] == 1 > 0.5 > k_means["adjusted_rand"]
+    assert blobs["clusters"] == 4
+    assert blobs["adjusted_rand"] > 0.95
+
+
+@pytest.mark.slow
+def test_colour():
+    psnr = run("colour", stride=16)["psnr"]
+    shared = psnr.pop("shared regions")
+    assert shared > max(psnr.values()) + 0.3
 
 
 def test_digits():
