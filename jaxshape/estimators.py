@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxshape.learning.models.regression import Regression, regress
+from jaxshape.learning.models.tasks import count_tasks
 from jaxshape.learning.signals.clustering import convex_clustering
 from jaxshape.learning.training.objective import MAX_STEPS
 from jaxshape.set_functions.base import SetFunction
@@ -14,6 +15,7 @@ from jaxshape.set_functions.cardinality import pairwise
 from jaxshape.set_functions.chain import chain
 
 try:
+    from scipy.sparse import issparse
     from scipy.special import expit, log_expit, softmax
     from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
@@ -66,29 +68,30 @@ class _ShapeModel(BaseEstimator):
             return self.cv or 5
         return list(check_cv(self.cv).split(X, y))
 
-    def _set_function(self) -> SetFunction:
+    def _set_function(self, tasks: int = 1) -> SetFunction:
         F = PENALTIES.get(self.penalty) if isinstance(self.penalty, str) else self.penalty
         if callable(F) and not isinstance(F, SetFunction):
-            F = F(self.n_features_in_)
+            with jax.enable_x64(True):
+                F = F(self.n_features_in_)
         if not isinstance(F, SetFunction):
             raise ValueError(
                 f'penalty is {self.penalty!r}, but it must be "chain", "pairwise", a set function, '
                 "or a function from the number of features to one."
             )
-        if F.size != self.n_features_in_:
+        if F.size not in (self.n_features_in_, self.n_features_in_ * tasks):
+            targets = f" and y has {tasks} targets" if tasks > 1 else ""
             raise ValueError(
-                f"penalty has {F.size} elements, but X has {self.n_features_in_} features."
+                f"penalty has {F.size} elements, but X has {self.n_features_in_} features{targets}."
             )
         return F
 
-    def _regress(self, X: Any, y: np.ndarray, **options: Any) -> Regression:
+    def _regress(self, F: SetFunction, X: Any, y: np.ndarray, **options: Any) -> Regression:
         shared = {
             name: getattr(self, name) for name in ("l1", "bounds", "lams", "tol", "max_steps")
         }
         with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            F = self._set_function()
-            if np.ndim(self.l1) == 1:
+            if np.shape(self.l1) == (F.size,):
                 shared["l1"] = np.reshape(self.l1, F.shape)
             model = regress(F, X, y, self.lam, intercept=self.fit_intercept, **shared, **options)
         for warning in caught:
@@ -98,6 +101,14 @@ class _ShapeModel(BaseEstimator):
             warnings.warn(str(warning.message), category, stacklevel=3)
         return jax.tree.map(np.array, model)
 
+    def _keep_rows(self, models: list[Regression]) -> None:
+        """Fits made in turn become the rows of the fitted attributes."""
+        self.coef_: Any = np.stack([model.w.ravel() for model in models])
+        self.intercept_: Any = np.stack([model.intercept for model in models])
+        lams = np.stack([model.lam for model in models])
+        self.lam_ = float(lams[0]) if len(models) == 1 else lams
+        self.cv_: Any = [model.cv for model in models] if self.lam is None else None
+
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **READING) @ self.coef_.T + self.intercept_
@@ -105,6 +116,9 @@ class _ShapeModel(BaseEstimator):
 
 class ShapeRegressor(RegressorMixin, _ShapeModel):
     """A linear model whose coefficients take few values: `regress` as a scikit-learn estimator.
+
+    If y has several columns, a penalty of shape (features, targets), or of that size, fits them
+    together. A penalty on the features alone, such as "chain", fits each in turn.
 
     Args:
         penalty: "chain" to fuse neighbouring features, "pairwise" to cluster them in any order, a
@@ -116,10 +130,10 @@ class ShapeRegressor(RegressorMixin, _ShapeModel):
         cv: The folds that choose lam: a number, a splitter, or pairs of indices.
 
     Attributes:
-        coef_: The coefficients, with exact ties.
-        intercept_: The intercept.
-        lam_: The given or chosen lam.
-        cv_: The `CrossValidation`, or None if lam was given.
+        coef_: The coefficients, with exact ties. Several targets have a row each.
+        intercept_: The intercept, or one for each of several targets.
+        lam_: The given or chosen lam, or one for each target that was fitted in turn.
+        cv_: The `CrossValidation`, or a list of them likewise, or None if lam was given.
 
     Example:
         >>> import numpy as np
@@ -150,19 +164,25 @@ class ShapeRegressor(RegressorMixin, _ShapeModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = True
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShapeRegressor":
         """Fit to the rows of X, dense or sparse, and return the estimator."""
         if self.loss not in ("squared", "poisson"):
             raise ValueError(f'loss is {self.loss!r}, but it must be "squared" or "poisson".')
-        X, y = validate_data(
-            self, X, y, y_numeric=True, ensure_min_samples=1 + (self.lam is None), **READING
-        )
-        model = self._regress(
-            X, y, loss=self.loss, sample_weight=sample_weight, folds=self._folds(X, y)
-        )
-        self.coef_, self.intercept_ = model.w.ravel(), float(model.intercept)
+        rules = {"y_numeric": True, "multi_output": True, **READING}
+        X, y = validate_data(self, X, y, ensure_min_samples=1 + (self.lam is None), **rules)
+        y = y.toarray() if issparse(y) else y
+        tasks = count_tasks(y)
+        F, y = self._set_function(tasks), y.ravel() if tasks == 1 else y
+        options = {"loss": self.loss, "sample_weight": sample_weight, "folds": self._folds(X, y)}
+        if tasks > 1 and F.size == self.n_features_in_:
+            self._keep_rows([self._regress(F, X, column, **options) for column in y.T])
+            return self
+        model = self._regress(F, X, y, **options)
+        self.coef_ = model.w.ravel() if tasks == 1 else model.w.T
+        self.intercept_ = float(model.intercept) if tasks == 1 else model.intercept
         self.lam_, self.cv_ = float(model.lam), model.cv
         return self
 
@@ -200,13 +220,10 @@ class ShapeClassifier(ClassifierMixin, _ShapeModel):
         if self.classes_.size < 2:
             raise ValueError("y holds one class only, but a classifier needs two.")
         options = {"loss": "logistic", "sample_weight": sample_weight, "folds": self._folds(X, y)}
-        is_binary = self.classes_.size == 2
-        models = [self._regress(X, y == label, **options) for label in self.classes_[is_binary:]]
-        self.coef_ = np.stack([model.w.ravel() for model in models])
-        self.intercept_ = np.stack([model.intercept for model in models])
-        lams = np.stack([model.lam for model in models])
-        self.lam_ = float(lams[0]) if is_binary else lams
-        self.cv_ = [model.cv for model in models] if self.lam is None else None
+        F, is_binary = self._set_function(), self.classes_.size == 2
+        self._keep_rows(
+            [self._regress(F, X, y == label, **options) for label in self.classes_[is_binary:]]
+        )
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

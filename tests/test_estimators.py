@@ -10,14 +10,16 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxshape as js
-from jaxshape.estimators import ShapeClassifier, ShapeRegressor
+from jaxshape.estimators import ConvexClustering, ShapeClassifier, ShapeRegressor
 
 pytestmark = pytest.mark.xdist_group("newton")
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [ShapeRegressor(), ShapeClassifier()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator", [ShapeRegressor(), ShapeClassifier(), ConvexClustering()], ids=repr
+)
 def test_scikit_learns_checks(estimator):
     check_estimator(estimator)
 
@@ -53,5 +55,20 @@ def test_many_classes_go_one_against_the_rest(rng):
     assert_array_equal(model.predict(X), model.classes_[model.predict_proba(X).argmax(axis=1)])
 
 
+def test_several_targets_go_together_or_in_turn(rng):
+    X, Y = rng.normal(size=(15, 4)), rng.normal(size=(15, 3))
+    together = ShapeRegressor(js.pairwise(12), 0.01).fit(X, Y)
+    model = js.regress(js.pairwise(12), X, Y, 0.01)
+    assert_array_equal(together.coef_, model.w.T)
+    assert_allclose(together.predict(X), model.predict(X), atol=1e-12)
+    in_turn = ShapeRegressor(lam=0.01).fit(X, Y)
+    for task in range(3):
+        alone = ShapeRegressor(lam=0.01).fit(X, Y[:, [task]])
+        assert_array_equal(in_turn.coef_[task], alone.coef_, strict=True)
+        assert_allclose(in_turn.predict(X)[:, task], alone.predict(X), atol=1e-12)
+    with pytest.raises(ValueError, match="4 features and y has 3 targets"):
+        ShapeRegressor(js.chain(8)).fit(X, Y)
+
+
 def test_docstring_examples_run():
-    assert doctest.testmod(js.estimators) == (0, 7)
+    assert doctest.testmod(js.estimators) == (0, 10)

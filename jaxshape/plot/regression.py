@@ -7,6 +7,8 @@ from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import RegressionPath
 from jaxshape.plot.canvas import axes
 
+DISTINCT_COLOURS = 10  # in matplotlib's default cycle
+
 
 def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
     """The held-out loss against lam, with the chosen lam and any fits that stopped short.
@@ -37,6 +39,14 @@ def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
 def coefficient_path(path: RegressionPath, ax: Axes | None) -> Axes:
     lams = np.asarray(path.lams)
     ax = axes(ax)
-    ax.plot(lams, np.asarray(path.coefficients).reshape(lams.size, -1), linewidth=1)
+    coefficients = np.asarray(path.coefficients)
+    if np.ndim(path.intercepts) == 1:
+        ax.plot(lams, coefficients.reshape(lams.size, -1), linewidth=1)
+    else:
+        for task in range(coefficients.shape[-1]):
+            lines = ax.plot(lams, coefficients[..., task], color=f"C{task}", linewidth=1)
+            lines[0].set_label(f"task {task}")
+        if coefficients.shape[-1] <= DISTINCT_COLOURS:
+            ax.legend(fontsize="small")
     ax.set(xscale="log" if lams.min() > 0 else "linear", xlabel="lam", ylabel="w")
     return ax

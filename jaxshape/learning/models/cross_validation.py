@@ -18,6 +18,7 @@ from jaxshape.learning.models.lam_grid import GRID_SIZE, TOP, WINDOW
 from jaxshape.learning.models.newton import Start
 from jaxshape.learning.models.posing import Posed
 from jaxshape.learning.models.separation import find_separation
+from jaxshape.learning.models.tasks import for_each_task
 from jaxshape.status import Status
 
 # Scores need far less accuracy than the final coefficients.
@@ -31,7 +32,7 @@ NEGLIGIBLE_LOGISTIC_LOSS = 1e-4
 
 class CrossValidation(NamedTuple):
     lams: Array  # falling from a lam at which the coefficients are constant, unless they were given
-    scores: Array  # the mean held-out loss at each lam
+    scores: Array  # the mean held-out loss at each lam, summed over the tasks
     coefficients: Array  # fitted on all rows, at each lam
     converged: Array  # whether all fits at each lam did
 
@@ -110,7 +111,7 @@ def cross_validate(problem: Posed, folds: Folds, lams: Any, progress: bool) -> C
     perfect = (
         test.sum(axis=0) @ (y - y * xp.log(xp.where(y > 0, y, 1))) if data.loss == "poisson" else 0
     )
-    rounding = (100 * float(np.finfo(problem.dtype).eps)) ** 2 * xp.mean(y**2)
+    rounding = (100 * float(np.finfo(problem.dtype).eps)) ** 2 * xp.mean(y**2) * data.tasks
     floor = NEGLIGIBLE_LOGISTIC_LOSS if data.loss == "logistic" else rounding
 
     def share_of_best(path: _Path, share: float) -> Any:
@@ -162,7 +163,8 @@ def _fold_weights(problem: Posed, folds: Folds, xp: Any) -> tuple[Any, Any, Any]
 
     One more fold holds no row out, which gives the path on all the data.
     """
-    shares = on_host(problem.data.shares)
+    tasks = problem.data.tasks
+    shares = on_host(problem.data.shares)[: problem.data.y.size // tasks]
     train, test = (
         shares[None] * design.padded(counts.astype(shares.dtype), shares.size) for counts in folds
     )
@@ -181,7 +183,8 @@ def _fold_weights(problem: Posed, folds: Folds, xp: Any) -> tuple[Any, Any, Any]
     if is_concrete(test) and is_used.any() and not test.any():
         raise ValueError("sample_weight is zero on the test rows of every fold.")
     test /= xp.where(test.any(), test.sum(), 1)
-    return xp.vstack([train, shares]), xp.vstack([test, 0 * shares]), xp.append(is_used, True)
+    train, test = xp.vstack([train, shares]), xp.vstack([test, 0 * shares])
+    return for_each_task(train, tasks), for_each_task(test, tasks), xp.append(is_used, True)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.learning.models.matrices import Matrix
+from jaxshape.learning.models.matrices import Matrix, TaskMatrix
 
 LOSSES = ("squared", "logistic", "poisson")
 MAX_NEWTON_STEPS = 100
@@ -27,13 +27,21 @@ class Expansion(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class DataTerm:
-    """The weighted mean loss of the scores Xw + b. For the logistic loss, y holds 0 and 1."""
+    """The weighted mean loss of the scores Xw + b. For the logistic loss, y holds 0 and 1.
+
+    With several tasks it is the sum of their means, and each has its own intercept. Vectors over
+    the rows then hold one task after another.
+    """
 
     X: Matrix
     y: Array
-    shares: Array  # the weight of each row; they sum to 1
+    shares: Array  # the weight of each row; they sum to 1 in each task
     loss: str = dataclasses.field(metadata={"static": True})
     has_intercept: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def tasks(self) -> int:
+        return self.X.tasks if isinstance(self.X, TaskMatrix) else 1
 
     def losses(self, scores: Array) -> Array:
         if self.loss == "logistic":
@@ -46,7 +54,7 @@ class DataTerm:
         scores = self.X.times(w)
         # A row without weight may overflow, and must still count for nothing.
         intercept = self._best_intercept(jnp.where(self.shares > 0, scores, 0))
-        scores += intercept
+        scores += intercept if self.tasks == 1 else intercept.repeat(scores.size // self.tasks)
         counted = jnp.where(self.shares > 0, scores, 0)
         if self.loss == "logistic":
             sign = 1 - 2 * self.y
@@ -88,12 +96,16 @@ class DataTerm:
     def _across_intercept(self, roots: Array, v: Array) -> Array:
         if not self.has_intercept:
             return v
-        total = jnp.maximum(roots @ roots, jnp.finfo(roots.dtype).tiny)
-        return v - jnp.tensordot(v @ roots / total, roots, axes=0)
+        if self.tasks > 1:
+            apart, roots = v.reshape(*v.shape[:-1], self.tasks, -1), roots.reshape(self.tasks, -1)
+            return jax.vmap(_orthogonal_to, (0, -2), -2)(roots, apart).reshape(v.shape)
+        return _orthogonal_to(roots, v)
 
     def _best_intercept(self, scores: Array) -> Array:
         if not self.has_intercept:
-            return jnp.zeros((), scores.dtype)
+            return jnp.zeros(() if self.tasks == 1 else self.tasks, scores.dtype)
+        if self.tasks > 1:  # Only the squared loss takes several.
+            return (self.shares * (self.y - scores)).reshape(self.tasks, -1).sum(axis=1)
         if self.loss == "squared":
             return self.shares @ (self.y - scores)
         if self.loss == "poisson":
@@ -128,3 +140,8 @@ class DataTerm:
         first = odds - jnp.sum(self.shares * scores)
         start = jnp.int32(0), jnp.zeros((), bool), first, odds - scores.max(), odds - scores.min()
         return lax.while_loop(lambda s: (s[0] < MAX_NEWTON_STEPS) & ~s[1], improve, start)[2]
+
+
+def _orthogonal_to(roots: Array, v: Array) -> Array:
+    total = jnp.maximum(roots @ roots, jnp.finfo(roots.dtype).tiny)
+    return v - jnp.tensordot(v @ roots / total, roots, axes=0)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_host
-from jaxshape.learning.models.matrices import DenseMatrix, Matrix, SparseMatrix
+from jaxshape.learning.models.matrices import DenseMatrix, SparseMatrix
 
 SMALLEST_SIDE = 16
 
@@ -114,7 +114,7 @@ def padded(array: Any, size: int) -> Any:
     return array if array.shape[-1] == size else namespace(array).pad(array, widths)
 
 
-def as_matrix(X: Any, height: int, width: int) -> Matrix:
+def as_matrix(X: Any, height: int, width: int) -> DenseMatrix | SparseMatrix:
     if isinstance(X, SparseMatrix):
         count = shared_side(max(X.entries.size, 1))
         rows, columns, entries = (padded(a, count) for a in (X.rows, X.columns, X.entries))

@@ -25,12 +25,12 @@ class Folds(NamedTuple):
 def read_folds(folds: Any, X: Any, y: Any, is_stratified: bool, key: Array | None) -> Folds:
     """From a number, a scikit-learn splitter, or pairs of indices."""
     if isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0:
-        held_out = random_folds(folds, y, is_stratified, key)
+        held_out = random_folds(folds, y if y.ndim == 1 else y[:, 0], is_stratified, key)
         return Folds(~held_out, held_out)
     if hasattr(folds, "split"):
         is_traced = not checks.is_concrete((X, y))
-        folds = folds.split(np.zeros((y.size, 1))) if is_traced else folds.split(X, y)
-    pairs = [_counts(index, pair, y.size) for index, pair in enumerate(folds)]
+        folds = folds.split(np.zeros((len(y), 1))) if is_traced else folds.split(X, y)
+    pairs = [_counts(index, pair, len(y)) for index, pair in enumerate(folds)]
     if not pairs:
         raise ValueError(
             "folds is empty. If it is a generator that was used before, make it a list."

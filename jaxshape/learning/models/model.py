@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.learning.models import design, labels
 from jaxshape.learning.models.cross_validation import CrossValidation
-from jaxshape.learning.models.matrices import SparseMatrix
+from jaxshape.learning.models.matrices import SparseMatrix, TaskMatrix
 from jaxshape.status import Status
 
 
@@ -29,26 +29,31 @@ class Regression:
     # The mean row of X and the score there. Scores measured from it lose nothing to an offset.
     _centre: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)
     _is_poisson: bool = dataclasses.field(default=False, repr=False)
+    # Whether the last axis of w, and the only one of the intercept, runs over tasks.
+    _has_tasks: bool = dataclasses.field(default=False, repr=False)
 
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
 
     def decision_function(self, X: ArrayLike) -> Array:
-        """Xw + b."""
+        """Xw + b, with a column for each task if there are several."""
         names = design.column_names(X)
         if None not in (self.columns, names) and names != self.columns:
             raise ValueError("X has other columns than in the fit. Pass X[list(model.columns)].")
-        X, w = design.read_design(X, self.w.shape), jnp.asarray(self.w).reshape(-1)
+        X = design.read_design(X, self.w.shape[:-1] if self._has_tasks else self.w.shape)
+        w = jnp.asarray(self.w) if self._has_tasks else jnp.asarray(self.w).reshape(-1)
         if isinstance(X, SparseMatrix):
-            return (
-                dataclasses.replace(X, entries=checks.floats("X", X.entries, w.dtype)).times(w)
-                + self.intercept
-            )
+            rows = dataclasses.replace(X, entries=checks.floats("X", X.entries, w.dtype))
+            if self._has_tasks:
+                scores = TaskMatrix(rows, w.shape[1], w.size).times(w.reshape(-1))
+                return scores.reshape(w.shape[1], -1).T + self._for_each_row(self.intercept)
+            return rows.times(w) + self.intercept
         if self._centre is None:
-            return checks.floats("X", X, w.dtype) @ w + self.intercept
+            return checks.floats("X", X, w.dtype) @ w + self._for_each_row(self.intercept)
         centre, stored = (jnp.asarray(part, w.dtype) for part in self._centre)
-        return design.measured_from(centre, X) @ w + _score_at(centre[0], w, self.intercept, stored)
+        score = _score_at(centre[0], w, self.intercept, stored)
+        return design.measured_from(centre, X) @ w + self._for_each_row(score)
 
     def predict(self, X: ArrayLike) -> Array:
         """Xw + b, or its exponential for the Poisson loss, or the likelier logistic label."""
@@ -63,10 +68,13 @@ class Regression:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
         return jax.nn.sigmoid(self.decision_function(X))
 
+    def _for_each_row(self, intercept: Array) -> Array:
+        """With an axis for the rows, since a user may forbid implicit rank promotion."""
+        return jnp.reshape(intercept, (1, -1)) if self._has_tasks else intercept
 
-_CHILDREN = tuple(
-    f.name for f in dataclasses.fields(Regression) if f.name not in ("columns", "_is_poisson")
-)
+
+_STATIC = "columns", "_is_poisson", "_has_tasks"
+_CHILDREN = tuple(f.name for f in dataclasses.fields(Regression) if f.name not in _STATIC)
 
 
 def _flatten(model: Regression) -> tuple[list, tuple]:
@@ -76,14 +84,14 @@ def _flatten(model: Regression) -> tuple[list, tuple]:
         classes = children["classes"]
         children["classes"], static = None, (tuple(classes.tolist()), classes.dtype.str)
     keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-    return keyed, (model.columns, static, model._is_poisson)
+    return keyed, (static, *(getattr(model, name) for name in _STATIC))
 
 
 def _unflatten(static: tuple, children: Any) -> Regression:
-    fields, (columns, classes, is_poisson) = dict(zip(_CHILDREN, children, strict=True)), static
+    fields, (classes, *others) = dict(zip(_CHILDREN, children, strict=True)), static
     if classes is not None:
         fields["classes"] = np.array(*classes)
-    return Regression(**fields, columns=columns, _is_poisson=is_poisson)
+    return Regression(**fields, **dict(zip(_STATIC, others, strict=True)))
 
 
 jax.tree_util.register_pytree_with_keys(Regression, _flatten, _unflatten)

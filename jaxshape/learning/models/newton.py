@@ -88,6 +88,8 @@ def newton(data: DataTerm, penalty: Penalty, settings: Settings, start: Start) -
     w, eps = penalty.clipped(start.w), jnp.finfo(start.w.dtype).eps
     local = data.expand(w)
     trace = jnp.sum(data.column_curvatures(local.roots) / or_ones(settings.metric, w))
+    if data.tasks > 1:  # The Hessian repeats one block for each task.
+        trace /= data.tasks
     first_trace, first_curvature = jnp.where(trace > 0, trace, 1), local.roots @ local.roots
 
     def play_round(state: _State) -> _State:

@@ -13,6 +13,7 @@ from jaxshape.arrays import flat, is_concrete, namespace, on_device, on_host
 from jaxshape.learning.models import design, labels
 from jaxshape.learning.models.datafit import LOSSES, DataTerm
 from jaxshape.learning.models.newton import Settings, Start
+from jaxshape.learning.models.tasks import as_matrix, coefficient_shape, count_tasks, for_each_task
 from jaxshape.learning.training.objective import checked_tol
 from jaxshape.learning.training.penalty import Penalty
 from jaxshape.proximal.problem import checked_bounds, checked_l1, checked_weights
@@ -32,7 +33,7 @@ class Posed(NamedTuple):
     settings: Settings
     is_eager: bool
     y: Any  # without padding, in NumPy if it is concrete
-    shape: tuple[int, ...]  # of F
+    shape: tuple[int, ...]  # of w: that of F, or (features, tasks)
     dtype: np.dtype  # of the results
     classes: Any
     centre: Any  # what was taken from X, as the sum of two rows
@@ -48,6 +49,8 @@ class Posed(NamedTuple):
         w, intercept = on_host((w, intercept))
         w = w[..., : math.prod(self.shape)].astype(self.dtype)
         centre, offset, exact = (a.astype(intercept.dtype) for a in (self.centre, self.offset, w))
+        if self.data.tasks > 1:
+            exact = exact.reshape(*w.shape[:-1], *self.shape).swapaxes(-1, -2)
         whole = (offset[0] - exact @ centre[0]) + (offset[1] - exact @ centre[1] + intercept)
         score = offset[0] + (offset[1] + intercept)
         return (
@@ -80,12 +83,14 @@ def posed(
     checks.require_choice("loss", loss, LOSSES)
     design.require_aligned(X, y)
     design.require_aligned(X, sample_weight, "sample_weight")
-    X = design.read_design(X, F.shape)
+    tasks = count_tasks(y)
+    shape = F.shape if tasks == 1 else coefficient_shape(F, X, y, loss)
+    X = design.read_design(X, shape if tasks == 1 else shape[:1])
     dtype, rows = checks.working_type(X), checks.count("The number of rows of X", X.shape[0])
     classes, y = (
         labels.encode(y, rows, dtype)
         if loss == "logistic"
-        else (None, _targets(y, rows, loss, dtype))
+        else (None, _targets(y, (rows,) if tasks == 1 else (rows, tasks), loss, dtype))
     )
     is_eager = is_concrete((F, X, y, sample_weight, l1, bounds, tol, others))
     with contextlib.ExitStack() as context:
@@ -102,24 +107,28 @@ def posed(
             F.padded(design.shared_side(F.size)) if is_eager and isinstance(F, Paddable) else None
         )
         height, width = design.shared_side(rows) if is_eager else rows, (shared or F).size
-        thresholds = checked_l1(l1, F.shape, exact)
+        is_like_w = tasks > 1 and checks.real("l1", l1).shape != F.shape
+        thresholds = checked_l1(l1, shape if is_like_w else F.shape, exact)
         if thresholds is not None and thresholds.ndim:
             thresholds = design.padded(thresholds, width)
         cast = jax.tree.map(lambda x: x.astype(exact) if is_float(x) else x, on_host(shared or F))
         penalty = Penalty(cast, np.ones((), exact), thresholds, checked_bounds(bounds, exact))  # type: ignore[arg-type]
         limits: Any = checked_tol(tol, exact), np.int32(checks.step_limit(max_steps))
-        settings = Settings(
-            *limits, _metric(design.mean_squares(X, shares), width), np.int32(F.size)
-        )  # type: ignore[call-arg, arg-type]
-        vectors = (design.padded(vector, height) for vector in (y, shares))
+        squares = design.mean_squares(X, shares)
+        metric = _metric(squares if tasks == 1 else squares.repeat(tasks), width)
+        settings = Settings(*limits, metric, np.int32(F.size))  # type: ignore[call-arg, arg-type]
         data = DataTerm(
-            design.as_matrix(X, height, width), *vectors, loss=loss, has_intercept=bool(intercept)
-        )  # type: ignore[misc]
+            as_matrix(X, height, width, tasks),
+            design.padded(y.T, height).reshape(-1),
+            for_each_task(design.padded(shares, height), tasks),
+            loss=loss,
+            has_intercept=bool(intercept),
+        )
         yield Posed(
             *on_device((data, penalty, settings)),
             is_eager,
             y,
-            F.shape,
+            shape,
             dtype,
             classes,
             centre,
@@ -127,8 +136,8 @@ def posed(
         )  # type: ignore[call-arg, arg-type]
 
 
-def _targets(y: Any, rows: int, loss: str, dtype: np.dtype) -> Any:
-    y = on_host(checks.shaped("y", y, (rows,)))
+def _targets(y: Any, shape: tuple[int, ...], loss: str, dtype: np.dtype) -> Any:
+    y = on_host(checks.shaped("y", y, shape))
     design.require_finite("y", y, dtype)
     if loss != "poisson":
         return y
@@ -138,7 +147,7 @@ def _targets(y: Any, rows: int, loss: str, dtype: np.dtype) -> Any:
 
 def _shares(sample_weight: Any, y: Any, loss: str, dtype: np.dtype) -> Any:
     """The weights of the rows, with a sum of 1, or NaN if a traced one is bad."""
-    weights: Any = np.ones(y.shape, dtype)
+    weights: Any = np.ones(len(y), dtype)
     if sample_weight is not None:
         weights = on_host(flat(checked_weights(sample_weight, weights)))
     if loss != "squared" and is_concrete((y, weights)):

@@ -44,12 +44,17 @@ def regress(
 ) -> Regression:
     """Minimise the mean of loss(y, Xw + b), plus lam·f(w) + Σ l1ᵢ|wᵢ|.
 
+    A y of shape (n, k) holds k tasks, which are fitted together with the squared loss: the data
+    term is ‖Y − XW − b‖² / 2n, w has shape (p, k), and each task has its own intercept.
+
     The fit has derivatives in X, y, lam, l1, the sample weights, the bounds and F's weights.
 
     Args:
-        F: The set function, whose shape is that of w.
+        F: The set function, whose shape is that of w. For several tasks it may also be flat, and
+            then reads w row by row.
         X: A row for each sample, flat or of F's shape. A sparse X is never made dense.
-        y: The target of each row: a number, a count, or one of any two labels.
+        y: The target of each row: a number, a count, or one of any two labels. For several
+            tasks, a number for each.
         lam: The strength of the penalty. By default it is chosen by cross-validation.
         l1: The weight of an ℓ1 penalty, for all coefficients or for each.
         loss: "squared" for (y − η)² / 2, "logistic", or "poisson" for exp(η) − y·η.
@@ -69,12 +74,16 @@ def regress(
 
     Raises:
         ValueError: If X or y is not finite, a weight or count is negative, or a fold is empty.
+            If y has several columns and the loss is not "squared".
 
     Example:
         >>> import numpy as np, jaxshape as js
         >>> model = js.regress(js.chain(2), np.eye(2), [0, 4], 0.5, intercept=False)
         >>> np.asarray(model.w).round(3).tolist()
         [1.0, 3.0]
+        >>> tasks = js.regress(js.grid((1, 2)), [[1.0]], [[0, 4]], 0.5, intercept=False)
+        >>> np.asarray(tasks.w).round(3).tolist()
+        [[0.5, 3.5]]
     """
     if lam is not None and lams is not None:
         raise ValueError("Give lam or lams, not both: cross-validation chooses lam from lams.")
@@ -105,7 +114,7 @@ def regress(
     for concern in concerns:
         warnings.warn(concern, RuntimeWarning, stacklevel=2)
     if cv is not None:
-        paths = cv.coefficients[:, : F.size].reshape(-1, *F.shape)
+        paths = cv.coefficients[:, : F.size].reshape(-1, *problem.shape)
         cv = CrossValidation(*(a.astype(w.dtype) for a in (*cv[:2], paths)), cv.converged)  # type: ignore[call-arg]
     fields: Any = jax.device_put((w, bias, chosen.astype(w.dtype), steps, status))
     return Regression(
@@ -115,6 +124,7 @@ def regress(
         columns=design.column_names(X),
         _centre=on_device((problem.centre, score)) if intercept else None,
         _is_poisson=loss == "poisson",
+        _has_tasks=problem.data.tasks > 1,
     )  # type: ignore[misc]
 
 

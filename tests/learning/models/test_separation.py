@@ -9,6 +9,7 @@ from scipy.optimize import linprog, nnls
 from sklearn.datasets import load_iris
 
 import jaxshape as js
+from jaxshape.learning.models import path
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.matrices import DenseMatrix
 from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
@@ -111,3 +112,17 @@ def test_nonnegative_least_squares_matches_scipy(rng):
         assert u.min() >= 0
         for found in shortest, start + u @ rows:
             assert_allclose(found, start + nnls(rows.T, -start)[0] @ rows, rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_path_tests_for_separation_once_with_the_penalty_and_once_without(rng, monkeypatch):
+    # Each pair of rows has equal sums, so only lam = 0 leaves the separating direction free.
+    X, y = np.repeat(rng.normal(size=(8, 4)), 2, axis=0), np.arange(16) % 2
+    X[1::2] += [20, -20, 0, 0]
+    tested, find = [], path.find_separation
+    monkeypatch.setattr(path, "find_separation", lambda *given: tested.append(1) or find(*given))
+    with pytest.warns(RuntimeWarning, match="1 of 4 values of lam. No minimum"):
+        found = js.regress_path(js.chain(4), X, y, [0, 1, 0.5, 0.1], loss="logistic")
+    assert found.converged.tolist() == [True, True, True, False]
+    assert np.isnan(found.coefficients).any(axis=1).tolist() == [False, False, False, True]
+    assert len(tested) == 2
