@@ -37,7 +37,9 @@ from jaxshape.set_functions.grid import grid
 from jaxshape.set_functions.hypergraph import hypergraph_cut
 from jaxshape.set_functions.lovasz import greedy, lovasz
 from jaxshape.set_functions.noisy_cut import noisy_cut
+from jaxshape.set_functions.partial_minimum import partial_minimum
 from jaxshape.set_functions.symmetrize import symmetrize
+from jaxshape.set_functions.trace_power import trace_power
 from jaxshape.status import Status
 from jaxshape.theory.lattice import (
     Candidate,
@@ -106,6 +108,7 @@ __all__ = [
     "mutual_information",
     "noisy_cut",
     "pairwise",
+    "partial_minimum",
     "prox",
     "prox_path",
     "proximal_adam",
@@ -124,6 +127,7 @@ __all__ = [
     "subgradient_descent",
     "submodularity_violation",
     "symmetrize",
+    "trace_power",
 ]
 
 for _result in (

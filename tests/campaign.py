@@ -54,7 +54,7 @@ def check_small(name, dtype, weighted, seed, method="auto"):
     weights = pick(rng, WEIGHTS)
     F, table = families.make(name, lambda n: weights(rng, n))
     z, lam, mass = draw_problem(rng, F.size, dtype, weighted)
-    if name == "log_det" and weighted:
+    if name not in families.BALANCED and weighted:
         mass = np.where(mass > 0, mass, dtype(1))  # Without mass it has no minimum.
     masses = np.ones(F.size) if mass is None else mass.astype(float)
     shaped = None if mass is None else mass.reshape(F.shape)
@@ -63,7 +63,8 @@ def check_small(name, dtype, weighted, seed, method="auto"):
         return [js.Status(int(found.status)).name]
     w, truth = np.ravel(found.w).astype(float), reference.prox(table, z, lam, mass)
     lightest, is_seen = masses[masses > 0].min(), masses > 0
-    peak, is_dedicated = float(max(map(abs, table))), F.has_solver(weighted)
+    peak = float(max(map(abs, table)))
+    is_dedicated = F.has_solver(weighted) or (name in families.PARALLEL and not weighted)
     force = np.abs(masses * (z - truth)).max() if is_dedicated else float(lam) * peak
     scale = max(np.abs(z).max(), np.abs(truth).max(), force / lightest)
     allowed = ALLOWED_UNITS[is_dedicated] * float(np.finfo(dtype).eps) * scale

@@ -20,6 +20,9 @@ CHAIN = [(i, i + 1) for i in range(P - 1)]
 GRID = [(0, 3), (1, 4), (2, 5), (0, 1), (1, 2), (3, 4), (4, 5)]
 GRAPH = [(0, 1), (1, 2), (2, 0), (2, 3), (4, 3), (5, 4), (1, 5), (0, 1), (3, 3), (3, 0)]
 HYPEREDGES = [[0, 1, 2], [2, 3], [1, 3, 4, 5], [4], []]
+# Nodes 6 to 9 are hidden, and the last has no edge.
+HIDDEN_ARCS = [(0, 6), (6, 1), (1, 6), (6, 2), (2, 7), (7, 6), (6, 7), (7, 3), (3, 8), (8, 5)]
+HIDDEN_ARCS += [(5, 7), (4, 5), (6, 0)]
 COVERS = np.array([[1, 1, 0, 0, 0, 1], [0, 1, 1, 1, 0, 0], [1, 0, 0, 1, 1, 0], [0, 0, 1, 0, 1, 1]])
 
 
@@ -120,27 +123,51 @@ def _mutual_information(draw):
     return js.mutual_information(K), lambda A: (log_det(A) + log_det(~A) - log_det(A | ~A)) / 2
 
 
+def _partial_minimum(draw):
+    d, e = draw(len(HIDDEN_ARCS)), draw(1)[0]
+    G = js.cut(P + 4, HIDDEN_ARCS, d, directed=True) + js.hypergraph_cut(P + 4, [[0, 4, 8]], e)
+    arcs = cut_of(HIDDEN_ARCS, d, directed=True)
+
+    def whole(A):
+        return arcs(A) + Fraction(e) * int(0 < A[[0, 4, 8]].sum() < 3)
+
+    hidden = reference.all_masks(4)
+    return js.partial_minimum(G, P), lambda A: min(whole(np.append(A, B)) for B in hidden)
+
+
+def _trace_power(draw):
+    K, _ = _gaussian(draw)
+    power = 0.25 + np.tanh(draw(1)[0]) / 2
+    return js.trace_power(K, power), lambda A: np.sum(np.linalg.eigvalsh(K[np.ix_(A, A)]) ** power)
+
+
 def _sum(draw, makers):
-    (F, f), (G, g) = (make(draw) for make in makers)
-    return F + G, lambda A: f(A) + g(A)
+    terms, definitions = zip(*(make(draw) for make in makers), strict=True)
+    return sum(terms), lambda A: sum(f(A) for f in definitions)
 
 
 _pairwise = functools.partial(_named, factory=js.pairwise, h=lambda k: k * (P - k))
+_spread = functools.partial(_named, factory=js.spread, h=lambda k: int(0 < k < P))
+_noisy_chain = functools.partial(_noisy, inner=_weighted_chain)
 MAKERS = {
     "chain": _chain,
     "weighted_chain": _weighted_chain,
     "pairwise": _pairwise,
-    "spread": functools.partial(_named, factory=js.spread, h=lambda k: int(0 < k < P)),
+    "spread": _spread,
     "median": functools.partial(_named, factory=js.median_deviation, h=lambda k: min(k, P - k)),
     "concave": _concave,
     "grid": _grid,
     "graph": _graph,
     "directed": functools.partial(_graph, directed=True),
     "hypergraph": _hypergraph,
-    "noisy_chain": functools.partial(_noisy, inner=_weighted_chain),
+    "noisy_chain": _noisy_chain,
     "noisy_graph": functools.partial(_noisy, inner=_graph),
     "sum_of_cuts": functools.partial(_sum, makers=(_chain, _hypergraph)),
     "mixed_sum": functools.partial(_sum, makers=(_chain, _pairwise)),
+    "noisy_sum": functools.partial(_sum, makers=(_spread, _noisy_chain, _pairwise)),
+    "generic_sum": functools.partial(_sum, makers=(_coverage, _pairwise)),
+    "partial_minimum": _partial_minimum,
+    "trace_power": _trace_power,
     "coverage": _coverage,
     "log_det": _log_det,
     "mutual_information": _mutual_information,
@@ -153,13 +180,18 @@ SLOW = {
     "noisy_graph",
     "sum_of_cuts",
     "mixed_sum",
+    "noisy_sum",
+    "generic_sum",
+    "partial_minimum",
+    "trace_power",
     "log_det",
     "mutual_information",
 }
-# Those with a solver of whole-array steps.
-PARALLEL = [n for n in ALL if n not in ("mixed_sum", "coverage", "log_det", "mutual_information")]
+# All but these have a solver of whole-array steps.
+GENERIC = ("generic_sum", "trace_power", "coverage", "log_det", "mutual_information")
+PARALLEL = [name for name in ALL if name not in GENERIC]
 # Non-negative and zero on the whole set, as the theory demands.
-BALANCED = [name for name in ALL if name != "log_det"]
+BALANCED = [name for name in ALL if name not in ("log_det", "trace_power")]
 
 
 def grouped(names):

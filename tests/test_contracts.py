@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from tests import campaign, reference
-from tests.families import ALL, BALANCED, P, grouped, instance, make
+from tests.families import ALL, BALANCED, GENERIC, P, grouped, instance, make
 
 pytestmark = pytest.mark.parametrize("name", grouped(ALL))
 
@@ -54,10 +54,10 @@ def test_certificate_and_blocks(name, rng):
         chex.assert_shape([w, dual, labels], F.shape)
         assert status == js.Status.CONVERGED
         assert 0 <= gap < 1e-12
-        assert_allclose(z - w, lam * dual, rtol=0, atol=1e-7 if not F.has_solver(False) else 1e-13)
+        assert_allclose(z - w, lam * dual, rtol=0, atol=1e-7 if name in GENERIC else 1e-13)
         assert reference.infeasibility(table, dual) < 1e-12
         assert all(np.unique(w[labels == label]).size == 1 for label in np.unique(labels))
-        if np.unique(z).size == P or not name.startswith("noisy"):
+        if np.unique(z).size == P or not name.startswith(("noisy_chain", "noisy_graph", "partial")):
             assert np.ravel(labels).tolist() == reference.blocks(table, np.asarray(w))
 
 

@@ -79,3 +79,9 @@ def cardinality() -> Iterator[Row]:
     z = inputs.noise(P)
     single = "pairwise, noise", ours(F, z, lam)
     yield compare("pairwise, whole path", lambda: js.prox_path(F, z), *single, None)
+
+    line, pairs, steps = js.chain(P), F * (0.1 / P), jax.device_put(inputs.steps(P))
+    in_turn = "its two proxes", lambda: js.prox(pairs, js.prox(line, steps, LAM), LAM)
+    yield compare(
+        "chain + pairwise", functools.partial(js.prox, line + pairs, steps, LAM), *in_turn
+    )

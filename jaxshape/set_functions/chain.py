@@ -93,12 +93,19 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
             weighted_z - (w if sample_weight is None else sample_weight * w), w, edge_lam
         )
 
-    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
+    def _split_chain(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
         edge_lam = capacity(self.weights, lam)
         if parts is not None and self.size > 1:
             gain -= divergence(jnp.sign(parts[1:] - parts[:-1]).astype(gain.dtype) * edge_lam)
             edge_lam = jnp.where(parts[:-1] == parts[1:], edge_lam, 0)
-        return chain_min_cut(gain, edge_lam)
+        return gain, edge_lam
+
+    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
+        return chain_min_cut(*self._split_chain(gain, lam, parts))
+
+    def prox_of_parts(self, z: Array, lam: Array, parts: Array | None) -> Array:
+        z, edge_lam = self._split_chain(z, lam, parts)
+        return chain_prox(z, None, edge_lam)
 
     def gauge(self, s: Array) -> Array | None:
         flow = jnp.abs(running_sums(s)[:-1])

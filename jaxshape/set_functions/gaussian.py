@@ -16,9 +16,7 @@ from jaxshape.set_functions.symmetrize import symmetrize
 
 def log_det(K: ArrayLike) -> SetFunction:
     """F(A) = log det K[A, A], for a symmetric positive definite K. It is not symmetric in A."""
-    matrix = checks.floats("K", arrays.square("K", K))
-    checks.require("K", matrix, np.isfinite, "it must be finite")
-    checks.require("K", matrix, _is_mirrored, "K must be symmetric: use (K + K.T) / 2")
+    matrix = symmetric_matrix(K)
     if checks.is_concrete(matrix):
         try:
             np.linalg.cholesky(np.asarray(matrix))
@@ -36,8 +34,15 @@ def mutual_information(K: ArrayLike) -> SetFunction:
     return F.scaled(jnp.asarray(0.5, F.dtype))
 
 
-def _is_mirrored(K: Any) -> Any:
-    return abs(K - K.T) <= float(jnp.finfo(K.dtype).eps) ** 0.5 * abs(K).max()
+def symmetric_matrix(K: ArrayLike) -> Any:
+    matrix = checks.floats("K", arrays.square("K", K))
+    checks.require("K", matrix, np.isfinite, "it must be finite")
+    checks.require("K", matrix, is_mirrored, "K must be symmetric: use (K + K.T) / 2")
+    return matrix
+
+
+def is_mirrored(K: Any, eps: float | None = None) -> Any:
+    return abs(K - K.T) <= (eps or float(jnp.finfo(K.dtype).eps)) ** 0.5 * abs(K).max()
 
 
 @family
@@ -50,7 +55,7 @@ class LogDet(SetFunction):
         return _log_pivots(jnp.where(jnp.outer(mask, mask), self.K, identity)).sum()
 
     def is_valid(self) -> Array:
-        return jnp.all(_is_mirrored(self.K)) & jnp.isfinite(_log_pivots(self.K).sum())
+        return jnp.all(is_mirrored(self.K)) & jnp.isfinite(_log_pivots(self.K).sum())
 
     def marginals(self, order: Array) -> Array:
         # Each pivot is the variance of one element given those before it.

@@ -45,6 +45,13 @@ def padded_edges(edges: Edges, count: int) -> Edges:
     return Edges(*columns)
 
 
+def split_at_levels(edges: Edges, gain: Array, heights: Array) -> tuple[Edges, Array]:
+    """Fill the edges between different heights for good: the edges left, and the gains left."""
+    drop = edges.drops(heights)
+    gain -= edges.divergence(edges.full_flow(drop), gain.size)
+    return edges.scaled((drop == 0).astype(gain.dtype)), gain
+
+
 class NetworkFunction(
     SetFunction,
     MayHaveHardEdges,
@@ -128,14 +135,19 @@ class NetworkFunction(
         x, scaled_dual = graph_prox(self.edges().scaled(lam), weighted_z, sample_weight, layout)
         return x, scaled_dual[: self.size]
 
-    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
+    def _split(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Edges, Array]:
         edges, gain = self.edges().scaled(lam), jnp.pad(gain, (0, self.hidden))
-        if parts is not None:
-            heights = self.lift(-parts)
-            drop = heights[edges.tail] - heights[edges.head]
-            gain -= edges.divergence(edges.full_flow(drop), gain.size)
-            edges = edges.scaled((drop == 0).astype(gain.dtype))
-        return min_cut(edges, gain)[: self.size]
+        return (edges, gain) if parts is None else split_at_levels(edges, gain, self.lift(-parts))
+
+    def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
+        return min_cut(*self._split(gain, lam, parts))[: self.size]
+
+    def prox_of_parts(self, z: Array, lam: Array, parts: Array | None) -> Array:
+        """The prox of each part alone, with the lower-numbered ones held above it."""
+        if parts is None:
+            return self.solve(z, None, lam)[0][: self.size]
+        weights = jnp.pad(jnp.ones_like(z), (0, self.hidden)) if self.hidden else None
+        return graph_prox(*self._split(z, lam, parts), weights, None)[0][: self.size]
 
     def blocks(self, w: Array) -> Array:
         edges, x = self.edges(), self.lift(w)

@@ -3,7 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
@@ -16,6 +16,7 @@ from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.chain import Chain
+from jaxshape.set_functions.hidden_nodes import bisect_ranks, blocks_through_hidden_nodes
 from jaxshape.set_functions.neighbours import at_edges
 from jaxshape.set_functions.network import NetworkFunction
 from jaxshape.set_functions.protocols import HasGauge, Paddable
@@ -97,8 +98,7 @@ class NoisyCut(NetworkFunction, HasGauge, Paddable):
         return jnp.maximum(inner, jnp.where(largest > 0, largest / self.mismatch, 0))
 
     def blocks(self, w: Array) -> Array:
-        # Hidden nodes may have many best values, and one choice can tie what others leave apart.
-        return SetFunction.blocks(self, w)
+        return blocks_through_hidden_nodes(self, w)
 
     def at_edges(self, z: Array) -> Array | None:
         return at_edges(self.inner, z)
@@ -126,13 +126,10 @@ class NoisyChain(NoisyCut):
 
 @in_turn_on_cpu
 def _hidden_ranks(F: NoisyCut, ranks: Array) -> Array:
-    """The rank that each hidden node takes, one bit at a time from the highest."""
-    bits = (F.size - 1).bit_length()
+    """The rank that each hidden node takes, by cuts of the inner network alone."""
 
-    def halve(step: Array, lowest: Array) -> Array:
-        middle = lowest + (1 << (bits - 1 - step))
+    def joins_before(middle: Array, lowest: Array) -> Array:
         gain = jnp.where(ranks < middle, F.mismatch, -F.mismatch)
-        is_above = F.inner.minimize(gain, jnp.ones((), gain.dtype), lowest)
-        return jnp.where(is_above | (middle >= F.size), lowest, middle)
+        return F.inner.minimize(gain, jnp.ones((), gain.dtype), lowest)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(bits), halve, jnp.zeros_like(ranks))
+    return bisect_ranks(joins_before, F.size, F.size)

@@ -4,9 +4,11 @@ from jaxshape import checks
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.decomposition import Decomposition
 from jaxshape.proximal.methods.dedicated import Dedicated
+from jaxshape.proximal.methods.in_turn import InTurn
 from jaxshape.proximal.methods.min_norm import MinNormPoint
 from jaxshape.proximal.methods.parallel import Parallel
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.mixed_sums import is_mixed_sum, other_terms
 
 METHODS: dict[str, Method] = {
     "min_norm_point": MinNormPoint(),
@@ -17,17 +19,21 @@ METHODS: dict[str, Method] = {
 def choose(F: SetFunction, weighted: bool, name: str = "auto", *, repeated: bool = False) -> Method:
     """The method of that name, or else the best one. `repeated` is for a run of close problems."""
     checks.require_choice("method", name, ("auto", "parallel", *METHODS))
+    # Functions of cardinality add little to the work that the other terms of a sum need.
+    core = other_terms(F) if is_mixed_sum(F) else F
     if name == "parallel":
-        if not F.has_solver(False):
+        if not core.has_solver(False):
             raise ValueError(
-                'method="parallel" needs a cut or a function of cardinality, not '
-                f'{type(F).__name__}. Use method="auto".'
+                'method="parallel" needs a cut or a function of cardinality, or a sum of them, '
+                f'not {type(core).__name__}. Use method="auto".'
             )
         return Parallel(choose(F, weighted))
     if name != "auto":
         return METHODS[name]
     if F.has_solver(weighted):
         return Dedicated()
+    if core is not F and not weighted:
+        return InTurn(choose(core, False))
     # Decomposition takes zero weights and is quick on families with a solver, but starts cold.
-    starts_warm = repeated and not F.has_solver(False)
+    starts_warm = repeated and not core.has_solver(False)
     return Decomposition() if weighted and not starts_warm else MinNormPoint()
