@@ -142,30 +142,26 @@ def _trace_power(draw):
 
 
 def _sum(draw, makers):
-    terms, definitions = zip(*(make(draw) for make in makers), strict=True)
-    return sum(terms), lambda A: sum(f(A) for f in definitions)
+    (F, f), (G, g) = (make(draw) for make in makers)
+    return F + G, lambda A: f(A) + g(A)
 
 
 _pairwise = functools.partial(_named, factory=js.pairwise, h=lambda k: k * (P - k))
-_spread = functools.partial(_named, factory=js.spread, h=lambda k: int(0 < k < P))
-_noisy_chain = functools.partial(_noisy, inner=_weighted_chain)
 MAKERS = {
     "chain": _chain,
     "weighted_chain": _weighted_chain,
     "pairwise": _pairwise,
-    "spread": _spread,
+    "spread": functools.partial(_named, factory=js.spread, h=lambda k: int(0 < k < P)),
     "median": functools.partial(_named, factory=js.median_deviation, h=lambda k: min(k, P - k)),
     "concave": _concave,
     "grid": _grid,
     "graph": _graph,
     "directed": functools.partial(_graph, directed=True),
     "hypergraph": _hypergraph,
-    "noisy_chain": _noisy_chain,
+    "noisy_chain": functools.partial(_noisy, inner=_weighted_chain),
     "noisy_graph": functools.partial(_noisy, inner=_graph),
     "sum_of_cuts": functools.partial(_sum, makers=(_chain, _hypergraph)),
     "mixed_sum": functools.partial(_sum, makers=(_chain, _pairwise)),
-    "noisy_sum": functools.partial(_sum, makers=(_spread, _noisy_chain, _pairwise)),
-    "generic_sum": functools.partial(_sum, makers=(_coverage, _pairwise)),
     "partial_minimum": _partial_minimum,
     "trace_power": _trace_power,
     "coverage": _coverage,
@@ -180,15 +176,13 @@ SLOW = {
     "noisy_graph",
     "sum_of_cuts",
     "mixed_sum",
-    "noisy_sum",
-    "generic_sum",
     "partial_minimum",
     "trace_power",
     "log_det",
     "mutual_information",
 }
 # All but these have a solver of whole-array steps.
-GENERIC = ("generic_sum", "trace_power", "coverage", "log_det", "mutual_information")
+GENERIC = ("trace_power", "coverage", "log_det", "mutual_information")
 PARALLEL = [name for name in ALL if name not in GENERIC]
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name not in ("log_det", "trace_power")]

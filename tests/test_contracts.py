@@ -57,7 +57,7 @@ def test_certificate_and_blocks(name, rng):
         assert_allclose(z - w, lam * dual, rtol=0, atol=1e-7 if name in GENERIC else 1e-13)
         assert reference.infeasibility(table, dual) < 1e-12
         assert all(np.unique(w[labels == label]).size == 1 for label in np.unique(labels))
-        if np.unique(z).size == P or not name.startswith(("noisy_chain", "noisy_graph", "partial")):
+        if np.unique(z).size == P or not name.startswith(("noisy", "partial")):
             assert np.ravel(labels).tolist() == reference.blocks(table, np.asarray(w))
 
 
