@@ -6,13 +6,7 @@ from jax import Array
 from jaxshape.kernels.polytopes.min_norm_point import min_norm_point
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import finite_stand_in
-from jaxshape.set_functions.mixed_sums import (
-    cardinality_terms,
-    is_mixed_sum,
-    minimize_in_turn,
-    other_terms,
-)
-from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality, minimize_in_turn
 from jaxshape.set_functions.protocols import Minimizable
 from jaxshape.status import Limits, Status
 
@@ -23,9 +17,8 @@ def smallest_minimizer(
     """The set of `Minimizable.minimize` for any F, and a status."""
     if isinstance(F, Minimizable):
         return F.minimize(gain, lam, parts), jnp.int32(Status.CONVERGED)
-    if is_mixed_sum(F) and isinstance(network := other_terms(F), NetworkFunction):
-        mask = minimize_in_turn(network, cardinality_terms(F), gain, lam, parts)
-        return mask, jnp.int32(Status.CONVERGED)
+    if is_cut_plus_cardinality(F):
+        return minimize_in_turn(F, gain, lam, parts), jnp.int32(Status.CONVERGED)
     F, limits = finite_stand_in(F, jnp.abs(gain).sum(), lam), Limits.default(F.size, gain.dtype)
     found = min_norm_point(F.marginals, gain, None, lam, limits, None, parts)
     return found.w > found.rounding, found.status

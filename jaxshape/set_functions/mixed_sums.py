@@ -7,6 +7,7 @@ Yu, "On decomposing the proximal map", 2013.
 
 import functools
 import operator
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,10 +36,14 @@ def cardinality_terms(F: SetFunction) -> Cardinality:
     return functools.reduce(operator.add, (G for G in _terms(F) if isinstance(G, Cardinality)))
 
 
-def minimize_in_turn(
-    network: NetworkFunction, counts: Cardinality, gain: Array, lam: Array, parts: Array | None
-) -> Array:
-    """`Minimizable.minimize` for their sum: the set where the second prox would be positive."""
+def is_cut_plus_cardinality(F: SetFunction) -> bool:
+    families = NetworkFunction, Cardinality
+    return is_mixed_sum(F) and all(isinstance(G, families) for G in _terms(F))
+
+
+def minimize_in_turn(F: SetFunction, gain: Array, lam: Array, parts: Array | None) -> Array:
+    """`Minimizable.minimize` for such a sum: the set where the second prox would be positive."""
+    network, counts = cast(NetworkFunction, other_terms(F)), cardinality_terms(F)
     w = network.prox_of_parts(gain, lam, parts)
 
     def largest(terms: Array) -> Array:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from tests import families, reference
+from tests import campaign, families, reference
 
 P = 5000
 
@@ -58,8 +58,15 @@ def test_any_first_term_matches_brute_force(name, rng):
         found = js.solve_prox(F, z, 0.25)
         assert_allclose(found.w, reference.prox(table, z, 0.25), rtol=0, atol=1e-12)
         assert reference.infeasibility(table, found.dual) < 1e-12
-        w = js.prox(F, z, 0.25, sample_weight=weights)
-        assert_allclose(w, reference.prox(table, z, 0.25, weights), rtol=0, atol=1e-12)
+        if name in families.PARALLEL:  # Weights send the others to the generic methods.
+            w = js.prox(F, z, 0.25, sample_weight=weights)
+            assert_allclose(w, reference.prox(table, z, 0.25, weights), rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_parallel_method_takes_a_mixed_sum():
+    for seed in range(20):
+        assert campaign.check_small("mixed_sum", np.float64, False, seed, "parallel") == []
 
 
 @pytest.mark.slow
@@ -75,3 +82,12 @@ def test_rounding_in_h_does_not_cut_a_hard_edge(rng):
     k = np.arange(P + 1)
     F = js.chain(P, np.where(k[2:] % 5, np.inf, 0)) + js.cardinality(0.1 * np.minimum(k, P - k))
     assert js.lovasz(F, js.prox(F, rng.normal(size=P), 1.0)) < np.inf
+
+
+@pytest.mark.slow
+def test_hard_edges_do_not_drown_weighted_data_in_float32(rng):
+    """Equal weights of 2 halve lam, which the two proxes solve by another route."""
+    F = js.chain(P, np.where(np.arange(P - 1) % 7, 1, np.inf)) + (0.1 / P) * js.pairwise(P)
+    z = (np.repeat(rng.normal(size=10), P // 10) + rng.normal(size=P)).astype(np.float32)
+    w = js.prox(F, z, 2.0, sample_weight=np.full(P, 2.0))
+    assert_allclose(w, js.prox(F, z.astype(float), 1.0), rtol=0, atol=1e-5)

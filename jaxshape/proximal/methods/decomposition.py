@@ -16,25 +16,35 @@ from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.generic import GenericMethod
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.minimizers import smallest_minimizer
+from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality
 from jaxshape.status import Limits, Status, first_status
 
 
 class Decomposition(GenericMethod):
     def iterate(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
-        return Solved(*_decompose(*problem, limits.max_steps))
+        return Solved(*_decompose(*problem, limits.max_steps, self.keeps_ties(problem.F)))
+
+    def keeps_ties(self, F: SetFunction) -> bool:
+        # These sums may be large, and a finite stand-in for a hard edge would drown their data.
+        return is_cut_plus_cardinality(F)
 
 
 class _State(NamedTuple):
     parts: Array  # how many elements lie in higher parts
     order: Array
-    vertex: Array  # the marginals of `order`
+    vertex: Array  # the marginals of `order`, or a subgradient with their totals on each part
     is_open: Array
     steps: Array
     status: Array
 
 
 def _decompose(
-    F: SetFunction, weighted_z: Array, sample_weight: Array | None, lam: Array, max_steps: Array
+    F: SetFunction,
+    weighted_z: Array,
+    sample_weight: Array | None,
+    lam: Array,
+    max_steps: Array,
+    keeps_ties: bool,
 ) -> tuple[Array, Array, Array, Array]:
     """The minimiser, lam times its dual, the number of calls, and a status."""
     size, eps = weighted_z.size, jnp.finfo(weighted_z.dtype).eps
@@ -50,15 +60,20 @@ def _decompose(
         shift = (block_totals(gain, parts, precise=True) - shrinkage) / weight
         return mean + shift, gain - dense_weight * shift
 
+    def vertex_of(order: Array, heights: Array) -> Array:
+        return F.subgradient(heights) if keeps_ties else F.marginals(order)
+
     def cut(state: _State) -> _State:
         _, gain = balance(state.parts, state.vertex)
-        # Finished parts are broken into single elements, which leaves nothing to solve there.
-        parts = jnp.where(state.is_open, state.parts, inverse(state.order))
+        parts = state.parts
+        if not keeps_ties:
+            # Finished parts are broken into single elements, which leaves nothing to solve there.
+            parts = jnp.where(state.is_open, parts, inverse(state.order))
         gains = jnp.where(state.is_open, gain, lam * state.vertex)
         is_above, status = smallest_minimizer(F, gains, lam, parts)
         is_above &= state.is_open
         order = descending_order(is_above.astype(jnp.int32), parts)
-        vertex = F.marginals(order)
+        vertex = vertex_of(order, is_above.astype(jnp.int32) - 2 * parts)
         shrinkage = lam * vertex
 
         def above(terms: Array) -> Array:
@@ -77,7 +92,9 @@ def _decompose(
         return _State(parts, order, vertex, is_open, state.steps + 1, status)
 
     order, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
-    start = _State(0 * order, order, F.marginals(order), jnp.full(size, size > 1), zero, zero)
+    start = _State(
+        0 * order, order, vertex_of(order, 0 * order), jnp.full(size, size > 1), zero, zero
+    )
     state = lax.while_loop(
         lambda state: state.is_open.any() & (state.steps < max_steps) & (state.status == 0),
         cut,

@@ -12,6 +12,7 @@ from jaxshape.kernels.sequences.sort import descending_order, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
+from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import edge_weights, finite_stand_in, has_hard_edge, softened
 from jaxshape.set_functions.protocols import lift
 from jaxshape.status import Limits, Status, first_status
@@ -21,6 +22,10 @@ class GenericMethod(Method):
     @abc.abstractmethod
     def iterate(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
         """`solve` for a finite F and lam, without the hidden nodes."""
+
+    def keeps_ties(self, F: SetFunction) -> bool:
+        """Whether `iterate` never orders tied elements, and so can take F's hard edges."""
+        return False
 
     def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
         return _solve(problem, limits, state, method=self)
@@ -37,16 +42,23 @@ def _solve(problem: Subproblem, limits: Limits, state: Any, *, method: GenericMe
     )
     imbalance = jnp.where(imbalance > 0, imbalance, 1)
     large = eps ** (-1 / 3) * imbalance / extent(softened(F, 0).marginals, F.size)
+    keeps_ties = method.keeps_ties(F)
 
     def attempt(last: tuple[Array, Array, Solved]) -> tuple[Array, Array, Solved]:
         _, tried, _ = last
-        finite = finite_stand_in(F, imbalance, tried)
-        solved = method.iterate(problem._replace(F=finite, lam=tried), limits, state)
+        if keeps_ties:
+            posed = softened(F, jnp.where(tried > 0, jnp.inf, 0))
+        else:
+            posed = finite_stand_in(F, imbalance, tried)
+        solved = method.iterate(problem._replace(F=posed, lam=tried), limits, state)
         # Where no level set costs anything, a larger lam changes nothing.
         order = descending_order(solved.lifted)
-        ranked, s = solved.lifted[order], finite.marginals(order)
+        ranked = solved.lifted[order]
+        s = posed.subgradient(solved.lifted) if keeps_ties else posed.marginals(order)
         levels = unsort(number_runs(run_starts(ranked)), order)
-        is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= finite.rounding_error(s))
+        is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= posed.rounding_error(s))
+        if keeps_ties:  # With millions of elements, that rounding can pass for a real cost.
+            is_flat &= (tried < lam) | (ranked[0] == ranked[-1])
         total, weight = (
             block_totals(terms, levels, precise=True) for terms in (weighted_z, dense_weight)
         )
