@@ -65,15 +65,15 @@ def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) 
     return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
 
 
-@jax.custom_jvp
-def differentiable_group_flow(problem: GroupProblem, limits: Limits) -> GroupSolved:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def differentiable_group_flow(problem: GroupProblem, limits: Limits, is_chain: bool) -> GroupSolved:
     """`group_flow`, with derivatives of w. They are NaN where the solver failed."""
-    return group_flow(problem, limits, None)
+    return group_flow(problem, limits, is_chain=is_chain)
 
 
 @differentiable_group_flow.defjvp
-def _group_flow_jvp(primals: Any, tangents: Any) -> tuple[GroupSolved, GroupSolved]:
-    solved = differentiable_group_flow(*primals)
+def _group_flow_jvp(is_chain: bool, primals: Any, tangents: Any) -> tuple[GroupSolved, GroupSolved]:
+    solved = differentiable_group_flow(primals[0], primals[1], is_chain)
     tangent = with_auto_axes(_tangent, recompute=True)
     change = tangent(primals[0], tangents[0], solved.w, solved.labels)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)

@@ -18,6 +18,7 @@ from jaxshape.proximal.group_derivative import differentiable_group_flow
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.proximal.prox import checked_limits, solve_prox
 from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
+from jaxshape.set_functions.chain import Chain
 from jaxshape.set_functions.network import Graph, NetworkFunction
 from jaxshape.status import Limits, Status
 
@@ -186,9 +187,11 @@ def group_problem(
     return GroupProblem(Edges(tail, head, capacity, capacity), z, weight, threshold), is_valid
 
 
-def solve_rows(problem: GroupProblem, is_valid: Array, limits: Limits) -> GroupSolved:
+def solve_rows(
+    F: SetFunction, problem: GroupProblem, is_valid: Array, limits: Limits
+) -> GroupSolved:
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
-    solved = differentiable_group_flow(problem, limits)
+    solved = differentiable_group_flow(problem, limits, isinstance(F, Chain))
     # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
     is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
     w = jnp.where(
@@ -209,7 +212,7 @@ def _solve_group_prox(
         lam = jnp.where(is_valid, lam, jnp.nan)
         w, _, labels, gap, steps, status = solve_prox(F, z, lam, sample_weight=weight)
     else:
-        w, labels, gap, steps, status, _ = solve_rows(problem, is_valid, limits)
+        w, labels, gap, steps, status = solve_rows(F, problem, is_valid, limits)
     return GroupProxSolution(
         w.reshape(z.shape).astype(dtype), labels.reshape(F.shape), gap.astype(dtype), steps, status
     )

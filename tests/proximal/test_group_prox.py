@@ -137,7 +137,7 @@ def test_derivatives_match_differences_and_their_transpose(rng):
 def test_degrees_of_freedom_estimate_the_jacobians_trace(rng):
     F, z = js.chain(60), rng.normal(size=(60, 3))
     problem, is_valid = group_problem(F, jnp.asarray(z), jnp.asarray(1.3), None)
-    solved = solve_rows(problem, is_valid, default_limits(z.dtype))
+    solved = solve_rows(F, problem, is_valid, default_limits(z.dtype))
     trace = np.trace(jax.jacfwd(js.group_prox, 1)(F, z, 1.3).reshape(180, 180))
     assert trace < 0.8 * 3 * (solved.labels.max() + 1)
     assert_allclose(degrees_of_freedom(problem, solved.w, solved.labels), trace, rtol=0.05)
@@ -164,3 +164,20 @@ def test_degrees_of_freedom_estimate_the_jacobians_trace(rng):
 def test_bad_input_is_named(error, message, F, z, options):
     with pytest.raises(error, match=message):
         js.group_prox(F(), z, 1.0, **options)
+
+
+@SLOW
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_chain_with_long_blocks_takes_few_steps(dtype, rng):
+    """The certificate: the residuals add up to a flow that is full along each jump."""
+    z = np.repeat(rng.normal(size=(4, 3)), 2000, axis=0) + rng.normal(size=(8000, 3))
+    for lam in 40.0, 400.0:
+        found = js.solve_group_prox(js.chain(8000), z.astype(dtype), lam)
+        w = np.asarray(found.w, float)
+        flow, jumps = np.cumsum(z - w, axis=0)[:-1] / lam, -np.diff(w, axis=0)
+        heights = np.linalg.norm(jumps, axis=1, keepdims=True)
+        is_jump, tolerance = heights[:, 0] > 0.02, 1e-5 if dtype is np.float64 else 2e-3
+        assert found.converged
+        assert found.steps <= 1000
+        assert np.linalg.norm(flow, axis=1).max() <= 1 + tolerance
+        assert_allclose(flow[is_jump], jumps[is_jump] / heights[is_jump], rtol=0, atol=tolerance)

@@ -6,6 +6,8 @@ share their mean, and the duality gap is that of this tied answer.
 
 Those steps need a squared loss with positive weights. At a missing reading, or an outlier under
 Huber's loss, each round of steps uses a quadratic that touches the loss from above.
+
+On a chain, an interior-point method finds the flow first, and these steps only confirm it.
 """
 
 from typing import NamedTuple
@@ -15,9 +17,10 @@ from jax import Array, lax
 
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.sequences.group_chain import interior_point
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.xla.loops import pick
-from jaxshape.kernels.xla.platforms import in_turn_on_cpu
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
 from jaxshape.status import Limits, Status, first_status
 
 # Steps between two checks of the gap, which costs about five.
@@ -28,6 +31,8 @@ PROXIMAL_WEIGHT = 0.1
 CAUTION = 1e3
 # A run that has stopped gaining may end with a gap of up to this many roundings of the objective.
 MOST_ROUNDINGS = 1000
+# The interior-point method's work grows with the cube of the number of channels.
+MAX_CHAIN_CHANNELS = 32
 
 
 class GroupProblem(NamedTuple):
@@ -50,7 +55,6 @@ class GroupSolved(NamedTuple):
     gap: Array
     steps: Array
     status: Array
-    flow: Array
 
 
 class _Quadratic(NamedTuple):
@@ -84,8 +88,8 @@ def lengths(rows: Array) -> Array:
 
 
 @in_turn_on_cpu
-def group_flow(problem: GroupProblem, limits: Limits, start: Array | None) -> GroupSolved:
-    """Run until the gap is `limits.tol` times the objective. `start` is any flow, or None."""
+def group_flow(problem: GroupProblem, limits: Limits, *, is_chain: bool) -> GroupSolved:
+    """Run until the gap is `limits.tol` times the objective."""
     edges, z, weight, threshold = problem
     edges = edges.within(len(z))
     # On a unit scale no square overflows, and an offset costs no precision.
@@ -104,13 +108,31 @@ def group_flow(problem: GroupProblem, limits: Limits, start: Array | None) -> Gr
         weight / typical,
         None if threshold is None else threshold / force,
     )
-    flow = jnp.zeros((capacity.size, z.shape[1]), z.dtype) if start is None else start / force
-    found = _solve(unit, limits, _within_balls(flow, capacity))
+    has_start = is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS
+    found = _solve(unit, limits, *(_chain_start if has_start else _cold_start)(unit, limits.tol))
     w = (mean + spread * found.w)[first_members(found.labels)]
-    return found._replace(w=w, gap=found.gap * force * spread, flow=found.flow * force)
+    return found._replace(w=w, gap=found.gap * force * spread)
 
 
-def _solve(problem: GroupProblem, limits: Limits, flow: Array) -> GroupSolved:
+def _cold_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
+    return problem.z, jnp.zeros((problem.edges.tail.size, problem.z.shape[1]), problem.z.dtype)
+
+
+@on_accelerators(_cold_start)
+def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
+    least = jnp.finfo(problem.z.dtype).eps ** 0.75
+
+    def loss(w: Array) -> tuple[Array, Array]:
+        influence = problem.influence(w)
+        is_exact = influence == problem.weight * (problem.z - w)
+        secant = _ratio(jnp.abs(influence), jnp.abs(problem.z - w))
+        return influence, jnp.maximum(jnp.where(is_exact, problem.weight, secant), least)
+
+    w, flow = interior_point(loss, jnp.zeros_like(problem.z), problem.edges.forward, tol)
+    return w, _within_balls(flow, problem.edges.forward)
+
+
+def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> GroupSolved:
     edges, z = problem.edges, problem.z
     size, eps = len(z), jnp.finfo(z.dtype).eps
     degree = edges.at_both_ends(edges.is_live.astype(z.dtype), size)
@@ -149,7 +171,7 @@ def _solve(problem: GroupProblem, limits: Limits, flow: Array) -> GroupSolved:
         return ~has_converged(state) & (state.steps < limits.max_steps) & ~jnp.isnan(state.tied.gap)
 
     zero, unknown, no_steps = jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype), jnp.int32(0)
-    untied = _Tied(z, jnp.arange(size, dtype=jnp.int32), unknown, zero)
+    untied = _Tied(w, jnp.arange(size, dtype=jnp.int32), unknown, zero)
     start = _State(
         no_steps, flow, flow, zero, _Quadratic(jnp.ones_like(z), z), untied, unknown, no_steps
     )
@@ -160,7 +182,7 @@ def _solve(problem: GroupProblem, limits: Limits, flow: Array) -> GroupSolved:
     tied = _tie_close_blocks(
         problem, state, jnp.maximum(limits.tol * state.tied.objective, state.tied.gap)
     )
-    return GroupSolved(*tied[:3], state.steps, status, state.flow)
+    return GroupSolved(*tied[:3], state.steps, status)
 
 
 def _majorant(problem: GroupProblem, w: Array) -> _Quadratic:

@@ -48,7 +48,7 @@ def convex_clustering(
 ) -> Clustering:
     """Cluster points: minimise ½ Σ ‖wᵢ − xᵢ‖² + lam·Σ dᵢⱼ‖wᵢ − wⱼ‖₂ over pairs of neighbours.
 
-    Points whose fitted rows are equal form a cluster, which may have any shape. There is no random
+    Points whose fitted rows are equal form a cluster, which need not be round. There is no random
     start. It runs eagerly and in float64. Distances are Euclidean, so give the columns one scale.
 
     Args:

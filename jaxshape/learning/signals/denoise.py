@@ -186,6 +186,7 @@ def _read(F: SetFunction, z: Any, sample_weight: Any, *inputs: Any) -> Readings:
 
 def _require_success(result: Denoised, n_blocks: int | None) -> None:
     if np.isnan(np.asarray(result.signal)).any():
-        raise ValueError("The prox could not be solved. solve_prox(F, z, lam).status says why.")
+        solver = "solve_prox" if result.signal.shape == result.labels.shape else "solve_group_prox"
+        raise ValueError(f"The prox could not be solved. {solver}(F, z, lam).status says why.")
     if n_blocks is not None and (least := int(np.asarray(result.labels).max()) + 1) > n_blocks:
         raise ValueError(f"n_blocks is {n_blocks}, but F leaves {least} blocks at any large lam.")

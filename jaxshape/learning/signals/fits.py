@@ -118,7 +118,7 @@ def _fit_rows(
 ) -> tuple[Array, ...]:
     F, z, sample_weight, _, tol = readings
     problem, is_valid = group_problem(F, z, lam, sample_weight, threshold)
-    solved = solve_rows(problem, is_valid, default_limits(z.dtype)._replace(tol=tol))  # type: ignore[arg-type]
+    solved = solve_rows(F, problem, is_valid, default_limits(z.dtype)._replace(tol=tol))  # type: ignore[arg-type]
     blocks = jnp.ones((), z.dtype)
     if sigma is not None:  # Only SURE needs the freedom. Less a constant, one block counts as 1.
         beyond_one = degrees_of_freedom(problem, solved.w, solved.labels) - z.shape[1]
