@@ -59,6 +59,7 @@ from jaxshape.theory.recovery import RecoveryConditions, recovery_bound, recover
 from jaxshape.theory.simulation import RecoveryProbability, recovery_probability
 from jaxshape.theory.unit_ball import extreme_points, faces
 
+__version__ = "0.1.0"
 __all__ = [
     "Candidate",
     "ChangePoints",

@@ -6,7 +6,9 @@ They need matplotlib, which the `plot` extra installs.
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError('jaxshape.plot needs matplotlib: pip install "matplotlib>=3.8".') from error
+    raise ImportError(
+        'jaxshape.plot needs the plot extra: pip install "matplotlib>=3.8".'
+    ) from error
 
 from jaxshape.plot.clusters import clusters
 from jaxshape.plot.images import image
