@@ -20,14 +20,28 @@ class Limits(NamedTuple):
 
 
 class Status(enum.IntEnum):
-    """The `status` of a result. It is stored as an int32 array: `Status(int(result.status))`."""
+    """Why a solver stopped. A result stores it as an int32 array.
+
+    Attributes:
+        CONVERGED: The problem is solved.
+        MAX_STEPS: The limit on steps came first.
+        STALLED: Rounding stopped all progress short of the answer. Use float64.
+        DIVERGED: The answer is not finite, or no minimum exists.
+        NOT_SUBMODULAR: The solver met a proof that F is not submodular.
+        INVALID_INPUT: A traced argument held a value that would have raised ValueError.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.Status(int(js.solve_prox(js.chain(2), [0, 4], 1.0).status)).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
-    MAX_STEPS = 1  # the step limit came first
-    STALLED = 2  # rounding stopped all progress before the tolerance was met
-    DIVERGED = 3  # the iterates or the answer are not finite, or no minimum exists
-    NOT_SUBMODULAR = 4  # the solver met a proof that F is not submodular
-    INVALID_INPUT = 5  # a traced argument held a value that would have raised ValueError
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NOT_SUBMODULAR = 4
+    INVALID_INPUT = 5
 
 
 def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:

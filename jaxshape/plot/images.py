@@ -20,9 +20,22 @@ COLOUR_SCALES = 1, 255, 65535
 def image(
     fit: Denoised | ArrayLike, *, ax: Axes | None = None, outlines: bool | None = None, **style: Any
 ) -> Axes:
-    """A grey or colour image with its regions of equal value outlined. `style` goes to `imshow`.
+    """Draw a grey or colour image, with its regions of equal value outlined.
 
-    By default, outlines are left out where they would hide the picture.
+    Args:
+        fit: The result of `denoise`, or an array. Colours run from 0 to 1, 255 or 65,535, and any
+            other range is stretched. A pixel with a missing value is left blank.
+        ax: The Axes to draw on. By default, those of a new figure.
+        outlines: Whether to draw the outlines. By default they are left out where they would hide
+            the picture.
+        **style: Further arguments of `imshow`.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> ax = js.plot.image([[1, 1, 0], [1, 0, 0]])
     """
     given = fit.signal if isinstance(fit, Denoised) else fit
     given = checks.real("fit", given)

@@ -19,6 +19,11 @@ def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
 
     Returns:
         The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> X, y = [[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 6, 7]
+        >>> ax = js.plot.cross_validation(js.regress(js.chain(2), X, y, lams=[1.0, 0.1], folds=2))
     """
     if getattr(model, "cv", None) is None:
         raise ValueError("model has no cross-validation. Pass the result of regress without lam.")

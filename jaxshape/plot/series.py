@@ -18,10 +18,22 @@ TIME_UNITS = {"days": 86400, "h": 3600, "min": 60, "s": 1}
 def signal(
     z: ArrayLike, fit: Denoised | ChangePoints | ArrayLike, *, ax: Axes | None = None
 ) -> Axes:
-    """A series and its fit, with any outliers and change points.
+    """Draw a series and its fit, with any outliers and change points.
 
-    A pandas object is drawn against its index, if that holds numbers, dates or durations.
-    Several channels are drawn one above the other, each on its own scale.
+    Args:
+        z: The data. A pandas object is drawn against its index, if that holds rising or falling
+            numbers, dates or durations. Several channels are drawn one above the other, each on its
+            own scale.
+        fit: The result of `denoise` or `change_points`, or an array like z.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> z = [4, 0, 3, 1]
+        >>> ax = js.plot.signal(z, js.denoise(js.chain(4), z, 0.75))
     """
     if isinstance(z, Denoised | ChangePoints):
         raise TypeError("The data come first: call signal(z, fit).")

@@ -19,9 +19,19 @@ MAX_HASSE_BLOCKS = 200
 
 
 def path(path: Path | RegressionPath, *, ax: Axes | None = None) -> Axes:
-    """Each entry of the prox against lam, drawn through at most 200 of the knots.
+    """Draw each entry of an estimate against lam.
 
-    For the result of `regress_path`, each coefficient against lam.
+    Args:
+        path: The result of `prox_path`, which is drawn through at most 200 of its knots, or of
+            `regress_path`.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> ax = js.plot.path(js.prox_path(js.chain(4), [4, 0, 3, 1]))
     """
     if isinstance(path, RegressionPath):
         return coefficient_path(path, ax)
@@ -38,7 +48,19 @@ def path(path: Path | RegressionPath, *, ax: Axes | None = None) -> Axes:
 
 
 def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
-    """The polygon {f ≤ 1} for p = 3, in the plane where w sums to zero."""
+    """Draw the polygon {f ≤ 1} in the plane where w sums to zero.
+
+    Args:
+        F: A set function of three elements.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> ax = js.plot.unit_ball(js.chain(3))
+    """
     if F.size != 3:
         raise ValueError(f"The unit ball is a polygon only for p = 3, but p is {F.size}.")
     plane = np.array([[1, 0, -1], [-1, 2, -1]]) / np.sqrt([[2], [6]])
@@ -60,7 +82,20 @@ def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
 
 
 def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None = None) -> Axes:
-    """The blocks of a lattice, each pointing to those just below it. `names` label them."""
+    """Draw the blocks of a lattice, each pointing to those just below it.
+
+    Args:
+        lattice: The result of `lattice`.
+        ax: The Axes to draw on. By default, those of a new figure.
+        names: A label for each block. By default, its elements.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jaxshape as js
+        >>> ax = js.plot.hasse(js.lattice(js.chain(3), [1, 0, 1]))
+    """
     labels, edges = np.ravel(lattice.labels), np.asarray(lattice.edges).reshape(-1, 2)
     count = int(labels.max()) + 1
     checks.require_size("The number of blocks", count, MAX_HASSE_BLOCKS, "Draw a smaller lattice.")
@@ -105,7 +140,24 @@ def recovery(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The simulated probability of recovery against noise, with its interval and the bounds."""
+    """Draw the simulated probability of recovery against the noise, with its interval and bounds.
+
+    Args:
+        sigmas: The standard deviations of the noise.
+        simulated: The result of `recovery_probability`, vmapped over them.
+        bound: The value of `recovery_bound` at each.
+        sharp_bound: The same with `sharp=True`.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> import jax, numpy as np, jaxshape as js
+        >>> key, sigmas, w = jax.random.key(0), np.array([0.05, 0.2]), [0, 0, 1, 1, 0, 0]
+        >>> simulate = lambda sigma: js.recovery_probability(key, js.chain(6), w, 0.25, sigma, 1000)
+        >>> ax = js.plot.recovery(sigmas, jax.vmap(simulate)(sigmas))
+    """
     sigmas = as_floats("sigmas", sigmas, 1)
     ax = axes(ax)
     ax.fill_between(sigmas, simulated.low, simulated.high, color="C0", alpha=0.25, linewidth=0)

@@ -24,9 +24,19 @@ from jaxshape.set_functions.protocols import HasGauge
 
 
 def dual_norm(F: SetFunction, s: ArrayLike) -> Array:
-    """The largest s(A) / F(A): the least t that puts s in t times the base polyhedron.
+    """The norm dual to the penalty: the largest s(A) / F(A), where s(A) is Σ sᵢ over A.
 
-    F must be non-negative and zero on V. The result is infinite unless s sums to zero.
+    Args:
+        F: A set function that is non-negative, and zero on the whole set.
+        s: An array of F's shape.
+
+    Returns:
+        A scalar, with derivatives. It is infinite unless s sums to zero.
+
+    Example:
+        >>> import jaxshape as js
+        >>> float(js.dual_norm(js.chain(4), [2, -2, 1, -1]))
+        2.0
     """
     require_set_function(F)
     s = checks.real("s", s)
@@ -34,7 +44,21 @@ def dual_norm(F: SetFunction, s: ArrayLike) -> Array:
 
 
 def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
-    """The least lam at which `prox(F, z, lam)` is constant, and infinity if there is none."""
+    """The least lam at which `prox(F, z, lam)` is constant: `dual_norm(F, z − mean(z))`.
+
+    Args:
+        F: A set function that is non-negative, and zero on the whole set.
+        z: The data, of F's shape.
+
+    Returns:
+        A scalar, with derivatives. It is infinite if no lam gives a constant, as on a graph in
+        several parts.
+
+    Example:
+        >>> import jaxshape as js
+        >>> float(js.lambda_max(js.chain(4), [4, 0, 3, 1]))
+        2.0
+    """
     require_set_function(F)
     z = checks.real("z", z)
     return _checked_gauge(F, flat_vector("z", F, z), centre=True).astype(checks.float_type(z))

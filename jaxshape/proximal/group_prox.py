@@ -34,7 +34,13 @@ class GroupProxSolution(NamedTuple):
         gap: The duality gap, which bounds the error in the objective. With zero sample weights it
             is an estimate.
         steps: The number of steps taken.
-        status: Why the solver stopped: see `Status`. `converged` tells whether it is 0.
+        status: Why the solver stopped: see `Status`.
+        converged: Whether the status is CONVERGED.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.solve_group_prox(js.chain(3), [[0, 0], [0, 1], [6, 8]], 2.5).w.shape
+        (3, 2)
     """
 
     w: Array

@@ -18,10 +18,23 @@ from jaxshape.status import Status
 
 
 def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array, Array]:
-    """The smallest set A that minimises lam·F(A) − z(A), as a mask, and that minimum.
+    """The smallest set A that minimises lam·F(A) − Σ zᵢ over A.
 
-    An entry of z that is +∞ puts its element in A, and −∞ keeps it out. The minimum leaves those
-    entries out. A bad traced value, or a solver that stopped short, gives an empty mask and NaN.
+    Args:
+        F: The set function.
+        z: What each element gains by being in A, of F's shape. +∞ holds an element in A, and −∞
+            keeps it out.
+        lam: The weight of F.
+
+    Returns:
+        The set as a boolean mask, and the minimum, which leaves infinite gains out. A bad traced
+        value, or a solver that stopped short, gives an empty mask and NaN.
+
+    Example:
+        >>> import jaxshape as js
+        >>> mask, least = js.minimize(js.chain(2), [3, -3])
+        >>> mask.tolist(), float(least)
+        ([True, False], -2.0)
     """
     require_set_function(F)
     z = checks.shaped("z", z, F.shape)

@@ -27,11 +27,23 @@ SMALL, COARSENESS = 4096, 16.0
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Path:
-    """The piecewise-affine map from lam to `prox(F, z, lam)`. `at` and `labels` can be traced."""
+    """The result of `prox_path`: the piecewise-linear map from lam to `prox(F, z, lam)`.
+
+    Attributes:
+        F: The set function.
+        z: The data.
+        knots: The values of lam at which blocks merge: ascending, distinct and positive.
+
+    Example:
+        >>> import jaxshape as js
+        >>> path = js.prox_path(js.chain(2), [0, 4])
+        >>> path.knots.tolist(), path.labels(3.0).tolist()
+        ([2.0], [0, 0])
+    """
 
     F: SetFunction
     z: Array
-    knots: Array  # where blocks merge: ascending, distinct and positive
+    knots: Array
     _lineup: MergeOrder  # Pickles hold the names of these two fields.
     _times: Array  # when each gap of that sequence closes
 
@@ -70,7 +82,20 @@ class Path:
 
 
 def prox_path(F: SetFunction, z: ArrayLike) -> Path:
-    """The exact path of a uniform chain or a cardinality function, in O(p log p). Runs eagerly."""
+    """The exact prox at every lam at once, in O(p log p). It runs eagerly.
+
+    Args:
+        F: A chain with equal weights, or a cardinality function. Their blocks only ever merge.
+        z: The data, of F's shape.
+
+    Returns:
+        A `Path`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox_path(js.chain(4), [4, 0, 3, 1]).at(0.75).tolist()
+        [3.25, 1.5, 1.625, 1.625]
+    """
     z = checks.real("z", z)
     values = flat_vector("z", F, z)
     checks.require_concrete("prox_path", (F, values))

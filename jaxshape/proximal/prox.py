@@ -24,13 +24,30 @@ from jaxshape.status import Limits, Status
 
 
 class ProxSolution(NamedTuple):
-    """The prox with its certificate. Only `w` has derivatives."""
+    """The result of `solve_prox`. Only `w` has derivatives.
+
+    Attributes:
+        w: The minimiser.
+        dual: The subgradient s of f that proves w optimal. Without l1 or bounds, sample_weight·(z −
+            w) = lam·s.
+        labels: The block of each element, numbered by first appearance. For a noisy cut or a
+            partial minimum of exactly tied data, they may join blocks that `lattice` keeps apart.
+        gap: The duality gap, which bounds the error in the objective.
+        steps: The number of steps of a generic method, and otherwise 1.
+        status: Why the solver stopped: see `Status`.
+        converged: Whether the status is CONVERGED.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.solve_prox(js.chain(2), [0, 4], 1.0).dual.tolist()
+        [-1.0, 1.0]
+    """
 
     w: Array
-    dual: Array  # s in the base polyhedron; without l1 or bounds, sample_weight·(z − w) = lam·s
-    labels: Array  # the block of each element, numbered by first appearance
-    gap: Array  # the duality gap, which bounds the error in the objective
-    steps: Array  # 1 for a dedicated solver
+    dual: Array
+    labels: Array
+    gap: Array
+    steps: Array
     status: Array
 
     @property
@@ -48,11 +65,34 @@ def prox(
     bounds: Bounds | None = None,
     method: str = "auto",
 ) -> Array:
-    """The minimiser of ½ Σ mᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ|, with m = `sample_weight`.
+    """Minimise ½ Σ mᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ| exactly.
 
-    Values in one block are bit-identical. z may be NaN where m is 0. `bounds` is a pair of scalars,
-    either of which may be None. `method` is "auto", "min_norm_point" or "decomposition".
-    A bad traced value or a solver that stopped short gives NaN, and `solve_prox` says why.
+    The values in one block are bit-identical, so `==` finds them. It works under `jit`, `vmap` and
+    `grad`, with derivatives in z, lam, the weights, l1, the bounds and F's float leaves. Where
+    blocks are just merging, the derivatives are those of the answer's own blocks.
+
+    Args:
+        F: The set function, whose penalty is f.
+        z: The data, of F's shape. It may be NaN where its weight is 0.
+        lam: The strength of the penalty, from 0 to infinity.
+        sample_weight: The weights m: a scalar, or an array of F's shape. Zero marks a missing
+            reading.
+        l1: The strength of a lasso penalty: a scalar, or an array of F's shape.
+        bounds: A pair (low, high) of scalars that w must lie between. Either may be None.
+        method: "auto" takes the best solver for F and the platform. "parallel" is the one made of
+            whole-array steps. "min_norm_point" and "decomposition" serve any F.
+
+    Returns:
+        The minimiser, with the shape and float type of z. It is NaN if a traced argument was bad or
+        the solver stopped short, and `solve_prox` says why.
+
+    Raises:
+        ValueError: If a shape is wrong, or a concrete value is out of range.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.chain(4), [4, 0, 3, 1], 0.75).tolist()
+        [3.25, 1.5, 1.625, 1.625]
     """
     require_set_function(F)
     given, z = z, checks.real("z", z)
@@ -76,11 +116,29 @@ def solve_prox(
     max_steps: int | Array | None = None,
     warm_start: ProxSolution | None = None,
 ) -> ProxSolution:
-    """`prox`, with its dual, blocks, duality gap and status.
+    """`prox`, with its blocks, dual solution, duality gap and status.
 
-    The generic methods take at most `max_steps` steps, and return their last iterate. The
-    minimum-norm point runs to rounding level, or until its gap is at most `tol` times half the
-    squared spread of z. It starts from `warm_start`, an earlier solution for the same F.
+    Args:
+        F: The set function.
+        z: The data, of F's shape.
+        lam: The strength of the penalty.
+        sample_weight: The weight of each reading.
+        l1: The strength of a lasso penalty.
+        bounds: A pair (low, high) of scalars or None.
+        method: The solver, as in `prox`.
+        tol: The minimum-norm point stops once its gap is at most this times half the squared spread
+            of z. By default it runs to rounding level.
+        max_steps: The limit on steps of the generic methods, which then return their last iterate.
+        warm_start: An earlier solution for the same F, from which the minimum-norm point starts.
+
+    Returns:
+        A `ProxSolution`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> found = js.solve_prox(js.chain(4), [4, 0, 3, 1], 0.75)
+        >>> found.labels.tolist(), bool(found.converged)
+        ([0, 1, 2, 2], True)
     """
     require_set_function(F)
     given, z = z, checks.real("z", z)

@@ -26,10 +26,23 @@ MAX_SIZE_FOR_GREEDY = 2**16
 
 
 class SetFunction(abc.ABC):
-    """A submodular function F of the subsets of an array of shape `F.shape`.
+    """A submodular function F of the subsets of an array, which defines a penalty f.
 
-    Users call `F(mask)`, `F + G` and `c * F`. The other methods are for the authors of families:
-    they take flat, checked arrays, and all but `value` have a generic form.
+    Make one with a factory such as `chain`. `F(mask)` evaluates it, and `F + G` and `c * F` combine
+    it. It is a pytree whose leaves are its weights, so new weights do not compile again.
+
+    The methods are for the authors of families. They take flat, checked arrays, and all but `value`
+    have a generic form.
+
+    Attributes:
+        shape: The shape of masks, data and estimates.
+        size: The number of elements, p.
+
+    Example:
+        >>> import jaxshape as js
+        >>> F = js.chain(4) + 2 * js.spread(4)
+        >>> F.shape, float(F([1, 1, 0, 0]))
+        ((4,), 3.0)
     """
 
     shape: tuple[int, ...]

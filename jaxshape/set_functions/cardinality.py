@@ -34,7 +34,25 @@ MAX_HASSE_ARCS = 10**7
 
 
 def cardinality(h: ArrayLike) -> SetFunction:
-    """F(A) = h[|A|], for a concave `h` of length p + 1 with h[0] = 0."""
+    """A penalty on the sorted values: f(w) = Σₖ (h[k] − h[k − 1])·(the k-th largest entry of w).
+
+    It clusters values wherever they stand. Ties form at the ranks where h bends.
+
+    Args:
+        h: A concave sequence of length p + 1, with h[0] = 0. With h[p] = 0 too, adding a constant
+            to w costs nothing.
+
+    Returns:
+        A set function of shape `(p,)`, with F(A) = h[|A|].
+
+    Raises:
+        ValueError: If h is not concave, or does not start at 0.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.cardinality([0, 1, 1, 1, 0]), [4, 0, 3, 1], 0.5).tolist()
+        [3.5, 0.5, 3.0, 1.0]
+    """
     given = checks.real("h", h)
     given = given[:, 0] if given.shape[1:] == (1,) else given
     if given.ndim != 1 or given.size < 2:
@@ -63,19 +81,57 @@ def cardinality(h: ArrayLike) -> SetFunction:
 
 
 def pairwise(p: int) -> SetFunction:
-    """F(A) = |A|·(p − |A|), so f(w) = Σ_{i<j} |wᵢ − wⱼ|: convex clustering."""
+    """A penalty that clusters values in any position: f(w) = Σ |wᵢ − wⱼ| over all pairs i < j.
+
+    Each entry is in p − 1 pairs, so useful values of lam are about 1/p times those for a chain.
+
+    Args:
+        p: The number of elements.
+
+    Returns:
+        A set function of shape `(p,)`, with F(A) = |A|·(p − |A|).
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.pairwise(4), [4, 0, 3, 1], 0.25).tolist()
+        [3.25, 0.75, 2.75, 1.25]
+    """
     p = checks.count("p", p)
     return _from_increments(p - 1 - 2 * np.arange(p))
 
 
 def spread(p: int) -> SetFunction:
-    """F(A) = 1 unless A is empty or everything, so f(w) = max w − min w."""
+    """The range, which ties the highest values and the lowest: f(w) = max w − min w.
+
+    Args:
+        p: The number of elements.
+
+    Returns:
+        A set function of shape `(p,)`. F(A) is 1, unless A is empty or everything.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.spread(4), [4, 0, 3, 1], 2.0).tolist()
+        [2.5, 1.5, 2.5, 1.5]
+    """
     k = np.arange(checks.count("p", p))
     return _from_increments((k == 0).astype(int) - (k == p - 1))
 
 
 def median_deviation(p: int) -> SetFunction:
-    """F(A) = min(|A|, p − |A|), so f(w) = Σ |wᵢ − median(w)|."""
+    """A penalty that forms one cluster in the middle: f(w) = Σ |wᵢ − median(w)|.
+
+    Args:
+        p: The number of elements.
+
+    Returns:
+        A set function of shape `(p,)`, with F(A) = min(|A|, p − |A|).
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.median_deviation(4), [4, 0, 3, 1], 1.5).tolist()
+        [2.5, 1.5, 2.0, 2.0]
+    """
     p = checks.count("p", p)
     return _from_increments(np.sign(p - 1 - 2 * np.arange(p)))
 

@@ -30,7 +30,23 @@ from jaxshape.set_functions.pytrees import family, static
 
 
 def chain(p: int, weights: ArrayLike | None = None) -> SetFunction:
-    """f(w) = Σ weightsᵢ·|wᵢ₊₁ − wᵢ|. `weights` is a scalar, or has p − 1 entries."""
+    """Total variation on a sequence: f(w) = Σ weightsᵢ·|wᵢ₊₁ − wᵢ|.
+
+    It favours estimates that are constant between a few jumps, and is the fused lasso's penalty.
+
+    Args:
+        p: The number of elements.
+        weights: The price of a unit jump: a scalar, or p − 1 numbers. The default is 1. Zero leaves
+            a jump free, and infinity forbids it.
+
+    Returns:
+        A set function of shape `(p,)`. F(A) is the weight of the edges with one end in A.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.chain(4), [4, 0, 3, 1], 0.75).tolist()
+        [3.25, 1.5, 1.625, 1.625]
+    """
     p = checks.count("p", p)
     weights = checked_weights("weights", weights, (p - 1,))
     # Kernels cannot index an empty array.

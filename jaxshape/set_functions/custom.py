@@ -15,10 +15,25 @@ from jaxshape.set_functions.pytrees import family, is_float, static
 
 
 def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) -> SetFunction:
-    """F(A) = fn(params, mask), for a traceable `fn` that is submodular in its boolean mask.
+    """Your own set function: F(A) = fn(params, mask).
 
-    `params` is a pytree of arrays: new values do not recompile, and `prox` has derivatives in
-    them. Solvers subtract F(∅). They trust submodularity, which `is_submodular` can test.
+    Solvers subtract F(∅). They trust that F is submodular, which `is_submodular` can test. Its prox
+    is limited to 4,096 elements.
+
+    Args:
+        p: The number of elements.
+        fn: A function that JAX can trace, from `params` and a boolean mask of length p to a scalar.
+        params: A pytree of arrays. New values do not compile again, and `prox` has derivatives in
+            them.
+
+    Returns:
+        A set function of shape `(p,)`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> F = js.set_function(4, lambda params, mask: mask.sum() ** 0.5)
+        >>> float(F([1, 1, 1, 1]))
+        2.0
     """
     p = checks.count("p", p)
     _require_two_arguments(fn)

@@ -19,9 +19,28 @@ ROUNDING = 1e-5
 def cut(
     p: int, edges: ArrayLike, weights: ArrayLike | None = None, *, directed: bool = False
 ) -> SetFunction:
-    """f(w) = Σ weightsₑ·|wᵢ − wⱼ| over the rows (i, j) of `edges`, or (wᵢ − wⱼ)₊ if `directed`.
+    """Total variation on a graph: f(w) = Σ weightsₑ·|wᵢ − wⱼ| over the edges e = (i, j).
 
-    Repeated edges add up, self-loops cost nothing, and an edge of infinite weight is never cut.
+    Repeated edges add up, and self-loops cost nothing.
+
+    Args:
+        p: The number of nodes, which are numbered from 0.
+        edges: Pairs of nodes, of shape (m, 2).
+        weights: A scalar, or one number for each edge. The default is 1. An edge of infinite weight
+            is never cut.
+        directed: Charge only for falls, by max(wᵢ − wⱼ, 0).
+
+    Returns:
+        A set function of shape `(p,)`. F(A) is the weight of the edges that leave A.
+
+    Raises:
+        ValueError: If a node is out of range, or a weight is negative.
+
+    Example:
+        >>> import jaxshape as js
+        >>> triangle = js.cut(3, [(0, 1), (1, 2), (2, 0)])
+        >>> js.prox(triangle, [0, 3, 6], 0.5).tolist()
+        [1.0, 3.0, 5.0]
     """
     p = checks.count("p", p)
     pairs = checks.real("edges", edges)
@@ -42,11 +61,24 @@ def cut(
 
 
 def cut_from_adjacency(matrix: Any, *, directed: bool | None = None) -> SetFunction:
-    """F(A) = Σ matrix[k, j] over k in A and j outside it, for a dense or SciPy sparse matrix.
+    """Total variation from a matrix: f(w) = Σ matrix[k, j]·max(wₖ − wⱼ, 0) over all k and j.
 
-    With `directed=False`, i and j are joined by the larger of their two entries, which suits a
-    triangle or a matrix of nearest neighbours. None acts as True, and warns if a concrete matrix
-    is not symmetric. The zeros of a concrete matrix are dropped. A traced one keeps all pairs.
+    The zeros of a concrete matrix are dropped. A traced one keeps all pairs.
+
+    Args:
+        matrix: A square, non-negative matrix, dense or SciPy sparse.
+        directed: With False, i and j are joined by the larger of their two entries, which suits a
+            triangle or a matrix of nearest neighbours. True takes the entries as they are. None
+            acts as True, and warns if a concrete matrix is not symmetric.
+
+    Returns:
+        A set function of shape `(p,)`. F(A) is Σ matrix[k, j] over k in A and j outside it.
+
+    Example:
+        >>> import jaxshape as js
+        >>> F = js.cut_from_adjacency([[0, 2], [0, 0]], directed=False)
+        >>> js.prox(F, [0, 6], 1.0).tolist()
+        [2.0, 4.0]
     """
     if directed not in (None, True, False):
         raise TypeError(f"directed must be True, False or None, not {directed!r}.")

@@ -15,7 +15,24 @@ from jaxshape.set_functions.symmetrize import symmetrize
 
 
 def log_det(K: ArrayLike) -> SetFunction:
-    """F(A) = log det K[A, A], for a symmetric positive definite K. It is not symmetric in A."""
+    """The log-determinant of a submatrix: F(A) = log det K[A, A].
+
+    F(A) differs from F(V∖A). For a penalty that favours ties, see `mutual_information`.
+
+    Args:
+        K: A symmetric positive definite matrix of shape (p, p).
+
+    Returns:
+        A set function of shape `(p,)`.
+
+    Raises:
+        ValueError: If K is not symmetric or not positive definite.
+
+    Example:
+        >>> import jaxshape as js
+        >>> round(float(js.log_det([[2, 1], [1, 2]])([1, 1])), 3)
+        1.099
+    """
     matrix = symmetric_matrix(K)
     if checks.is_concrete(matrix):
         try:
@@ -26,9 +43,21 @@ def log_det(K: ArrayLike) -> SetFunction:
 
 
 def mutual_information(K: ArrayLike) -> SetFunction:
-    """The information, in nats, that A and V∖A share under a Gaussian of covariance K.
+    """Gaussian mutual information: F(A) = ½ (log det K[A, A] + log det K[V∖A, V∖A] − log det K).
 
-    F(A) = ½ (log det K[A, A] + log det K[V∖A, V∖A] − log det K).
+    It is the information, in nats, that the variables in A share with the rest. As a penalty it
+    ties the entries of variables that depend on each other.
+
+    Args:
+        K: The covariance, a symmetric positive definite matrix of shape (p, p).
+
+    Returns:
+        A set function of shape `(p,)`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> round(float(js.mutual_information([[2, 1], [1, 2]])([1, 0])), 3)
+        0.144
     """
     F = symmetrize(log_det(K))
     return F.scaled(jnp.asarray(0.5, F.dtype))

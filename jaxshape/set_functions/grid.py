@@ -22,10 +22,22 @@ from jaxshape.set_functions.pytrees import family, static
 
 
 def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
-    """f(w) = Σ over axes of Σ weights·|diff(w, axis)|.
+    """Total variation on an image or volume: f(w) = Σ over axes of Σ weights·|diff(w, axis)|.
 
-    `weights` is a scalar, or a sequence with one entry per axis: a scalar, or an array of the
-    shape of `diff(w, axis)`.
+    Each axis is penalised on its own, which favours region borders that run along the axes.
+
+    Args:
+        shape: The shape of the data, such as `image.shape`.
+        weights: The price of a unit jump, 1 by default. It is a scalar, or a sequence with one
+            entry for each axis: a scalar, or an array of the shape of `diff(w, axis)`.
+
+    Returns:
+        A set function of that shape.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.grid((2, 2)), [[4, 0], [0, 0]], 0.75).tolist()
+        [[2.5, 0.5], [0.5, 0.5]]
     """
     if isinstance(shape, int) and isinstance(weights, int):
         raise TypeError(f"The shape is one tuple: write grid(({shape}, {weights})), or use chain.")

@@ -24,9 +24,21 @@ from jaxshape.set_functions.pytrees import family, static
 def hypergraph_cut(
     p: int, hyperedges: Sequence[ArrayLike] | ArrayLike, weights: ArrayLike | None = None
 ) -> SetFunction:
-    """f(w) = Σ weightsₑ·(max − min of w on e): F(A) is the weight of the hyperedges that A splits.
+    """A penalty on known groups: f(w) = Σ weightsₑ·(max − min of w on group e).
 
-    `hyperedges` is a sequence of collections of nodes, or an array with one hyperedge in each row.
+    Args:
+        p: The number of elements.
+        hyperedges: The groups, which may overlap: a sequence of collections of indices, or an array
+            with one group in each row.
+        weights: A scalar, or one number for each group. The default is 1.
+
+    Returns:
+        A set function of shape `(p,)`. F(A) is the weight of the groups that A splits.
+
+    Example:
+        >>> import jaxshape as js
+        >>> float(js.lovasz(js.hypergraph_cut(4, [[0, 1, 2], [2, 3]]), [4, 0, 3, 1]))
+        6.0
     """
     p = checks.count("p", p)
     members, sizes = _members(hyperedges, p)

@@ -11,14 +11,42 @@ from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_fu
 
 
 def lovasz(F: SetFunction, w: ArrayLike) -> Array:
-    """f(w) = max s·w over the base polyhedron. Its gradient is `greedy(F, w)`, also at ties."""
+    """The penalty of F, its Lovász extension: f(w) = max s·w over the base polyhedron.
+
+    Its gradient is `greedy(F, w)`, also at ties.
+
+    Args:
+        F: The set function.
+        w: A finite array of F's shape.
+
+    Returns:
+        The scalar f(w).
+
+    Example:
+        >>> import jaxshape as js
+        >>> float(js.lovasz(js.chain(4), [4, 0, 3, 1]))
+        9.0
+    """
     require_set_function(F)
     w = checks.real("w", w)
     return _lovasz(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 
 
 def greedy(F: SetFunction, w: ArrayLike) -> Array:
-    """A maximiser of s·w over the base polyhedron of F, which is a subgradient of f at w."""
+    """A subgradient of the penalty at w: a maximiser of s·w over the base polyhedron of F.
+
+    Args:
+        F: The set function.
+        w: A finite array of F's shape.
+
+    Returns:
+        The subgradient s, of F's shape, with s·w = f(w).
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.greedy(js.chain(4), [4, 0, 3, 1]).tolist()
+        [1.0, -2.0, 2.0, -1.0]
+    """
     require_set_function(F)
     w = checks.real("w", w)
     return _greedy(F, flat_vector("w", F, w)).astype(checks.float_type(w))

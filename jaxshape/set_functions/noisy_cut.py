@@ -24,10 +24,25 @@ from jaxshape.set_functions.pytrees import family, static
 
 
 def noisy_cut(F: SetFunction, mismatch: ArrayLike) -> SetFunction:
-    """min over B of F(B) + mismatch·|A Δ B|, for a cut F: robust total variation.
+    """Total variation that tolerates outliers: min over u of f(u) + mismatch·‖w − u‖₁.
 
-    Its extension is min over u of f(u) + mismatch·‖w − u‖₁. The prox w keeps the outliers, shrunk
-    by lam·mismatch. The cleaned signal is u, which `denoise(..., robust=True)` returns.
+    The prox w keeps the outliers, shrunk by lam·mismatch. The cleaned signal is u, which
+    `denoise(..., robust=True)` returns.
+
+    Args:
+        F: A cut, such as a `chain`, `grid` or `cut`, whose penalty is f.
+        mismatch: The price of a unit of difference between w and u.
+
+    Returns:
+        A set function of F's shape. Its value at A is the least F(B) + mismatch·|A Δ B|.
+
+    Raises:
+        TypeError: If F is not a cut.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.prox(js.noisy_cut(js.chain(5), 1.0), [0, 0, 10, 0, 0], 1.0).tolist()
+        [0.25, 0.25, 9.0, 0.25, 0.25]
     """
     require_set_function(F)
     if not isinstance(F, NetworkFunction):

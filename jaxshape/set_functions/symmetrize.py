@@ -9,7 +9,23 @@ from jaxshape.set_functions.pytrees import family, static
 
 
 def symmetrize(G: SetFunction) -> SetFunction:
-    """F(A) = G(A) + G(V∖A) − G(∅) − G(V): symmetric, non-negative, and zero on ∅ and V."""
+    """The symmetric part of a set function: F(A) = G(A) + G(V∖A) − G(∅) − G(V).
+
+    It turns any submodular G into a penalty that is non-negative and zero on constant vectors. Cuts
+    and cardinality functions keep their fast solver.
+
+    Args:
+        G: A set function.
+
+    Returns:
+        A set function of G's shape.
+
+    Example:
+        >>> import jaxshape as js
+        >>> one_way = js.cut(2, [(0, 1)], directed=True)
+        >>> js.prox(js.symmetrize(one_way), [0, 6], 1.0).tolist()
+        [1.0, 5.0]
+    """
     require_set_function(G, "G")
     if isinstance(G, Sum):
         return symmetrize(G.left) + symmetrize(G.right)

@@ -22,20 +22,62 @@ from jaxshape.status import Status
 
 
 class Lattice(NamedTuple):
-    """A partial order on blocks. The sets of the lattice are its up-closed unions of blocks."""
+    """A partial order on blocks. The sets of the lattice are its up-closed unions of blocks.
 
-    labels: np.ndarray  # the block of each element, numbered from the highest value
-    edges: np.ndarray  # the Hasse arcs (above, below), sorted
+    Attributes:
+        labels: The block of each element, numbered from the highest value.
+        edges: The sorted pairs (above, below) of blocks with none between them: the arcs of the
+            Hasse diagram.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.lattice(js.chain(3), [1, 0, 1]).edges.tolist()
+        [[0, 2], [1, 2]]
+    """
+
+    labels: np.ndarray
+    edges: np.ndarray
 
 
 class Candidate(NamedTuple):
+    """The result of `lattice_candidate`.
+
+    Attributes:
+        w: The best estimate that is constant on the lattice's blocks, if their order holds.
+        dual: (z − w) / lam.
+        is_optimal: Whether w is the prox.
+
+    Example:
+        >>> import jaxshape as js
+        >>> F = js.chain(3)
+        >>> bool(js.lattice_candidate(F, js.lattice(F, [1, 0, 1]), [0, 3, 4], 0.5).is_optimal)
+        False
+    """
+
     w: Array
     dual: Array
     is_optimal: Array
 
 
 def lattice(F: SetFunction, w: ArrayLike) -> Lattice:
-    """The sets that are tight for every subgradient at w. Runs eagerly."""
+    """The pattern of w as the penalty sees it: its blocks, and which lie above which.
+
+    Formally, it describes the sets A with s(A) = F(A) for every subgradient s at w. It runs
+    eagerly.
+
+    Args:
+        F: A set function that is non-negative, and zero on the whole set. Unless it is a plain cut
+            or a cardinality function, p is at most 512.
+        w: An array of F's shape.
+
+    Returns:
+        A `Lattice`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.lattice(js.chain(3), [1, 0, 1]).labels.tolist()
+        [0, 2, 1]
+    """
     w = jnp.asarray(flat_vector("w", F, w))
     checks.require_concrete("lattice", (F, w))
     require_finite_weights("lattice", F)
@@ -48,12 +90,42 @@ def lattice(F: SetFunction, w: ArrayLike) -> Lattice:
 
 
 def same_lattice(F: SetFunction, v: ArrayLike, w: ArrayLike) -> Array:
-    """Whether v and w have the same blocks in the same partial order. It can be traced."""
+    """Whether two vectors have the same blocks, in the same partial order. It can be traced.
+
+    Args:
+        F: The set function.
+        v: An array of F's shape.
+        w: Another.
+
+    Returns:
+        A boolean scalar.
+
+    Example:
+        >>> import jaxshape as js
+        >>> bool(js.same_lattice(js.chain(3), [1, 0, 1], [2, 0, 5]))
+        True
+    """
     return _same_lattice(F, flat_vector("v", F, v), flat_vector("w", F, w))
 
 
 def level_set_penalty(F: SetFunction, w: ArrayLike) -> Array:
-    """The largest F({w ≥ α}). Where max w − min w ≤ 1, its convex envelope is f."""
+    """The cost of the dearest level set: the largest F({w ≥ α}) over α.
+
+    Where max w − min w ≤ 1, the penalty f is its convex envelope, as the ℓ1 norm is that of the
+    number of nonzero entries.
+
+    Args:
+        F: The set function.
+        w: An array of F's shape.
+
+    Returns:
+        A scalar.
+
+    Example:
+        >>> import jaxshape as js
+        >>> float(js.level_set_penalty(js.chain(3), [0, 0.5, 0]))
+        2.0
+    """
     w = checks.real("w", w)
     flat = flat_vector("w", F, w)
     require_balanced(F)
@@ -62,10 +134,26 @@ def level_set_penalty(F: SetFunction, w: ArrayLike) -> Array:
 
 
 def lattice_candidate(F: SetFunction, lattice: Lattice, z: ArrayLike, lam: ArrayLike) -> Candidate:
-    """The only possible prox with this lattice, its dual, and whether it is the prox (Lemma 1).
+    """The only possible prox with a given lattice, and whether it is the prox (Lemma 1).
 
-    Block j gets the mean of z less lam·(F(Bⱼ) − F(Bⱼ₋₁)) / |Aⱼ|, where Bⱼ joins the blocks up to
-    j. That is optimal if it falls along every arc and (z − w) / lam is in the base polyhedron.
+    Block j gets the mean of z less lam·(F(Bⱼ) − F(Bⱼ₋₁)) / |Aⱼ|, where Aⱼ is the block and Bⱼ joins
+    the blocks up to j. That is optimal if it falls along every arc and (z − w) / lam is in the base
+    polyhedron.
+
+    Args:
+        F: The set function.
+        lattice: The pattern to try, as from `lattice`.
+        z: The data, of F's shape.
+        lam: The strength of the penalty.
+
+    Returns:
+        A `Candidate`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> F = js.chain(3)
+        >>> js.lattice_candidate(F, js.lattice(F, [1, 0, 1]), [3, 0, 4], 0.5).w.tolist()
+        [2.5, 1.0, 3.5]
     """
     z = flat_vector("z", F, z)
     require_finite_weights("lattice_candidate", F)

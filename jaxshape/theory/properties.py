@@ -22,17 +22,43 @@ Pair = tuple[np.ndarray, np.ndarray]
 
 
 def is_submodular(F: SetFunction, *, key: Array | None = None, trials: int = 1000) -> bool:
-    """Whether `submodularity_violation` finds nothing: a proof for p ≤ 14, and evidence above."""
+    """Whether F(A) + F(B) ≥ F(A ∪ B) + F(A ∩ B) for all A and B. It runs eagerly.
+
+    Args:
+        F: The set function.
+        key: The random key for p above 14. By default, a fixed one.
+        trials: The number of random trials for p above 14.
+
+    Returns:
+        Whether `submodularity_violation` finds nothing. That is a proof for p ≤ 14, and evidence
+        above.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.is_submodular(js.chain(3))
+        True
+    """
     return submodularity_violation(F, key=key, trials=trials) is None
 
 
 def submodularity_violation(
     F: SetFunction, *, key: Array | None = None, trials: int = 1000
 ) -> Pair | None:
-    """Masks A and B with F(A) + F(B) < F(A ∪ B) + F(A ∩ B) beyond rounding, or None.
+    """Two sets with F(A) + F(B) < F(A ∪ B) + F(A ∩ B) beyond rounding. It runs eagerly.
 
-    The search is exhaustive for p ≤ 14. Above that it makes `trials` random trials from `key`,
-    by default a fixed one. Runs eagerly.
+    Args:
+        F: The set function. The search is exhaustive for p ≤ 14, and random above.
+        key: The key of the random search. By default, a fixed one.
+        trials: The number of its trials.
+
+    Returns:
+        The masks of A and B, or None if there are none to be found.
+
+    Example:
+        >>> import jaxshape as js
+        >>> squared = js.set_function(2, lambda params, mask: mask.sum() ** 2.0)
+        >>> sorted(mask.tolist() for mask in js.submodularity_violation(squared))
+        [[False, True], [True, False]]
     """
     require_set_function(F)
     checks.require_concrete("is_submodular", F)
@@ -47,7 +73,24 @@ def submodularity_violation(
 
 
 def is_inseparable(F: SetFunction, mask: ArrayLike, given: ArrayLike | None = None) -> bool:
-    """Whether no split of A = `mask` is additive for C ↦ F(given ∪ C) − F(given). Runs eagerly."""
+    """Whether a set A has no split into two parts with F(A) = F(B) + F(C). It runs eagerly.
+
+    For a cut, that means that A is connected. Only an inseparable set can be a block.
+
+    Args:
+        F: The set function.
+        mask: The set A, as a mask of F's shape.
+        given: The mask of a set that lies above A. F is then replaced by C ↦ F(given ∪ C) −
+            F(given).
+
+    Returns:
+        True or False.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.is_inseparable(js.chain(3), [1, 1, 0]), js.is_inseparable(js.chain(3), [1, 0, 1])
+        (True, False)
+    """
     require_set_function(F)
     checks.require_concrete("is_inseparable", (F, mask, given))
     inside = np.asarray(checks.flat_mask("mask", mask, F.shape))
@@ -66,7 +109,19 @@ def is_inseparable(F: SetFunction, mask: ArrayLike, given: ArrayLike | None = No
 def is_agglomerative(F: SetFunction) -> bool:
     """Whether F meets the condition of Proposition 4, under which blocks never split as lam grows.
 
-    Uniform chains and cardinality functions do at any size. Others need p ≤ 10. Runs eagerly.
+    It runs eagerly.
+
+    Args:
+        F: A chain with equal weights or a cardinality function, of any size, or another set
+            function with p ≤ 10.
+
+    Returns:
+        True or False.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.is_agglomerative(js.chain(3)), js.is_agglomerative(js.chain(3, [3, 1]))
+        (True, False)
     """
     require_set_function(F)
     checks.require_concrete("is_agglomerative", F)

@@ -19,19 +19,42 @@ from jaxshape.theory.subsets import MAX_ELEMENTS, Table, best_eta
 
 
 class RecoveryConditions(NamedTuple):
-    """The theorem applies if every `eta` is positive and lam ≤ `lam_limit`."""
+    """The result of `recovery_conditions`. Theorem 1 needs every eta > 0, and lam ≤ lam_limit.
 
-    eta: np.ndarray  # the best η of each block, highest first; infinite for a singleton
-    nu: float  # the least drop in w* along an arc of its lattice
+    Attributes:
+        eta: The margin η of each block against splitting, highest block first. It is infinite for a
+            single element.
+        nu: The least drop ν in the true signal along an arc of its lattice.
+        lam_limit: The largest lam that shrinks no block by more than ν/4.
+        sizes: The number of elements in each block.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.recovery_conditions(js.chain(6), [0, 0, 1, 1, 0, 0]).eta.tolist()
+        [2.0, 1.0, 1.0]
+    """
+
+    eta: np.ndarray
+    nu: float
     lam_limit: float
-    sizes: np.ndarray  # of the blocks
+    sizes: np.ndarray
 
 
 def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions:
-    """The best constants in the hypotheses of Theorem 1. Runs eagerly.
+    """The best constants in the hypotheses of Theorem 1. It runs eagerly.
 
-    Uniform chains and cardinality functions have closed forms. Otherwise the subsets of each
-    block are enumerated, so a block may have at most 20 elements.
+    Args:
+        F: The set function. Unless it is a chain with equal weights or a cardinality function, the
+            subsets of each block are enumerated, so a block may have at most 20 elements.
+        w_star: The true signal, of F's shape.
+
+    Returns:
+        A `RecoveryConditions`.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.recovery_conditions(js.chain(6), [0, 0, 1, 1, 0, 0]).lam_limit
+        0.25
     """
     w = flat_vector("w_star", F, w_star)
     checks.require_concrete("recovery_conditions", (F, w))
@@ -55,10 +78,26 @@ def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions
 def recovery_bound(
     F: SetFunction, w_star: ArrayLike, lam: ArrayLike, sigma: ArrayLike, *, sharp: bool = False
 ) -> Array:
-    """A lower bound on the probability of recovery: 0 where the theorem's hypotheses fail.
+    """Theorem 1's lower bound on the probability that the prox has the true signal's lattice.
 
-    As printed, 1 − Σ exp(−ν²aⱼ/32σ²) − 2 Σ aⱼ exp(−lam²ηⱼ²/2σ²aⱼ²) for blocks of sizes aⱼ. With
-    `sharp`, the same proof keeps its Gaussian tails. `lam` and `sigma` may be traced.
+    For blocks of sizes aⱼ it is 1 − Σ exp(−ν²aⱼ/32σ²) − 2 Σ aⱼ exp(−lam²ηⱼ²/2σ²aⱼ²), with ν and η
+    from `recovery_conditions`.
+
+    Args:
+        F: The set function.
+        w_star: The true signal, of F's shape.
+        lam: The strength of the penalty. It may be traced.
+        sigma: The standard deviation σ of the Gaussian noise. It may be traced.
+        sharp: Keep the Gaussian tails of the same proof, which gives a higher bound.
+
+    Returns:
+        A scalar, which is 0 where the theorem's hypotheses fail.
+
+    Example:
+        >>> import jaxshape as js
+        >>> bound = js.recovery_bound(js.chain(6), [0, 0, 1, 1, 0, 0], 0.25, 0.06, sharp=True)
+        >>> round(float(bound), 3)
+        0.987
     """
     eta, nu, lam_limit, sizes = recovery_conditions(F, w_star)
     dtype = checks.working_type(checks.real("w_star", w_star))

@@ -22,7 +22,20 @@ NORMAL_QUANTILE = 1.959963984540054  # of 97.5%
 
 
 class RecoveryProbability(NamedTuple):
-    """The share of draws that were recovered, and Wilson's 95% interval. NaN if a solve failed."""
+    """The result of `recovery_probability`. Its shares are NaN if a solve failed.
+
+    Attributes:
+        estimate: The share of the draws that were recovered.
+        low: The lower end of Wilson's 95% interval.
+        high: Its upper end.
+        successes: The number of draws that were recovered.
+
+    Example:
+        >>> import jax, jaxshape as js
+        >>> w = [0, 0, 1, 1, 0, 0]
+        >>> int(js.recovery_probability(jax.random.key(0), js.chain(6), w, 0.25, 0.01, 1000).successes)
+        1000
+    """
 
     estimate: Array
     low: Array

@@ -17,9 +17,21 @@ MAX_FOR_FACES = 7
 
 
 def extreme_points(F: SetFunction) -> Array:
-    """The vertices, one in each row (Proposition 2), for p ≤ 14. Runs eagerly.
+    """The vertices of the unit ball {f ≤ 1} where w sums to zero (Proposition 2). It runs eagerly.
 
-    They are the centred 1_A / F(A), for the inseparable A whose complement is inseparable given A.
+    They are the centred indicators of sets A over F(A), for the inseparable A whose complement is
+    inseparable given A.
+
+    Args:
+        F: A set function with p ≤ 14 that is non-negative, and zero on the whole set.
+
+    Returns:
+        An array with one vertex in each row.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.extreme_points(js.chain(3)).shape
+        (4, 3)
     """
     table = _bounded_table("extreme_points", F, MAX_FOR_VERTICES)
     codes = [
@@ -33,9 +45,21 @@ def extreme_points(F: SetFunction) -> Array:
 
 
 def faces(F: SetFunction) -> list[Lattice]:
-    """The lattice of each non-empty proper face (Proposition 3), for p ≤ 7. Runs eagerly.
+    """The faces of the unit ball {f ≤ 1}, as lattices (Proposition 3). It runs eagerly.
 
-    Faces come by dimension, which is the number of blocks less 2.
+    These are all the patterns that an estimate can have, other than a constant.
+
+    Args:
+        F: A set function with p ≤ 7 that is non-negative, and zero on the whole set.
+
+    Returns:
+        The `Lattice` of each non-empty proper face. They come by dimension, which is the number of
+        blocks less 2.
+
+    Example:
+        >>> import jaxshape as js
+        >>> len(js.faces(js.chain(3)))
+        8
     """
     table = _bounded_table("faces", F, MAX_FOR_FACES)
     found: dict[bytes, Lattice] = {}

@@ -31,10 +31,26 @@ NEGLIGIBLE_LOGISTIC_LOSS = 1e-4
 
 
 class CrossValidation(NamedTuple):
-    lams: Array  # falling from a lam at which the coefficients are constant, unless they were given
-    scores: Array  # the mean held-out loss at each lam, summed over the tasks
-    coefficients: Array  # fitted on all rows, at each lam
-    converged: Array  # whether all fits at each lam did
+    """How `regress` chose lam: the `cv` of its result.
+
+    Attributes:
+        lams: The values tried. Unless they were given, 33 of them fall from a lam at which the
+            coefficients are constant.
+        scores: The mean held-out loss at each lam.
+        coefficients: The coefficients fitted on all rows, at each lam.
+        converged: Whether all the fits at each lam converged.
+
+    Example:
+        >>> import jaxshape as js
+        >>> X, y = [[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 6, 7]
+        >>> js.regress(js.chain(2), X, y, lams=[1.0, 0.1], folds=2).cv.scores.shape
+        (2,)
+    """
+
+    lams: Array
+    scores: Array
+    coefficients: Array
+    converged: Array
 
 
 class Choice(NamedTuple):

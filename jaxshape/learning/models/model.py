@@ -18,13 +18,33 @@ from jaxshape.status import Status
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Regression:
+    """The result of `regress`: a fitted linear model.
+
+    Attributes:
+        w: The coefficients, of F's shape, or of shape (p, k) for k tasks.
+        intercept: The intercept, or one for each task.
+        lam: The given or chosen strength of the penalty.
+        steps: The number of Newton steps.
+        status: Why the solver stopped: see `Status`.
+        converged: Whether the status is CONVERGED.
+        classes: The two labels of a logistic model, the positive one last, and otherwise None.
+        cv: The `CrossValidation`, or None if lam was given.
+        columns: The names of X's columns, if it had any.
+
+    Example:
+        >>> import jaxshape as js
+        >>> model = js.regress(js.chain(2), [[0, 1], [1, 0], [2, 2]], [1, 1, 4], 0.1)
+        >>> round(float(model.predict([[3, 3]])[0]), 3)
+        6.0
+    """
+
     w: Array
     intercept: Array
     lam: Array
     steps: Array
     status: Array
-    classes: Array | np.ndarray | None  # the two labels of a logistic model, the positive one last
-    cv: CrossValidation | None  # None if lam was given
+    classes: Array | np.ndarray | None
+    cv: CrossValidation | None
     columns: tuple | None = None
     # The mean row of X and the score there. Scores measured from it lose nothing to an offset.
     _centre: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)

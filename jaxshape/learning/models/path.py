@@ -29,6 +29,12 @@ class RegressionPath(NamedTuple):
             k tasks.
         intercepts: The intercept at each, with a column for each of several tasks.
         converged: Whether each fit did. Where no minimum exists, its numbers are NaN.
+
+    Example:
+        >>> import jaxshape as js
+        >>> path = js.regress_path(js.chain(2), [[0, 1], [1, 0], [2, 2]], [1, 2, 6], [1.0, 0.1])
+        >>> path.coefficients.shape
+        (2, 2)
     """
 
     lams: Array

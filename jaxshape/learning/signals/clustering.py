@@ -33,6 +33,12 @@ class Clustering(NamedTuple):
         means: The plain mean of each cluster's points, as rows.
         edges: The pairs of neighbours, of shape (m, 2).
         weights: The weight of each pair. `cut(len(X), edges, weights)` is the penalty.
+
+    Example:
+        >>> import jaxshape as js
+        >>> X = [[0, 0], [0, 1], [1, 0], [8, 8], [8, 9], [9, 8]]
+        >>> js.convex_clustering(X, 2).means.shape
+        (2, 2)
     """
 
     labels: np.ndarray

@@ -28,11 +28,27 @@ LARGE_OFFSET = 256
 
 
 class Denoised(NamedTuple):
+    """The result of `denoise`.
+
+    Attributes:
+        signal: The fit, of the shape of z.
+        labels: The block of each element, of F's shape, numbered by first appearance.
+        lam: The given or chosen strength of the penalty.
+        sigma: The given or estimated deviation of the noise. It is None if it was not needed and
+            could not be estimated.
+        outliers: Which readings are gross errors. All are False unless the fit was robust.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.denoise(js.chain(4), [4, 0, 3, 1], 0.75).labels.tolist()
+        [0, 1, 2, 2]
+    """
+
     signal: Array
-    labels: Array  # the block of each element, numbered by first appearance
+    labels: Array
     lam: Array
-    sigma: Array | None  # None if it was not given, not needed, and could not be estimated
-    outliers: Array  # all False unless `robust`
+    sigma: Array | None
+    outliers: Array
 
 
 def denoise(

@@ -20,11 +20,28 @@ MAX_STEPS = 50_000
 
 
 class Fit(NamedTuple):
+    """The result of `fista`, `ista` or `subgradient_descent`.
+
+    Attributes:
+        w: The estimate.
+        objective: The loss plus the penalties at w.
+        steps: The number of steps taken.
+        status: Why the solver stopped: see `Status`.
+        converged: Whether the status is CONVERGED.
+        history: With `record`, the objective after each step, and then NaN. Otherwise None.
+
+    Example:
+        >>> import numpy as np, jaxshape as js
+        >>> fit = js.fista(lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2, js.chain(2), [0, 0], 1.0)
+        >>> round(float(fit.objective), 3), bool(fit.converged)
+        (3.0, True)
+    """
+
     w: Array
     objective: Array
     steps: Array
     status: Array
-    history: Array | None = None  # with `record`, the objective after each step, and then NaN
+    history: Array | None = None
 
     @property
     def converged(self) -> Array:

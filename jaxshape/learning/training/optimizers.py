@@ -21,8 +21,21 @@ ScalarOrSchedule = Any
 
 
 class ProximalState(NamedTuple):
+    """The state of a proximal step within an optax optimiser.
+
+    Attributes:
+        count: The number of steps taken.
+        labels: A tree with the blocks of each penalised leaf after the last step, and None for the
+            other leaves.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxshape as js
+        >>> js.proximal_step(0.5, js.chain(2), 2.0).init(jnp.zeros(2)).labels.tolist()
+        [0, 1]
+    """
+
     count: Array  # type: ignore[assignment]  # optax's name for it, which hides tuple.count
-    labels: Any  # the blocks of each penalised leaf after the last step, and None for the others
+    labels: Any
 
 
 class _Terms(NamedTuple):
@@ -40,11 +53,31 @@ def proximal_step(
     l1: ScalarOrSchedule = 0.0,
     bounds: Bounds | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Turn an update u into prox(params + u) − params, at the threshold learning_rate·lam.
+    """An optax transformation that turns an update u into prox(params + u) − params.
 
-    It goes last in a chain, after plain gradient steps of the same `learning_rate`. `F` is one set
-    function for every leaf, or a tree like the parameters, with None for the leaves left alone.
-    A leaf has F's shape, or as many elements as a flat F. `lam` and `l1` may be schedules.
+    It goes last in a chain, after plain gradient steps of the same `learning_rate`. The prox has
+    the strength learning_rate·lam. After Adam it would minimise another objective: use
+    `proximal_adam`.
+
+    Args:
+        learning_rate: That of the steps before it: a number or a schedule.
+        F: One set function for every leaf, or a tree like the parameters with None for the leaves
+            left alone. A leaf has F's shape, or as many elements as a flat F.
+        lam: The strength of the penalty: a number or a schedule.
+        l1: The strength of a lasso penalty on the same leaves: a number or a schedule.
+        bounds: A pair (low, high) of scalars that those leaves must lie between. Either may be
+            None.
+
+    Returns:
+        An optax transformation, whose state is a `ProximalState`. Its `update` needs the
+        parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, jaxshape as js
+        >>> optimizer = optax.chain(optax.sgd(0.5), js.proximal_step(0.5, js.chain(2), 2.0))
+        >>> w = jnp.array([0.0, 4.0])
+        >>> optimizer.update(jnp.zeros(2), optimizer.init(w), w)[0].tolist()
+        [1.0, -1.0]
     """
     penalty = _checked(learning_rate, _Terms(F, lam, l1, bounds))
 
@@ -66,7 +99,29 @@ def proximal_sgd(
     momentum: float | None = None,
     nesterov: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Gradient descent on loss + lam·f + l1·‖w‖₁. The arguments are those of `proximal_step`."""
+    """An optax optimiser for loss + lam·f(w) + l1·‖w‖₁: a gradient step, and then the prox.
+
+    Leave the penalty out of the loss that you differentiate.
+
+    Args:
+        learning_rate: A number or a schedule.
+        F: One set function for every leaf, or a tree like the parameters with None for the leaves
+            left alone.
+        lam: The strength of the penalty: a number or a schedule.
+        l1: The strength of a lasso penalty on the same leaves: a number or a schedule.
+        bounds: A pair (low, high) of scalars or None.
+        momentum: The decay of the momentum, from 0 to below 1, or None for none.
+        nesterov: Use Nesterov's momentum.
+
+    Returns:
+        An optax transformation. Its `update` needs the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxshape as js
+        >>> optimizer, w = js.proximal_sgd(0.5, js.chain(2), 2.0), jnp.array([0.0, 4.0])
+        >>> optimizer.update(jnp.ones(2), optimizer.init(w), w)[0].tolist()
+        [0.5, -1.5]
+    """
     _checked(learning_rate, _Terms(F, lam, l1, bounds))
     if momentum is not None:
         decay = checks.nonnegative("momentum", momentum)
@@ -93,10 +148,32 @@ def proximal_adam(
     b2: float = 0.999,
     eps: float = 1e-8,
 ) -> optax.GradientTransformationExtraArgs:
-    """Adam on loss + lam·f + l1·‖w‖₁. The arguments are those of `proximal_step`.
+    """An optax optimiser for loss + lam·f(w) + l1·‖w‖₁: a step of Adam, and then the prox.
 
-    The prox is taken in Adam's own diagonal metric. A Euclidean one would solve another problem.
-    Where gradients vanish, the metric is raised, so that a step stays near the learning rate.
+    The prox is taken in Adam's own diagonal metric, since a Euclidean one would solve another
+    problem. Where gradients vanish, the metric is raised, so that a step stays near the learning
+    rate.
+
+    Args:
+        learning_rate: A number or a schedule.
+        F: One set function for every leaf, or a tree like the parameters with None for the leaves
+            left alone.
+        lam: The strength of the penalty: a number or a schedule.
+        l1: The strength of a lasso penalty on the same leaves: a number or a schedule.
+        bounds: A pair (low, high) of scalars or None.
+        b1: The decay of the mean of the gradients.
+        b2: The decay of the mean of their squares.
+        eps: What is added to the root of that mean.
+
+    Returns:
+        An optax transformation. Its `update` needs the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxshape as js
+        >>> optimizer, w = js.proximal_adam(0.1, js.chain(2), 0.5), jnp.array([0.0, 4.0])
+        >>> updates, state = optimizer.update(jnp.ones(2), optimizer.init(w), w)
+        >>> [round(u, 3) for u in updates.tolist()]
+        [-0.05, -0.15]
     """
     penalty = _checked(learning_rate, _Terms(F, lam, l1, bounds))
     adam = _on_arrays(optax.adam(learning_rate, b1, b2, eps))
@@ -119,10 +196,26 @@ def proximal_adam(
 
 
 def exact_params(params: Any, state: Any) -> Any:
-    """`params` with the ties of the last prox made exact again.
+    """The parameters, with the ties of the last prox made exact again.
 
     Adding an update back to the parameters rounds, which parts equal values in their last bit.
-    `state` is the state of any optimiser that holds a proximal step.
+
+    Args:
+        params: The parameters, an NNX state or an Equinox model.
+        state: The state of any optimiser that holds a proximal step.
+
+    Returns:
+        A tree like `params`.
+
+    Raises:
+        ValueError: If the state holds no proximal step, or was made for other parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxshape as js
+        >>> optimizer, w = js.proximal_sgd(1.0, js.chain(2), 9.0), jnp.array([0.1, 7.7])
+        >>> updates, state = optimizer.update(jnp.zeros(2), optimizer.init(w), w)
+        >>> len(set(js.exact_params(w + updates, state).tolist()))
+        1
     """
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ProximalState))
     found = [node for node in nodes if isinstance(node, ProximalState)]

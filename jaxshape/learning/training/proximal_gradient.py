@@ -67,11 +67,35 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         method: str = "auto",
         record: bool = False,
     ) -> Fit:
-        """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`, by {}.
+        """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| by {summary}.
 
-        Steps are found by backtracking, unless `step_size` fixes them. It stops when the proximal
-        gradient is at most `tol` times the loss's gradient, or rounding ends all progress.
-        New values in `args` do not compile again. `method` is that of `prox`.
+        `fista` has momentum, and so takes fewer steps than `ista`. Each runs under `jit` and
+        `vmap`, and has no derivative. For a linear model, see `regress`.
+
+        Args:
+            loss: A smooth, convex function from w and `args` to a scalar.
+            F: The set function, whose penalty is f.
+            w0: The start, of F's shape.
+            lam: The strength of the penalty.
+            l1: The strength of a lasso penalty: a scalar, or an array of F's shape.
+            bounds: A pair (low, high) of scalars that w must lie between. Either may be None.
+            tol: It stops when the proximal gradient is at most this times the loss's gradient, or
+                when rounding ends all progress. The default is 1e-8, or 1e-6 in float32.
+            max_steps: The limit on steps.
+            args: Further arguments of `loss`. New values do not compile again.
+            step_size: A fixed step. By default, steps are found by backtracking.
+            method: The solver of the prox, as in `prox`.
+            record: Keep the objective after each step, as `history`.
+
+        Returns:
+            A `Fit`.
+
+        Example:
+            >>> import numpy as np, jaxshape as js
+            >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
+            >>> fit = js.{name}(loss, js.chain(2), [0, 0], 1.0)
+            >>> np.round(fit.w, 3).tolist()
+            [1.0, 3.0]
         """
         objective, start = pose(loss, args, F, w0, lam, l1, bounds)
         steps = checks.step_limit(max_steps)
@@ -82,7 +106,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         return fit._replace(w=fit.w.reshape(F.shape))
 
     solver.__name__ = solver.__qualname__ = name
-    solver.__doc__ = (solver.__doc__ or "").format(summary)
+    solver.__doc__ = (solver.__doc__ or "").format(summary=summary, name=name)
     return solver
 
 

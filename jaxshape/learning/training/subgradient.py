@@ -44,10 +44,33 @@ def subgradient_descent(
     schedule: str = "1/sqrt(t)",
     record: bool = False,
 ) -> Fit:
-    """Minimise the objective of `fista` by steps of `step_size` times "1/sqrt(t)" or "1/t".
+    """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| by subgradient steps.
 
-    The default `step_size` is the inverse of the loss's curvature at `w0`. It returns the best
-    iterate, which has no exact ties. Subgradients seldom vanish, so expect the status MAX_STEPS.
+    It is a slow baseline with no exact ties, and the only solver here for a loss that is not
+    smooth. Subgradients seldom vanish, so expect the status MAX_STEPS.
+
+    Args:
+        loss: A convex function from w and `args` to a scalar.
+        F: The set function, whose penalty is f.
+        w0: The start, of F's shape.
+        lam: The strength of the penalty.
+        l1: The strength of a lasso penalty.
+        bounds: A pair (low, high) of scalars or None.
+        tol: The tolerance, as in `fista`.
+        max_steps: The limit on steps.
+        args: Further arguments of `loss`.
+        step_size: The first step. The default is the inverse of the loss's curvature at `w0`.
+        schedule: How steps shrink: "1/sqrt(t)" or "1/t".
+        record: Keep the objective after each step, as `history`.
+
+    Returns:
+        A `Fit`, with the best iterate.
+
+    Example:
+        >>> import numpy as np, jaxshape as js
+        >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
+        >>> np.round(js.subgradient_descent(loss, js.chain(2), [0, 0], 1.0).w, 1).tolist()
+        [1.0, 3.0]
     """
     objective, start = pose(loss, args, F, w0, lam, l1, bounds)
     checks.require("lam", objective.penalty.lam, lambda a: a < jnp.inf, "it must be finite here")

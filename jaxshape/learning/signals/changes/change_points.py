@@ -31,6 +31,11 @@ class ChangePoints:
         sigma: The standard deviation of the noise: one number, or one for each channel.
         penalty: The price of a change, in units of sigma².
         trend: Whether the segments are lines.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.change_points([0.0] * 20 + [5.0] * 20).indices.tolist()
+        [20]
     """
 
     indices: np.ndarray
