@@ -51,7 +51,7 @@ def test_every_public_name_is_in_the_reference():
 def undocumented(thing):
     """The sections, arguments and fields that the docstring of a function or class lacks."""
     text = inspect.cleandoc(thing.__doc__ or "")
-    sections = dict(re.findall(r"^(\w+):\n((?:    .*\n?)+)", text, re.M))
+    sections = dict(re.findall(r"^(\w+):\n((?:    .*\n?|\n)+)", text, re.M))
     is_class = inspect.isclass(thing)
     section = "Attributes" if is_class and not hasattr(thing, "fit") else "Args"
     names = (

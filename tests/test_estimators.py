@@ -60,7 +60,7 @@ def test_several_targets_go_together_or_in_turn(rng):
     together = ShapeRegressor(js.pairwise(12), 0.01).fit(X, Y)
     model = js.regress(js.pairwise(12), X, Y, 0.01)
     assert_array_equal(together.coef_, model.w.T)
-    assert_allclose(together.predict(X), model.predict(X), atol=1e-12)
+    assert_allclose(together.predict(X), model.predict(X), rtol=0, atol=1e-12)
     in_turn = ShapeRegressor(lam=0.01).fit(X, Y)
     for task in range(3):
         alone = ShapeRegressor(lam=0.01).fit(X, Y[:, [task]])

@@ -32,9 +32,9 @@ class RecoveryProbability(NamedTuple):
 
     Example:
         >>> import jax, jaxshape as js
-        >>> w = [0, 0, 1, 1, 0, 0]
-        >>> int(js.recovery_probability(jax.random.key(0), js.chain(6), w, 0.25, 0.01, 1000).successes)
-        1000
+        >>> problem = jax.random.key(0), js.chain(4), [0, 0, 1, 1], 0.2, 0.01, 100
+        >>> float(js.recovery_probability(*problem, l1=0.5).estimate)
+        1.0
     """
 
     estimate: Array

@@ -32,7 +32,8 @@ class Fit(NamedTuple):
 
     Example:
         >>> import numpy as np, jaxshape as js
-        >>> fit = js.fista(lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2, js.chain(2), [0, 0], 1.0)
+        >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
+        >>> fit = js.fista(loss, js.chain(2), [0, 0], 1.0)
         >>> round(float(fit.objective), 3), bool(fit.converged)
         (3.0, True)
     """

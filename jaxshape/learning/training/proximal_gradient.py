@@ -94,7 +94,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
             >>> import numpy as np, jaxshape as js
             >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
             >>> fit = js.{name}(loss, js.chain(2), [0, 0], 1.0)
-            >>> np.round(fit.w, 3).tolist()
+            >>> [round(value, 3) for value in fit.w.tolist()]
             [1.0, 3.0]
         """
         objective, start = pose(loss, args, F, w0, lam, l1, bounds)

@@ -69,7 +69,8 @@ def subgradient_descent(
     Example:
         >>> import numpy as np, jaxshape as js
         >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
-        >>> np.round(js.subgradient_descent(loss, js.chain(2), [0, 0], 1.0).w, 1).tolist()
+        >>> fit = js.subgradient_descent(loss, js.chain(2), [0, 0], 1.0)
+        >>> [round(value, 1) for value in fit.w.tolist()]
         [1.0, 3.0]
     """
     objective, start = pose(loss, args, F, w0, lam, l1, bounds)
