@@ -27,11 +27,17 @@ def escape_formulas(app, what, name, obj, options, lines):
             lines[index] = "".join(parts)
 
 
+def drop_field_types(app, what, name, obj, options, lines):
+    """They would show where JAX defines its array class."""
+    lines[:] = [line for line in lines if not line.startswith(":vartype")]
+
+
 def math_writer(display):
     """Browsers draw MathML themselves, so formulas need no script and no network."""
 
     def write(translator, node):
-        translator.body.append(convert(node.astext(), display=display))
+        formula = convert(node.astext(), display=display)
+        translator.body.append(formula.replace("<math ", '<math style="padding: 0.3em 0" ', 1))
         raise nodes.SkipNode
 
     return write, None
@@ -39,4 +45,5 @@ def math_writer(display):
 
 def setup(app):
     app.connect("autodoc-process-docstring", escape_formulas, priority=100)
+    app.connect("autodoc-process-docstring", drop_field_types, priority=900)
     app.add_html_math_renderer("mathml", math_writer("inline"), math_writer("block"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter, DateLocator
 
 from jaxshape import arrays, checks
 from jaxshape.learning.signals.changes.change_points import ChangePoints
@@ -68,6 +69,8 @@ def signal(
     if isinstance(found, ChangePoints) and found.indices.size:
         lines = {"colors": "C1", "linestyles": "--", "linewidths": 1, "label": "change points"}
         ax.vlines(places[found.indices], 0, 1, transform=ax.get_xaxis_transform(), **lines)  # type: ignore[arg-type]
+    if isinstance(locator := ax.xaxis.get_major_locator(), DateLocator):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # Full dates would overlap.
     ax.legend(fontsize="small")
     return ax
 
