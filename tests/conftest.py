@@ -1,4 +1,5 @@
 import gc
+import os
 from pathlib import Path
 
 import jax
@@ -12,6 +13,17 @@ matplotlib.use("agg")
 
 # Linux ends a process at 65,530 memory maps, and each compiled program keeps hundreds.
 MAPS, MOST_MAPS = Path("/proc/self/maps"), 45_000
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimized", action="store_true", help="compile as users do, more slowly")
+
+
+def pytest_configure(config):
+    # LLVM's optimiser takes two fifths of the tests' time. XLA's own passes still run.
+    if not config.getoption("optimized"):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
 
 
 @pytest.fixture(autouse=True)

@@ -65,7 +65,7 @@ def test_several_targets_go_together_or_in_turn(rng):
     for task in range(3):
         alone = ShapeRegressor(lam=0.01).fit(X, Y[:, [task]])
         assert_array_equal(in_turn.coef_[task], alone.coef_, strict=True)
-        assert_allclose(in_turn.predict(X)[:, task], alone.predict(X), atol=1e-12)
+        assert_allclose(in_turn.predict(X)[:, task], alone.predict(X), rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="4 features and y has 3 targets"):
         ShapeRegressor(js.chain(8)).fit(X, Y)
 

@@ -54,7 +54,8 @@ def _bind(primitive: Any, params: dict, operands: list, tick: Tick) -> list:
     elif primitive.name == "custom_linear_solve":
         solve = retraced(params["jaxprs"].solve, is_step=False)
         params["jaxprs"] = params["jaxprs"]._replace(solve=solve)
-    elif callees := [value for value in params.values() if hasattr(value, "consts")]:
-        return _evaluate(callees[0], operands, tick)
+    elif primitive.name.endswith(("jit", "_call")):
+        callee = next(value for value in params.values() if hasattr(value, "consts"))
+        return _evaluate(callee, operands, tick)
     results = primitive.bind(*operands, **params)
     return results if primitive.multiple_results else [results]

@@ -47,6 +47,7 @@ def test_paths():
     assert groups[2] > 2
 
 
+@pytest.mark.slow
 def test_solver_race():
     """Judged at equal steps, since a test has no clock."""
     found = run("solver_race", p=24, n=12, replications=1, max_steps=64, seconds=1e3)
@@ -56,11 +57,13 @@ def test_solver_race():
     assert_allclose(excess["FISTA, generic"], excess["FISTA, dedicated"], rtol=1e-3, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_valued_images():
     found = run("two_valued_images", draws=200)
     assert (found["corner"]["probability"], found["bar"]["probability"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_recovery():
     found = run("recovery", draws=300, noise_levels=9)
     del found["sigmas"]
@@ -117,6 +120,7 @@ def test_clustered_network():
     assert tied["accuracy"] > 0.88
 
 
+@pytest.mark.slow
 def test_learned_weights():
     single, each = run("learned_weights", signals=40, steps=80).values()
     assert each["error"] < 0.7 * single["error"]

@@ -31,7 +31,7 @@ def test_sorting_is_stable_and_descending(dtype, rng):
     for make in SHAPES.values():
         values = (make(rng).clip(-1e9, 1e9) if dtype is np.int32 else make(rng)).astype(dtype)
         assert_array_equal(descending_order(values), np.argsort(-values, kind="stable"))
-        assert_array_equal(descending_order(values, parts), np.lexsort((-values, parts)))
+        assert_array_equal(jax.jit(descending_order)(values, parts), np.lexsort((-values, parts)))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
