@@ -176,6 +176,7 @@ SLOW = {
     "noisy_graph",
     "sum_of_cuts",
     "mixed_sum",
+    "coverage",
     "partial_minimum",
     "trace_power",
     "log_det",

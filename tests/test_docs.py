@@ -27,7 +27,17 @@ PUBLIC = {
 }
 
 
-@pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
+SLOW_PAGES = {"images.md", "optax.md", "penalties.md", "regression.md", "theory.md"}
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_PAGES))
+        for name, text in TEXTS.items()
+        if "```python" in text
+    ],
+)
 def test_examples_run(page, default_precision):
     for figure in run_examples(PAGES[page]).values():
         assert figure.axes[0].has_data()

@@ -24,6 +24,7 @@ def test_unit_balls():
     }
 
 
+@pytest.mark.slow
 def test_robust_variation():
     found = run("robust_variation", replications=5, sigmas=(0.1, 0.3))
     assert found["robust"]["example_error"] == 0 < found["plain"]["example_error"]
@@ -108,6 +109,7 @@ def test_colour():
     assert shared > max(psnr.values()) + 0.3
 
 
+@pytest.mark.slow
 def test_digits():
     found = run("digits", steps=150)
     assert found["accuracy"] > 0.9

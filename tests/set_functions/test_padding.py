@@ -18,6 +18,7 @@ MAKERS = {
 
 
 @pytest.mark.parametrize("name", families.grouped(MAKERS))
+@pytest.mark.slow
 def test_a_new_size_compiles_nothing(name, rng, caplog):
     def job(p):
         F = MAKERS[name](p, rng)

@@ -36,6 +36,7 @@ def conic_scores(X, y, rows, lam, loss):
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.slow
 def test_scores_match_an_oracle(loss, rng):
     X, y = problem(rng)
     if loss == "logistic":
@@ -58,7 +59,8 @@ def test_scores_match_an_oracle(loss, rng):
     assert_allclose(model.decision_function(X), expected, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_the_grid_grows_past_columns_of_a_large_scale(x64, rng):
     for _ in range(12):
         with jax.enable_x64(x64):

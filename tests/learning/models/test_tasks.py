@@ -72,9 +72,9 @@ def test_the_fit_matches_a_conic_solver(rng, name, case):
     model = js.regress(FAMILIES[name][0], given, Y, 0.03, **options)
     W, b = conic(name, X, Y, 0.03, **options)
     assert model.converged
-    assert_allclose(model.w, W, atol=1e-6, strict=True)
-    assert_allclose(model.intercept, b, atol=1e-5, strict=True)
-    assert_allclose(model.predict(given), X @ W + b, atol=1e-5, strict=True)
+    assert_allclose(model.w, W, rtol=0, atol=1e-6, strict=True)
+    assert_allclose(model.intercept, b, rtol=0, atol=1e-5, strict=True)
+    assert_allclose(model.predict(given), X @ W + b, rtol=0, atol=1e-5, strict=True)
 
 
 def test_tables_pickles_and_one_column(rng):
@@ -82,8 +82,8 @@ def test_tables_pickles_and_one_column(rng):
     table, targets = pd.DataFrame(X, columns=list("abcd")), pd.DataFrame(Y)
     model = pickle.loads(pickle.dumps(js.regress(PAIRWISE, table, targets, 0.03)))
     expected = js.regress(PAIRWISE, X.tolist(), Y.tolist(), 0.03).predict(X)
-    assert_allclose(model.predict(table), expected, atol=1e-10)
-    assert_allclose(jax.jit(lambda model: model.predict(X))(model), expected, atol=1e-10)
+    assert_allclose(model.predict(table), expected, rtol=0, atol=1e-10)
+    assert_allclose(jax.jit(lambda model: model.predict(X))(model), expected, rtol=0, atol=1e-10)
     one, column = (js.regress(js.chain(P), X, y, 0.03) for y in (Y[:, 0], Y[:, :1]))
     assert_array_equal(column.w, one.w, strict=True)
     assert column.predict(X).shape == (N,)
@@ -110,9 +110,9 @@ def test_the_default_grid_the_path_and_their_plots(rng):
     assert model.converged
     assert np.ptp(path.coefficients[0]) < 1e-6 < np.ptp(path.coefficients[1])
     W, b = conic("pairwise", X, Y, float(path.lams[9]))
-    assert_allclose(path.coefficients[9], W, atol=1e-6)
-    assert_allclose(path.intercepts[9], b, atol=1e-5)
-    assert_allclose(model.w, conic("pairwise", X, Y, float(model.lam))[0], atol=1e-6)
+    assert_allclose(path.coefficients[9], W, rtol=0, atol=1e-6)
+    assert_allclose(path.intercepts[9], b, rtol=0, atol=1e-5)
+    assert_allclose(model.w, conic("pairwise", X, Y, float(model.lam))[0], rtol=0, atol=1e-6)
     lines = js.plot.path(path).lines
     assert len(lines) == P * K
     assert len({line.get_color() for line in lines}) == K
@@ -136,7 +136,7 @@ def test_jit_vmap_and_grad(rng):
             for step in (1e-5, -1e-5)
         )
         slope = sum(np.sum(a[index] * move) for a, move in zip(slopes, moves, strict=True))
-        assert_allclose(values[index], error(X, Y, lam), atol=1e-6)
+        assert_allclose(values[index], error(X, Y, lam), rtol=0, atol=1e-6)
         assert_allclose(slope, (up - down) / 2e-5, rtol=1e-4)
 
 

@@ -198,6 +198,7 @@ def test_regress_on_badly_scaled_and_correlated_columns(rng):
         assert not js.regress(js.chain(10), X, y, 1e-4, max_steps=5).converged
 
 
+@pytest.mark.slow
 def test_logistic_regression(rng):
     X, scores = problem(rng, 80)
     y = (scores + 3 * rng.logistic(size=80) > 1).astype(int)
@@ -216,6 +217,7 @@ def test_logistic_regression(rng):
             js.regress(CHAIN, X, labels, 0.02, loss="logistic")
 
 
+@pytest.mark.slow
 def test_cross_validation_starts_from_the_problems_own_lambda_max(rng):
     X, y = problem(rng, 30, 40)
     fit = js.regress(js.chain(40), X, y)

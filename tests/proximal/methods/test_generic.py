@@ -46,10 +46,8 @@ def assert_proved_soon(F, z, lam, expected, **options):
 
 
 @pytest.mark.parametrize("lam", [0.0011, 0.0012, 0.0013, 0.0015])
-@pytest.mark.parametrize(
-    "seed",
-    [pytest.param(seed, marks=() if seed in (1, 6) else pytest.mark.slow) for seed in range(12)],
-)
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_block_about_to_split_is_proved_soon(seed, lam):
     F, z = js.pairwise(1000), noise(seed)
     assert_proved_soon(F, z, lam, js.prox(F, z, lam))
@@ -87,6 +85,7 @@ def test_decomposition_keeps_the_last_digits_at_a_huge_lam():
     assert_allclose(js.prox(js.chain(200), z, 1e30, method="decomposition"), z, rtol=5e-16)
 
 
+@pytest.mark.slow
 def test_tolerance_and_warm_start(rng):
     F, z = js.chain(200), rng.normal(size=200)
 
