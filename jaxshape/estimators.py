@@ -247,7 +247,7 @@ class ShapeClassifier(ClassifierMixin, _ShapeModel):
 
 
 class ConvexClustering(ClusterMixin, BaseEstimator):
-    """Clusters of any shape, with no random start: `convex_clustering` as an estimator.
+    """Clusters that need not be round, with no random start: `convex_clustering` as an estimator.
 
     Args:
         n_clusters: The number of clusters wanted.

@@ -83,7 +83,7 @@ class NetworkFunction(
 
     def value(self, mask: Array) -> Array:
         edges, x = self.edges(), self.lift(mask.astype(jnp.int32))
-        return jnp.sum(jnp.abs(edges.full_flow(x[edges.tail] - x[edges.head])))
+        return jnp.sum(jnp.abs(edges.full_flow(edges.drops(x))))
 
     def extension(self, w: Array) -> Array:
         if self.hidden:
@@ -92,14 +92,14 @@ class NetworkFunction(
                 jnp.isfinite(s).all(), jnp.sum(s * (w - lax.stop_gradient(w[0]))), jnp.inf
             )
         edges = self.edges()
-        drop = w[edges.tail] - w[edges.head]
+        drop = edges.drops(w)
         return jnp.sum(edges.full_flow(drop) * drop)
 
     def subgradient(self, w: Array) -> Array:
         if self.hidden:
             return super().subgradient(w)
         edges = self.edges()
-        return edges.divergence(edges.full_flow(w[edges.tail] - w[edges.head]), self.size)
+        return edges.divergence(edges.full_flow(edges.drops(w)), self.size)
 
     def marginals(self, order: Array) -> Array:
         # A hidden node takes the rank of the element that brings it in, and adds to its gain.
@@ -166,7 +166,7 @@ class NetworkFunction(
         if self.hidden:
             return None
         edges = self.edges()
-        one, other = (jnp.sign(x[edges.tail] - x[edges.head]) for x in (v, w))
+        one, other = (jnp.sign(edges.drops(x)) for x in (v, w))
         return jnp.all((one == other) | ~edges.is_live)
 
     def at_edges(self, z: Array) -> Array | None:

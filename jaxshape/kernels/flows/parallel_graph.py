@@ -95,7 +95,7 @@ def _dual_steps(edges: Edges, weighted_z: Array, weight: Array) -> Array:
         flow, previous = flows
         ahead = flow + (flow - previous) * (index.astype(dtype) / (index + 3).astype(dtype))
         level = (centred - edges.divergence(ahead, size)) * inverse_weight
-        moved = ahead + rate * (level[edges.tail] - level[edges.head])
+        moved = ahead + rate * (edges.drops(level))
         return jnp.clip(moved, -edges.backward, edges.forward), flow
 
     side = jnp.sqrt(jnp.sum(degree > 0, dtype=dtype))
@@ -196,7 +196,7 @@ def _push(
     def push(state: tuple[Array, _Preflow]) -> tuple[Array, _Preflow]:
         count, (flow, excess, height) = state
         offered = jnp.where(state[1].is_active, excess, 0)
-        drop = height[edges.tail] - height[edges.head]
+        drop = edges.drops(height)
         is_forward = drop > 0
         source = jnp.where(is_forward, edges.tail, edges.head)
         target = jnp.where(is_forward, edges.head, edges.tail)
