@@ -139,9 +139,11 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
 
     def has_converged(state: _State) -> Array:
         gap, objective = state.tied.gap, state.tied.objective
-        # The longer the gap has not halved, the surer it is that rounding holds it up.
+        # The longer the gap has not halved, the surer it is that rounding holds it up. Rounding
+        # can also cost the momentum, and the gap then halves just as the steps double.
         waited = state.steps.astype(z.dtype) / (2 * state.record_step.astype(z.dtype) + 4 * ROUND)
-        roundings = jnp.where(waited > 1, jnp.minimum(waited**4, MOST_ROUNDINGS), 0)
+        roundings = jnp.where(waited > 0.75, jnp.minimum(waited**4, MOST_ROUNDINGS), 0)
+        roundings = jnp.maximum(roundings, state.steps >= limits.max_steps)
         is_rounding = gap <= roundings * eps * (objective + z.size * eps)
         return (gap <= limits.tol * objective) | is_rounding
 
