@@ -82,7 +82,7 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
 
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
         return (
-            Chain(scale(factor(jnp.diff(w)), self.weights), shape=self.shape)
+            Chain(scale(factor(jnp.diff(w, axis=0)), self.weights), shape=self.shape)
             if self.size > 1
             else self
         )

@@ -99,7 +99,8 @@ class Grid(NetworkFunction, Paddable, Reweightable):
         return checks.are_nonnegative(*self.weights, infinite=True)
 
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
-        jumps = (jnp.diff(w.reshape(self.shape), axis=axis) for axis in range(len(self.shape)))
+        w = w.reshape(*self.shape, *w.shape[1:])
+        jumps = (jnp.diff(w, axis=axis) for axis in range(len(self.shape)))
         return Grid(tuple(map(scale, map(factor, jumps), self.weights)), shape=self.shape)
 
     def scaled(self, factor: Array) -> SetFunction:

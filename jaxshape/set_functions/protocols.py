@@ -52,7 +52,10 @@ class Reweightable(abc.ABC):
 
     @abc.abstractmethod
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> Any:
-        """F with the weight of each edge times `factor` of the jump of w along it."""
+        """F with the weight of each edge times `factor` of the jump of w along it.
+
+        If F has a form for vectors, w may have a row for each element, and its jumps are rows too.
+        """
 
 
 class Paddable(abc.ABC):

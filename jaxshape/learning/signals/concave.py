@@ -17,6 +17,7 @@ from jax import Array, lax
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.learning.signals.channels import for_trials
 from jaxshape.learning.signals.fits import CLIPPED_VARIANCE, Readings, SignalFit, fit_signal
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
@@ -43,7 +44,8 @@ def adapt(
     readings: Readings, sigma: Any, plain_lam: Any, lam: Any, robust: bool
 ) -> tuple[Readings, Any]:
     """The readings with F as it stands in the last round, and the given or the chosen lam."""
-    lam, scale = _least_risk(readings, sigma, plain_lam, lam, robust=robust)
+    trials = readings if readings.z.ndim == 1 else for_trials(readings)
+    lam, scale = _least_risk(trials, sigma, plain_lam, lam, robust=robust)
     adapted, strength = readings, plain_lam
     for _ in range(ROUNDS):
         signal = fit_signal(adapted, strength, sigma, robust).signal
@@ -56,7 +58,14 @@ def adapt(
 def _reweighted(F: Any, signal: Array, scale: Array) -> SetFunction:
     # Without noise the scale is 0, and every jump is real.
     scale = jnp.maximum(scale, jnp.finfo(scale.dtype).tiny ** 0.5)
-    return F.astype(signal.dtype).reweighted(signal, lambda jump: 1 / (1 + jnp.abs(jump) / scale))
+    height = jnp.abs if signal.ndim == 1 else _root_mean_square
+    return F.astype(signal.dtype).reweighted(signal, lambda jump: 1 / (1 + height(jump) / scale))
+
+
+def _root_mean_square(rows: Array) -> Array:
+    """Over the channels, with a derivative of 0 at 0, as `abs` has."""
+    squares = jnp.mean(rows**2, axis=-1)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 @functools.partial(jax.jit, static_argnames="robust")
@@ -77,9 +86,11 @@ def _least_risk(
 
     def risk(fits: SignalFit) -> Array:
         freedom = jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / nudge)
-        # What the same signs make of a plain average over blocks is known to be their count.
-        totals, sizes = (block_totals(terms, fits.labels[0]) for terms in (signs, signs**2))
-        error = jnp.sum(signs * totals / jnp.maximum(sizes, 1)) - fits.blocks[0].astype(dtype)
+        # The same signs err alike on a plain average over blocks, whose freedom is known.
+        error = lax.map(
+            lambda channel: _excess_of_averages(channel, fits.labels[0]),
+            signs.reshape(len(signs), -1).T,
+        ).sum()
         return fits.misfit[0] + PRICE * (CLIPPED_VARIANCE if robust else 1) * (freedom - error)
 
     def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -99,3 +110,9 @@ def _least_risk(
     risks = lax.fori_loop(jnp.int32(0), turns, step, (flat, flat, jnp.zeros_like(lams)))[2]
     best = jnp.argmin(jnp.where(jnp.isnan(risks), jnp.inf, risks))
     return lams[best], scales[best]
+
+
+def _excess_of_averages(signs: Array, labels: Array) -> Array:
+    """The freedom that `signs` measure in an average over blocks, less the number of blocks."""
+    totals, sizes = (block_totals(terms, labels) for terms in (signs, signs**2))
+    return jnp.sum((signs * totals - signs**2) / jnp.maximum(sizes, 1))

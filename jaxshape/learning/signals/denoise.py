@@ -32,7 +32,8 @@ class Denoised(NamedTuple):
 
     Attributes:
         signal: The fit, of the shape of z.
-        labels: The block of each element, of F's shape, numbered by first appearance.
+        labels: The block of each element, of F's shape, numbered by first appearance. There are
+            `labels.max() + 1` blocks.
         lam: The given or chosen strength of the penalty.
         sigma: The given or estimated deviation of the noise. It is None if it was not needed and
             could not be estimated.
@@ -80,7 +81,7 @@ def denoise(
         channel_axis: The axis of z that holds colours or other channels, which then share their
             blocks under the penalty of `group_prox`. They share sigma too. F describes the other
             axes, and `sample_weight` has the shape of F or of z. `n_blocks` then takes any lam
-            that gives that many, and `concave` is not available.
+            that gives that many, or else the nearest number below.
 
     Returns:
         A `Denoised`, with the signal, its blocks, the lam and sigma used, and the outliers.
@@ -109,8 +110,6 @@ def denoise(
         shape = z.shape
         if shape[-1] == 1:
             readings = _read(F, z, sample_weight, lam, sigma)
-        elif concave:
-            raise ValueError("concave=True takes one channel. Leave it out, or use jax.vmap.")
         else:
             require_vector_form(F)
             readings = read_channels(F, z, sample_weight)
@@ -203,6 +202,9 @@ def _read(F: SetFunction, z: Any, sample_weight: Any, *inputs: Any) -> Readings:
 def _require_success(result: Denoised, n_blocks: int | None) -> None:
     if np.isnan(np.asarray(result.signal)).any():
         solver = "solve_prox" if result.signal.shape == result.labels.shape else "solve_group_prox"
-        raise ValueError(f"The prox could not be solved. {solver}(F, z, lam).status says why.")
+        raise ValueError(
+            f"The prox could not be solved at lam = {result.lam:.9g}. "
+            f"{solver}(F, z, lam).status says why."
+        )
     if n_blocks is not None and (least := int(np.asarray(result.labels).max()) + 1) > n_blocks:
         raise ValueError(f"n_blocks is {n_blocks}, but F leaves {least} blocks at any large lam.")

@@ -1,5 +1,7 @@
 """Denoising several channels together, and clustering points."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -66,6 +68,49 @@ def test_one_channel_is_plain_denoising(rng):
     assert_array_equal(js.denoise(F, z.T, channel_axis=0).signal[0], js.denoise(F, z).signal)
 
 
+def painted_shapes():
+    """A disc and a rectangle on a plain ground, in 8 bits."""
+    rows, columns = np.mgrid[:32, :40]
+    regions = 1 * ((rows - 12) ** 2 + (columns - 11) ** 2 < 60)
+    regions[18:29, 22:36] = 2
+    colours = np.array([[30, 60, 200], [220, 40, 40], [40, 190, 70]])[regions]
+    noise = np.random.default_rng(2).normal(0, 12, 4 * regions.size)[regions.size :]
+    return regions, colours, (colours + noise.reshape(colours.shape)).clip(0, 255).astype(np.uint8)
+
+
+@SLOW
+def test_concave_rounds_find_the_regions_of_a_colour_image(default_precision):
+    regions, colours, z = painted_shapes()
+    fit = functools.partial(js.denoise, js.grid(regions.shape), z, channel_axis=-1)
+    assert_array_equal(fit(concave=True, n_blocks=3).labels, regions)
+    plain, sharp = (np.std(fit(concave=on).signal - colours) for on in (False, True))
+    assert sharp < plain / 2
+
+
+@SLOW
+def test_concave_rounds_treat_a_chain_and_its_graph_alike_and_have_derivatives(rng):
+    z = TRUTH + 0.3 * rng.normal(size=TRUTH.shape)
+    z[7, 1] = np.nan
+
+    def fit(F, lam):
+        return js.denoise(F, z, lam, sigma=0.3, concave=True, channel_axis=-1).signal
+
+    assert_allclose(fit(js.chain(N), 3.0), fit(js.cut(N, PATH), 3.0), rtol=0, atol=1e-4)
+    slope = jax.grad(lambda lam: fit(js.chain(N), lam)[60, 0])(3.0)
+    ends = [fit(js.chain(N), 3.0 + step)[60, 0] for step in (-0.01, 0.01)]
+    assert_allclose(slope, (ends[1] - ends[0]) / 0.02, rtol=1e-2)
+
+
+@SLOW
+def test_float32_ends_where_rounding_costs_the_momentum():
+    regions, _, z = painted_shapes()
+    solve = functools.partial(js.solve_group_prox, js.grid(regions.shape), lam=663.56329)
+    found = solve(z.astype(np.float32), sample_weight=np.ones(z.shape))
+    assert found.converged
+    assert found.steps < 100_000
+    assert_allclose(found.w, solve(z.astype(float)).w, rtol=0, atol=0.02)
+
+
 def test_channels_of_unequal_noise_are_warned_of(rng):
     with pytest.warns(RuntimeWarning, match="Divide each channel"):
         js.denoise(js.chain(N), rng.normal(size=(N, 3)) * [1, 1, 9], channel_axis=1)
@@ -76,7 +121,6 @@ def test_channels_of_unequal_noise_are_warned_of(rng):
     [
         (ValueError, "Build F for one channel", lambda: js.grid((N, 3)), {"channel_axis": 1}),
         (ValueError, "channel_axis 2", lambda: js.chain(N), {"channel_axis": 2}),
-        (ValueError, "one channel", lambda: js.chain(N), {"channel_axis": 1, "concave": True}),
         (TypeError, "no form for vectors", lambda: js.pairwise(N), {"channel_axis": 1}),
         (ValueError, "channel_axis=-1", lambda: js.chain(N), {}),
     ],
