@@ -20,10 +20,12 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # LLVM's optimiser takes two fifths of the tests' time. XLA's own passes still run.
+    # Generating fast code takes over half of the tests' time. XLA's own passes still run.
     if not config.getoption("optimized"):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
+        flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+        if jax.__version_info__ < (0, 11):  # An unknown flag would end the process.
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 
 
 @pytest.fixture(autouse=True)
