@@ -14,13 +14,13 @@ from jaxshape.learning.signals.denoise import Denoised, denoise
 from jaxshape.learning.training.objective import Fit
 from jaxshape.learning.training.optimizers import (
     ProximalState,
-    exact_params,
     proximal_adam,
     proximal_sgd,
     proximal_step,
 )
 from jaxshape.learning.training.proximal_gradient import fista, ista
 from jaxshape.learning.training.subgradient import subgradient_descent
+from jaxshape.learning.training.ties import exact_params
 from jaxshape.proximal.gauge import dual_norm, lambda_max
 from jaxshape.proximal.group_prox import GroupProxSolution, group_prox, solve_group_prox
 from jaxshape.proximal.minimize import minimize

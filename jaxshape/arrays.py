@@ -70,7 +70,7 @@ def real(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
     if _is_real(array.dtype):
         return array
-    raise TypeError(f"{name} must hold real numbers, but {_what_it_holds(array)}.")
+    raise TypeError(f"{name} must hold real numbers, but {_what_it_holds(array, value)}.")
 
 
 def square(name: str, matrix: Any) -> Any:
@@ -167,13 +167,15 @@ def _is_number(entry: Any) -> bool:
     return isinstance(entry, _NUMBERS) and not isinstance(entry, np.timedelta64)
 
 
-def _what_it_holds(array: Any) -> str:
+def _what_it_holds(array: Any, given: Any) -> str:
     if isinstance(array, Array):
         return f"has type {array.dtype}"
     if array.dtype.kind in "mM":
         return f"holds times ({array.dtype}). Put them in the index, or divide by a unit of time"
     if array.dtype.kind not in "OSU" or array.size == 0:
         return f"has type {array.dtype}"
+    if isinstance(given, str):
+        return f"is the text {given!r}"
     entries = array.ravel().tolist()
     index = next((i for i, x in enumerate(entries) if not _reads_as_number(x)), None)
     if index is None:
@@ -183,9 +185,17 @@ def _what_it_holds(array: Any) -> str:
         return f"holds the text {entry!r}. Convert it, as with `.astype(float)`"
     entry, place = entries[index], [int(i) for i in np.unravel_index(index, array.shape)]
     where = f"at {place} " if place else ""
-    if isinstance(entry, str | bytes):
-        return f"{where}holds {entry!r}. Encode labels as numbers, as in `labels == {entry!r}`"
-    return f"{where}holds a value of type {type(entry).__name__}"
+    is_text = isinstance(entry, str | bytes)
+    found = f"{where}holds " + (
+        repr(entry) if is_text else f"a value of type {type(entry).__name__}"
+    )
+    column = array[:, place[1]] if array.ndim == 2 else entries
+    if is_text and 2 * sum(map(_reads_as_number, column)) > len(column):
+        return f'{found}. To count it as missing, use `pd.to_numeric(..., errors="coerce")`'
+    if hasattr(given, "columns"):
+        label = given.columns[place[1]]
+        return f"{found}. Drop the column {label!r}, or make it the index: `.set_index({label!r})`"
+    return f"{found}. Encode labels as numbers, as in `labels == {entry!r}`" if is_text else found
 
 
 def _reads_as_number(entry: Any) -> bool:

@@ -96,8 +96,8 @@ def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
     is_batch = any(array.shape[1:] == shape for shape in shapes)
     hint = " For a batch, use jax.vmap." if is_batch else ""
     if not is_batch and array.ndim > 1 and array.shape[:-1] in shapes:
-        hint = " For channels, use jax.vmap with in_axes=-1 and out_axes=-1."
-        hint += " To tie them, use group_prox, or denoise with channel_axis=-1."
+        hint = " For channels that share their blocks, use denoise with channel_axis=-1, or"
+        hint += " group_prox. For each on its own, use jax.vmap with in_axes=-1 and out_axes=-1."
     raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
 
 
@@ -148,7 +148,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     try:
         number = operator.index(value)
     except TypeError:
-        is_data = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+        is_data = hasattr(value, "__len__") and getattr(value, "ndim", not isinstance(value, str))
         given = "an array: pass its size, not its values" if is_data else repr(value)
         raise TypeError(f"{name} must be a concrete integer, not {given}.") from None
     if number < least:

@@ -15,9 +15,8 @@ MOVED = {
     "learning.denoise": {"learning.signals.denoise": "Denoised denoise"},
     "learning.objective": {"learning.training.objective": "Fit"},
     "learning.optimizers": {
-        "learning.training.optimizers": (
-            "ProximalState exact_params proximal_adam proximal_sgd proximal_step"
-        )
+        "learning.training.optimizers": "ProximalState proximal_adam proximal_sgd proximal_step",
+        "learning.training.ties": "exact_params",
     },
     "learning.proximal_gradient": {"learning.training.proximal_gradient": "fista ista"},
     "learning.regression": {

@@ -1,10 +1,11 @@
 import datetime
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 
@@ -107,3 +108,27 @@ def test_one_hot_pixel_does_not_darken_a_picture(rng):
     picture = rng.uniform(size=(12, 12, 3))
     picture[0, 0] = 40
     assert_allclose(js.plot.image(picture).images[0].get_array()[1:], picture[1:], rtol=1e-12)
+
+
+def test_the_path_of_a_model_names_its_columns(rng):
+    X = pd.DataFrame(rng.normal(size=(15, 4)), columns=list("abcd"))
+    model = js.regress(js.chain(4), X, X.a + X.b, lams=[1.0, 0.1, 0.01])
+    ax = js.plot.path(model)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == list("abcd")
+    assert_array_equal(ax.lines[2].get_ydata(), model.cv.coefficients[:, 2])
+    assert "cv=" not in repr(model)
+    with pytest.raises(TypeError, match="not CrossValidation"):
+        js.plot.path(model.cv)
+    with pytest.raises(ValueError, match="at one lam"):
+        js.plot.path(js.regress(js.chain(4), X, X.a, 0.1))
+    with pytest.raises(ValueError, match="pass lams"):
+        js.regress(js.chain(4), X, X.a, [1.0, 0.1])
+
+
+def test_recovery_takes_a_list_of_results():
+    sigmas, problem = [0.05, 0.2], (jax.random.key(0), js.chain(6), [0, 0, 1, 1, 0, 0], 0.25)
+    found = [js.recovery_probability(*problem, sigma, 1000) for sigma in sigmas]
+    line = js.plot.recovery(sigmas, found).lines[0]
+    assert_array_equal(line.get_ydata(), [result.estimate for result in found])
+    with pytest.raises(TypeError, match="whole result"):
+        js.plot.recovery(sigmas, line.get_ydata())

@@ -30,7 +30,10 @@ def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes
         >>> ax = js.plot.clusters(X, js.convex_clustering(X, 2))
     """
     if not isinstance(found, Clustering):
-        raise TypeError("The data come first: call clusters(X, convex_clustering(X, ...)).")
+        raise TypeError(
+            f"found must be the whole result of convex_clustering, not {type(found).__name__}. "
+            "Call clusters(X, convex_clustering(X, ...))."
+        )
     points = checks.real("X", X)
     points, means = as_floats("X", points.reshape(len(points), -1), 2), found.means
     checks.require_shape("X", points, (found.labels.size, means.shape[1]))

@@ -41,17 +41,27 @@ def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coefficient_path(path: RegressionPath, ax: Axes | None) -> Axes:
-    lams = np.asarray(path.lams)
+def coefficient_path(path: RegressionPath | Regression, ax: Axes | None) -> Axes:
+    if isinstance(path, RegressionPath):
+        lams, coefficients = np.asarray(path.lams), np.asarray(path.coefficients)
+        has_tasks, names = np.ndim(path.intercepts) == 2, None
+    elif path.cv is None:
+        raise ValueError("This model was fitted at one lam. Leave lam out, or use regress_path.")
+    else:
+        lams, coefficients = np.asarray(path.cv.lams), np.asarray(path.cv.coefficients)
+        has_tasks, names = np.ndim(path.intercept) == 1, path.columns
     ax = axes(ax)
-    coefficients = np.asarray(path.coefficients)
-    if np.ndim(path.intercepts) == 1:
-        ax.plot(lams, coefficients.reshape(lams.size, -1), linewidth=1)
+    if not has_tasks:
+        lines = ax.plot(lams, coefficients.reshape(lams.size, -1), linewidth=1)
+        if names is not None and len(names) <= DISTINCT_COLOURS:
+            ax.legend(lines, map(str, names), fontsize="small")
     else:
         for task in range(coefficients.shape[-1]):
             lines = ax.plot(lams, coefficients[..., task], color=f"C{task}", linewidth=1)
             lines[0].set_label(f"task {task}")
         if coefficients.shape[-1] <= DISTINCT_COLOURS:
             ax.legend(fontsize="small")
+    if isinstance(path, Regression):
+        ax.axvline(float(path.lam), color="0.4", linestyle="--", linewidth=1)
     ax.set(xscale="log" if lams.min() > 0 else "linear", xlabel="lam", ylabel="w")
     return ax

@@ -48,7 +48,8 @@ def signal(
     )
     places, place_name = _places(getattr(z, "index", None), len(readings))
     ax = axes(ax)
-    ax.set(xlabel=place_name, ylabel="value")
+    name = getattr(z, "name", None)
+    ax.set(xlabel=place_name, ylabel=name if isinstance(name, str) else "value")
     if (count := readings.shape[1]) > 1:
         readings, fitted = _stacked(readings, fitted)
         ax.set_yticks(-np.arange(count), list(map(str, getattr(z, "columns", range(count)))))

@@ -1,10 +1,14 @@
 """Paths, unit balls, lattices and recovery."""
 
+from collections.abc import Sequence
+
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxshape import checks
+from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import RegressionPath
 from jaxshape.plot.canvas import as_floats, axes
 from jaxshape.plot.regression import coefficient_path
@@ -18,12 +22,13 @@ MAX_PATH_POINTS = 200
 MAX_HASSE_BLOCKS = 200
 
 
-def path(path: Path | RegressionPath, *, ax: Axes | None = None) -> Axes:
+def path(path: Path | RegressionPath | Regression, *, ax: Axes | None = None) -> Axes:
     """Draw each entry of an estimate against lam.
 
     Args:
         path: The result of `prox_path`, which is drawn through at most 200 of its knots, or of
-            `regress_path`.
+            `regress_path`, or of `regress` with cross-validation. The last is drawn with its chosen
+            lam, and with the names of up to ten columns.
         ax: The Axes to draw on. By default, those of a new figure.
 
     Returns:
@@ -33,8 +38,13 @@ def path(path: Path | RegressionPath, *, ax: Axes | None = None) -> Axes:
         >>> import jaxshape as js
         >>> ax = js.plot.path(js.prox_path(js.chain(4), [4, 0, 3, 1]))
     """
-    if isinstance(path, RegressionPath):
+    if isinstance(path, RegressionPath | Regression):
         return coefficient_path(path, ax)
+    if not isinstance(path, Path):
+        raise TypeError(
+            "path must be the whole result of prox_path, regress_path or regress, not "
+            f"{type(path).__name__}."
+        )
     knots = np.asarray(path.knots)
     shown = knots[
         np.unique(np.linspace(0, knots.size - 1, min(knots.size, MAX_PATH_POINTS), dtype=int))
@@ -134,7 +144,7 @@ def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None =
 
 def recovery(
     sigmas: ArrayLike,
-    simulated: RecoveryProbability,
+    simulated: RecoveryProbability | Sequence[RecoveryProbability],
     bound: ArrayLike | None = None,
     sharp_bound: ArrayLike | None = None,
     *,
@@ -144,7 +154,7 @@ def recovery(
 
     Args:
         sigmas: The standard deviations of the noise.
-        simulated: The result of `recovery_probability`, vmapped over them.
+        simulated: The result of `recovery_probability`, vmapped over them, or a list of results.
         bound: The value of `recovery_bound` at each.
         sharp_bound: The same with `sharp=True`.
         ax: The Axes to draw on. By default, those of a new figure.
@@ -159,6 +169,14 @@ def recovery(
         >>> ax = js.plot.recovery(sigmas, jax.vmap(simulate)(sigmas))
     """
     sigmas = as_floats("sigmas", sigmas, 1)
+    if isinstance(simulated, list | tuple) and set(map(type, simulated)) == {RecoveryProbability}:
+        simulated = jax.tree.map(lambda *values: np.stack(values), *simulated)
+    if not isinstance(simulated, RecoveryProbability):
+        raise TypeError(
+            "simulated must be the whole result of recovery_probability, not "
+            f"{type(simulated).__name__}."
+        )
+    checks.require_shape("simulated", np.asarray(simulated.estimate), sigmas.shape)
     ax = axes(ax)
     ax.fill_between(sigmas, simulated.low, simulated.high, color="C0", alpha=0.25, linewidth=0)
     ax.plot(sigmas, simulated.estimate, ".-", color="C0", label="simulated")

@@ -64,6 +64,7 @@ def test_bad_arguments_are_named(call, error, message):
     ("make", "message"),
     [
         (lambda: js.chain(W), "pass its size"),
+        (lambda: js.chain("30D"), "not '30D'"),
         (lambda: js.pairwise([1.0, 2.0]), "pass its size"),
         (lambda: js.grid(np.eye(3)), "pass image.shape"),
         (lambda: js.grid(64, 64), r"grid\(\(64, 64\)\)"),

@@ -22,7 +22,8 @@ def read_design(X: Any, shape: tuple[int, ...]) -> Any:
     if X.shape[1:] not in (shape, (size,)):
         wanted = ", ".join(map(str, shape))
         raise ValueError(
-            f"X must have shape (n, {wanted}), a row for each sample, but has {X.shape}."
+            f"X must have shape (n, {wanted}), a row for each sample and a column for each of F's "
+            f"{size} elements, but has {X.shape}."
         )
     if is_sparse:
         return _read_sparse(X)

@@ -44,7 +44,7 @@ class Regression:
     steps: Array
     status: Array
     classes: Array | np.ndarray | None
-    cv: CrossValidation | None
+    cv: CrossValidation | None = dataclasses.field(repr=False)
     columns: tuple | None = None
     # The mean row of X and the score there. Scores measured from it lose nothing to an offset.
     _centre: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)
@@ -60,7 +60,10 @@ class Regression:
         """Xw + b, with a column for each task if there are several."""
         names = design.column_names(X)
         if None not in (self.columns, names) and names != self.columns:
-            raise ValueError("X has other columns than in the fit. Pass X[list(model.columns)].")
+            raise ValueError(
+                "X has other columns than in the fit, or another order of them. "
+                "Pass X[list(model.columns)]."
+            )
         X = design.read_design(X, self.w.shape[:-1] if self._has_tasks else self.w.shape)
         w = jnp.asarray(self.w) if self._has_tasks else jnp.asarray(self.w).reshape(-1)
         if isinstance(X, SparseMatrix):

@@ -87,6 +87,11 @@ def regress(
     """
     if lam is not None and lams is not None:
         raise ValueError("Give lam or lams, not both: cross-validation chooses lam from lams.")
+    if lam is not None and (count := checks.real("lam", lam).size) > 1:
+        raise ValueError(
+            f"lam must be a scalar, but has {count} values. To choose among them pass lams, and to "
+            "fit each use regress_path."
+        )
     with posed(
         F,
         X,

@@ -10,7 +10,6 @@ import optax
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.learning.training import parameter_trees as trees
 from jaxshape.learning.training.proximal_updates import adaptive_prox, prox_with_labels
 from jaxshape.meshes import alike, split_like, whole
@@ -193,58 +192,6 @@ def proximal_adam(
         return updates, (adam_state, own_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def exact_params(params: Any, state: Any) -> Any:
-    """The parameters, with the ties of the last prox made exact again.
-
-    Adding an update back to the parameters rounds, which parts equal values in their last bit.
-
-    Args:
-        params: The parameters, an NNX state or an Equinox model.
-        state: The state of any optimiser that holds a proximal step.
-
-    Returns:
-        A tree like `params`.
-
-    Raises:
-        ValueError: If the state holds no proximal step, or was made for other parameters.
-
-    Example:
-        >>> import jax.numpy as jnp, jaxshape as js
-        >>> optimizer, w = js.proximal_sgd(1.0, js.chain(2), 9.0), jnp.array([0.1, 7.7])
-        >>> updates, state = optimizer.update(jnp.zeros(2), optimizer.init(w), w)
-        >>> len(set(js.exact_params(w + updates, state).tolist()))
-        1
-    """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ProximalState))
-    found = [node for node in nodes if isinstance(node, ProximalState)]
-    if not found:
-        raise ValueError(
-            "state holds no proximal step. Call exact_params(params, optimizer_state)."
-        )
-
-    for step in found:
-        params = _tied(params, trees.arrays_by_path(step.labels))
-    return params
-
-
-def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
-    leaves = trees.arrays_by_path(params)
-    for path, blocks in labels.items():
-        if path not in leaves or jnp.size(leaves[path]) != blocks.size:
-            raise ValueError(
-                f"state holds labels of shape {blocks.shape} for {trees.describe(path)}, but there "
-                "is no such array. Pass the parameters that this state was made for."
-            )
-
-    def tie(path: trees.Path, leaf: Any) -> Any:
-        if path not in labels:
-            return leaf
-        firsts = first_members(whole(labels[path]).reshape(-1))
-        return split_like(jnp.ravel(whole(leaf))[firsts].reshape(labels[path].shape), leaf)
-
-    return trees.map_by_path(tie, params)
 
 
 def _at(value: ScalarOrSchedule, count: Array) -> Any:

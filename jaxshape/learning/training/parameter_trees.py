@@ -55,7 +55,8 @@ def require_fit(F: SetFunction, path: Path, leaf: Any) -> None:
     if F.shape not in (jnp.shape(leaf), (jnp.size(leaf),)):
         raise ValueError(
             f"{describe(path)} has shape {jnp.shape(leaf)}, but its F has shape {F.shape}. "
-            "Give F as a tree, with None for the leaves left alone."
+            "Each leaf needs an F of its own shape or size, or None to leave it alone, so give F "
+            "as a tree like the parameters."
         )
 
 

@@ -231,3 +231,11 @@ def test_stored_states_keep_their_layout_and_continue():
     expected, _ = optimizer.update(params, state, params)
     for loaded in pickle.loads(pickle.dumps(state)), structure.unflatten(map(np.asarray, leaves)):
         assert_array_equal(optimizer.update(params, loaded, params)[0]["w"], expected["w"])
+
+
+def test_exact_params_warns_of_the_state_of_another_step():
+    optimizer = js.proximal_sgd(1.0, js.chain(8), 99.0)
+    updates, state = optimizer.update(0 * Z, optimizer.init(Z), Z)
+    assert np.unique(js.exact_params(Z + updates, state)).size == 1
+    with pytest.warns(RuntimeWarning, match="far apart"):
+        js.exact_params(Z, state)

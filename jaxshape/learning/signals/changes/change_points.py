@@ -1,6 +1,7 @@
 """Change points in one call."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ LEAST_READINGS = 6
 # An outlier costs at most this, which only decides the side of a change on which it falls.
 OUTLIER_COST = 1e-4
 SHOWN_CHANGES = 10
+# In usual steps of a time index. Weekends and holidays are shorter.
+LONG_GAP = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +79,8 @@ def change_points(
 
     Args:
         z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
-            Channels share their change points, and may be in different units.
+            Channels share their change points, and may be in different units. Rows count as evenly
+            spaced. There is a warning if dates are out of order, or if lines break at absent ones.
         n: The number of changes, if it is known.
         trend: True for linear segments, False for flat ones, or "auto" to choose.
         penalty: The price of a change in units of sigma², in place of the chosen one. That is
@@ -121,6 +125,8 @@ def change_points(
         chosen = selection.select(series, linear, _stacked(channels, "least_variance"))
         changes = _changes(chosen, n, penalty)
 
+    if hasattr(z, "iloc"):
+        _warn_of_times(z.index, changes if chosen.linear else changes[:0])  # type: ignore[union-attr]
     fit = fit_segments(series, changes, chosen.linear)
     errors = selection.residuals(series, changes, chosen.linear)
     spread = np.sqrt(
@@ -153,6 +159,26 @@ def _table(z: Any) -> np.ndarray:
     if z.ndim == 2 and z.shape[1] > len(z) and len(z) < LEAST_READINGS <= z.shape[1]:
         raise ValueError(f"z has shape {z.shape}, but each row must be one time. Transpose it.")
     return z.reshape(len(z), -1)
+
+
+def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
+    """Absent rows make a steady trend jump. Flat segments do not depend on the spacing."""
+    if not hasattr(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
+        return
+    steps = np.abs(np.diff(index.asi8))
+    usual = np.median(steps[steps > 0]) if steps.any() else np.inf
+    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        cause = (
+            "The times of z are out of order, but its rows are read in order. Use z.sort_index()."
+        )
+    elif (is_gap := steps[breaks - 1] > LONG_GAP * usual).any():
+        cause = (
+            f"The change at {index[breaks[is_gap][0]]} follows a gap in the times of z, whose rows "
+            'count as evenly spaced. Add the absent rows as NaN, as with z.asfreq("D").'
+        )
+    else:
+        return
+    warnings.warn(cause, RuntimeWarning, stacklevel=3)
 
 
 def _sigmas(sigma: Any, channels: int) -> list[float | None]:

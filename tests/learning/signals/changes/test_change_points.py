@@ -149,6 +149,19 @@ def test_a_long_series(rng):
     assert is_near(js.change_points(z).indices, changes, 20)
 
 
+def test_times_that_mislead_are_warned_of(rng):
+    days = pd.date_range("2023", periods=N)
+    ramp = pd.Series(0.5 * np.arange(N) + rng.normal(size=N), days)
+    with pytest.warns(RuntimeWarning, match="2023-04-21.* follows a gap"):
+        js.change_points(ramp.drop(days[90:110]))
+    assert js.change_points(ramp.drop(days[90:110]).asfreq("D")).indices.size == 0
+    steps = pd.Series(LEVELS + 0.2 * rng.normal(size=N), days)
+    with pytest.warns(RuntimeWarning, match="out of order"):
+        js.change_points(steps.sample(frac=1, random_state=0))
+    # Neither falling times nor a gap between flat segments misleads.
+    assert js.change_points(steps.drop(days[90:110])[::-1]).indices.size == 3
+
+
 def test_a_table_prints_and_draws_by_its_index(rng):
     days = pd.date_range("2020-01-01", periods=N, name="day")
     z = pd.Series(LEVELS + 0.2 * rng.normal(size=N).clip(-2, 2), days, "Float64")
