@@ -166,6 +166,18 @@ def vector(_, modes):
         assert "auto" in mode or w.sharding.is_equivalent_to(z.sharding, 2)
 
 
+def exported(_, modes):
+    """A saved program of a sharded batch."""
+    F = js.chain(SIZE)
+    smooth = jax.jit(jax.vmap(lambda z: js.prox(F, z, 0.3)))
+    expected = smooth(DATA)
+    for mode in modes:
+        with mesh_for(mode) as mesh:
+            z = jax.device_put(DATA, NamedSharding(mesh, P("x")))
+            saved = jax.export.export(smooth)(z).serialize()
+            assert_close(jax.export.deserialize(saved).call(z), expected)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", True)

@@ -15,7 +15,7 @@ def run(*cases):
 
 
 def test_a_sharded_batch_is_solved_where_it_lies():
-    run(f"batch:chain:{MODES}", "training:sgd:explicit+set")
+    run(f"batch:chain:{MODES}", "training:sgd:explicit+set", "exported::auto")
 
 
 @pytest.mark.slow

@@ -17,6 +17,7 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.extend import source_info_util
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxshape.kernels.xla.exporting import unless_exported
 from jaxshape.kernels.xla.varying import as_if_invariant
 from jaxshape.meshes import varying_axes
 
@@ -156,10 +157,11 @@ def _partitioned(solve: Solver, mesh: AbstractMesh, maps: Maps, *leaves: Array) 
         return f"{', '.join(inputs)} -> {', '.join(outputs)}"
 
     auto = _retyped(mesh, mesh.axis_names, AxisType.Auto)
-    run: Any = custom_partitioning(lambda *leaves: _replicated(solve, auto, *leaves))
+    gathered = jax.jit(lambda *leaves: _replicated(solve, auto, *leaves))  # Traced once.
+    run: Any = custom_partitioning(lambda *leaves: gathered(*leaves))
     run.def_partition(partition, decode_shardings=False, sharding_rule=rule)
     spec = PartitionSpec(*batch_axes([jax.typeof(a).sharding.spec for a in leaves]))
-    return _untyped(run, mesh, spec)(*leaves)
+    return _untyped(functools.partial(unless_exported, run, gathered), mesh, spec)(*leaves)
 
 
 def _finest(mesh: Mesh) -> Mesh:
