@@ -185,14 +185,12 @@ def _what_it_holds(array: Any, given: Any) -> str:
         return f"holds the text {entry!r}. Convert it, as with `.astype(float)`"
     entry, place = entries[index], [int(i) for i in np.unravel_index(index, array.shape)]
     where = f"at {place} " if place else ""
-    is_text = isinstance(entry, str | bytes)
-    found = f"{where}holds " + (
-        repr(entry) if is_text else f"a value of type {type(entry).__name__}"
-    )
+    is_text, kind = isinstance(entry, str | bytes), type(entry).__name__
+    found = f"{where}holds {entry!r}" if is_text else f"{where}holds a value of type {kind}"
     column = array[:, place[1]] if array.ndim == 2 else entries
     if is_text and 2 * sum(map(_reads_as_number, column)) > len(column):
         return f'{found}. To count it as missing, use `pd.to_numeric(..., errors="coerce")`'
-    if hasattr(given, "columns"):
+    if array.ndim == 2 and hasattr(given, "columns"):
         label = given.columns[place[1]]
         return f"{found}. Drop the column {label!r}, or make it the index: `.set_index({label!r})`"
     return f"{found}. Encode labels as numbers, as in `labels == {entry!r}`" if is_text else found

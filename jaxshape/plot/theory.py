@@ -1,6 +1,7 @@
 """Paths, unit balls, lattices and recovery."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -40,7 +41,7 @@ def path(path: Path | RegressionPath | Regression, *, ax: Axes | None = None) ->
     """
     if isinstance(path, RegressionPath | Regression):
         return coefficient_path(path, ax)
-    if not isinstance(path, Path):
+    if not hasattr(path, "knots"):
         raise TypeError(
             "path must be the whole result of prox_path, regress_path or regress, not "
             f"{type(path).__name__}."
@@ -171,15 +172,15 @@ def recovery(
     sigmas = as_floats("sigmas", sigmas, 1)
     if isinstance(simulated, list | tuple) and set(map(type, simulated)) == {RecoveryProbability}:
         simulated = jax.tree.map(lambda *values: np.stack(values), *simulated)
-    if not isinstance(simulated, RecoveryProbability):
+    if not hasattr(simulated, "estimate"):
         raise TypeError(
             "simulated must be the whole result of recovery_probability, not "
             f"{type(simulated).__name__}."
         )
-    checks.require_shape("simulated", np.asarray(simulated.estimate), sigmas.shape)
+    curve: Any = simulated
     ax = axes(ax)
-    ax.fill_between(sigmas, simulated.low, simulated.high, color="C0", alpha=0.25, linewidth=0)
-    ax.plot(sigmas, simulated.estimate, ".-", color="C0", label="simulated")
+    ax.fill_between(sigmas, curve.low, curve.high, color="C0", alpha=0.25, linewidth=0)
+    ax.plot(sigmas, curve.estimate, ".-", color="C0", label="simulated")
     for values, style, label in (sharp_bound, "C1--", "sharper bound"), (bound, "C2:", "Theorem 1"):
         if values is not None:
             ax.plot(sigmas, as_floats(label, values, 1), style, label=label)
