@@ -144,7 +144,7 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
         waited = state.steps.astype(z.dtype) / (2 * state.record_step.astype(z.dtype) + 4 * ROUND)
         roundings = jnp.where(waited > 0.75, jnp.minimum(waited**4, MOST_ROUNDINGS), 0)
         # At the last step, a gap within one rounding of the objective is no failure.
-        roundings = jnp.maximum(roundings, state.steps >= limits.max_steps)
+        roundings = jnp.where(state.steps < limits.max_steps, roundings, jnp.maximum(roundings, 1))
         is_rounding = gap <= roundings * eps * (objective + z.size * eps)
         return (gap <= limits.tol * objective) | is_rounding
 
