@@ -20,6 +20,7 @@ GROUPS = {
     "concave": "changes",
     "clustering": "vectors",
     "colour": "vectors",
+    "searches": "searches",
     "generic": "generic",
     "simulation": "simulation",
     "regression": "regression",

@@ -53,6 +53,11 @@ def first_image() -> dict[str, float]:
     return {"seconds": denoise_all([_picture(90, 90)])}
 
 
+def first_changes() -> dict[str, float]:
+    z = series(300)
+    return {"seconds": seconds(lambda: js.change_points(z))}
+
+
 def many_series() -> dict[str, float]:
     inputs = [series(length) for length in RNG.choice(np.arange(200, 1201), 200, replace=False)]
     first = denoise_all(inputs[:100])

@@ -1,5 +1,6 @@
 """Whole jobs in a new process, beside the first release, which comes from the clone's history."""
 
+import functools
 import io
 import json
 import os
@@ -10,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from experiments.benchmarks.harness import Row
+from experiments.benchmarks.harness import Row, compare
 
 ROOT, RELEASE = Path(__file__).parents[2], "28785a7"
 
@@ -31,6 +32,12 @@ def _run(job: str, library: Path = ROOT) -> dict[str, float]:
 
 
 def _rows(release: Path) -> Iterator[Row]:
+    ours, theirs = (
+        functools.partial(subprocess.check_call, [sys.executable, "-c", f"import {name}"], cwd=ROOT)
+        for name in ("jaxshape", "jax")
+    )
+    yield compare("start Python and import jaxshape", ours, "the same for jax", theirs, None)
+    yield Row("first change_points, series of 300", ours=_run("first_changes")["seconds"])
     before = {}
     for job, work in {
         "first_prox": "first prox, chain of 300",

@@ -69,3 +69,6 @@ def _race(
             return spams.fistaFlat(*data, False, lambda1=lam * N, **options)[:, 0]
 
         yield compare("fista, chain", ours, "SPAMS fused lasso", just_enough(fused_lasso), describe)
+        newton = functools.partial(js.regress, F, X, y, lam, intercept=False)
+        peer = "fista, both at their default tol", lambda: solve().w
+        yield compare("regress, chain", lambda: newton().w, *peer, describe)

@@ -59,6 +59,7 @@ def spectra() -> Iterator[Row]:
         ours = functools.partial(lambda lam: js.regress(F, X, y, lam).w, lam)
         yield compare(f"regress, lam = {lam:g}", ours, "LassoLars", lasso, describe)
     yield harness.in_fresh_process(_sparse)
+    yield harness.in_fresh_process(_tasks)
 
 
 def _sparse() -> Row:
@@ -70,3 +71,12 @@ def _sparse() -> Row:
     status = js.Status(int(model.status)).name
     note = f"{status}; the process peaks at {harness.peak_megabytes():.0f} MB"
     return Row("regress, sparse 20,000 by 50,000, first call", ours=seconds, note=note)
+
+
+def _tasks() -> Row:
+    rng = np.random.default_rng(0)
+    X, W = rng.normal(size=(N, P)), np.kron(rng.normal(size=(10, 4)), np.ones((P // 10, 5)))
+    Y = X @ W + rng.normal(size=(N, W.shape[1]))
+    model, seconds = harness.timed(lambda: js.regress(js.grid(W.shape), X, Y, 0.1))
+    work = "regress, 20 tasks of 1,000 independent columns under a grid, first call"
+    return Row(work, ours=seconds, note=js.Status(int(model.status)).name)
