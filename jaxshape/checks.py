@@ -148,7 +148,8 @@ def count(name: str, value: Any, least: int = 1) -> int:
     try:
         number = operator.index(value)
     except TypeError:
-        is_data = hasattr(value, "__len__") and getattr(value, "ndim", not isinstance(value, str))
+        is_text = isinstance(value, str)
+        is_data = not is_text and hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
         given = "an array: pass its size, not its values" if is_data else repr(value)
         raise TypeError(f"{name} must be a concrete integer, not {given}.") from None
     if number < least:

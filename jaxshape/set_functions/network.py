@@ -201,7 +201,7 @@ class Graph(NetworkFunction, Paddable, Reweightable):
 
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
         tail, head, *weights = self.links
-        factors = factor(w[tail] - w[head])
+        factors = factor(self.links.drops(w))
         return dataclasses.replace(
             self, links=Edges(tail, head, *(scale(factors, d) for d in weights))
         )

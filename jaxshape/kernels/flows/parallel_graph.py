@@ -95,7 +95,7 @@ def _dual_steps(edges: Edges, weighted_z: Array, weight: Array) -> Array:
         flow, previous = flows
         ahead = flow + (flow - previous) * (index.astype(dtype) / (index + 3).astype(dtype))
         level = (centred - edges.divergence(ahead, size)) * inverse_weight
-        moved = ahead + rate * (edges.drops(level))
+        moved = ahead + rate * edges.drops(level)
         return jnp.clip(moved, -edges.backward, edges.forward), flow
 
     side = jnp.sqrt(jnp.sum(degree > 0, dtype=dtype))
