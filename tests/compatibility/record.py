@@ -14,14 +14,17 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxshape as js
+from jaxshape import estimators
 
 Z = np.array([4.0, 0, 3, 1])
 X = np.array(
     [[1.0, 0, 2, 1], [0, 1, 1, 3], [2, 2, 0, 1], [1, 3, 1, 0], [0, 0, 1, 2], [3, 1, 2, 2]] * 2
 )
 Y = np.array([1.0, 0, 1, 0, 0, 1, 0, 1, 0, 1, 1, 1])
+POINTS = np.r_[X[:6], X[:6] + 9]
 
 
 def set_functions():
@@ -77,6 +80,67 @@ def results():
     }
 
 
+def second_set_functions():
+    hidden = js.cut(6, [(0, 4), (1, 4), (2, 5), (3, 5), (4, 5)], [1, 2, 1, 0.5, 1])
+    return {
+        "partial minimum": js.partial_minimum(hidden, 4),
+        "trace power": js.trace_power(np.eye(4) + 0.5, 0.5),
+        "symmetrized trace power": js.symmetrize(js.trace_power(np.eye(4) + 0.5, 0.5)),
+        "scaled": 2 * js.log_det(np.eye(4) + 0.5),
+        "hard edge": js.chain(4, [1, np.inf, 0.5]),
+        "cut and cardinality": js.grid((2, 2)) + js.pairwise(4),
+    }
+
+
+def second_models():
+    F = js.chain(4)
+    return {
+        "poisson": js.regress(F, X, 3 * Y, 0.1, loss="poisson"),
+        "words": js.regress(F, X, np.where(Y > 0, "yes", "no"), 0.1, loss="logistic"),
+        "tasks": js.regress(js.grid((4, 2)), X, np.c_[Y, Y[::-1]], lams=[1, 0.1], folds=2),
+        "table": js.regress(F, pd.DataFrame(X, columns=list("abcd")), Y, 0.1, intercept=False),
+    }
+
+
+def second_results():
+    F, series = js.chain(4), np.repeat([0.0, 5.0], 20) + np.sin(np.arange(40) ** 2)
+    return {
+        "group solution": js.solve_group_prox(F, X[:4], 0.75),
+        "channels": js.denoise(F, X[:4], 0.75, channel_axis=-1),
+        "regression path": js.regress_path(F, X, Y, [1, 0.1]),
+        "clustering": js.convex_clustering(POINTS, 2),
+        "change points": js.change_points(series),
+        "changes in channels": js.change_points(np.c_[series, -series[::-1]], trend=True),
+    }
+
+
+def fitted_estimators():
+    return {
+        "regressor": estimators.ShapeRegressor(cv=2).fit(X, Y),
+        "counts": estimators.ShapeRegressor(js.chain(4), 0.1, loss="poisson").fit(X, 3 * Y),
+        "targets": estimators.ShapeRegressor(js.chain, 0.1).fit(X, np.c_[Y, Y[::-1]]),
+        "classifier": estimators.ShapeClassifier(lam=0.1).fit(X, np.where(Y > 0, "yes", "no")),
+        "clusterer": estimators.ConvexClustering(2).fit(POINTS),
+    }
+
+
+def second_uses(stored):
+    """`uses`, for what only format 2 and later hold."""
+    found = {}
+    for name, model in stored["models"].items():
+        found[name] = jax.tree.leaves(model), model.predict(X), model.decision_function(X)
+    for name, result in stored["second results"].items():
+        fields = ("indices", "times", "signal", "outliers", "sigma", "penalty", "trend")
+        is_tuple = isinstance(result, tuple)
+        found[name] = list(result) if is_tuple else [getattr(result, field) for field in fields]
+        assert repr(result)
+    for name, fitted in stored["estimators"].items():
+        attributes = {key: value for key, value in vars(fitted).items() if key.endswith("_")}
+        found[name] = [attributes, [] if name == "clusterer" else fitted.predict(X)]
+        assert repr(fitted)  # It reads every parameter, those added since too.
+    return jax.tree.leaves(found)
+
+
 def uses(stored):
     """What a program might ask of the stored objects."""
     found = {
@@ -98,17 +162,31 @@ def uses(stored):
         template = jax.tree.structure(optimizer.init({"w": Z, "b": np.ones(2)}))
         restored = jax.tree.unflatten(template, stored["leaves of states"][name])
         found[name] = [jax.tree.leaves(update(optimizer, s)) for s in (state, restored)]
+    if "estimators" in stored:
+        found["second"] = second_uses(stored)
     return jax.tree.map(np.asarray, found)
+
+
+def methods(prefix, owner):
+    names = ["value", "is_valid", "marginals", "has_solver", "solve", "blocks", "at", "labels"]
+    names += ["linkage", "fit", "predict", "predict_proba", "decision_function"]
+    return {f"{prefix}.{name}": getattr(owner, name) for name in names if hasattr(owner, name)}
 
 
 def signatures():
     """The parameters of each public function and class, as (name, kind, default)."""
     named = {name: getattr(js, name) for name in js.__all__ if name != "Status"}
     named |= {f"plot.{name}": getattr(js.plot, name) for name in js.plot.__all__}
+    named |= {f"estimators.{name}": getattr(estimators, name) for name in estimators.__all__}
+    for owner in js.SetFunction, js.Regression, js.Path:
+        named |= methods(owner.__name__, owner)
+    for name in estimators.__all__:
+        named |= methods(f"estimators.{name}", getattr(estimators, name))
     return {
         name: [
             f"{p.name} {p.kind.name} {'' if p.default is p.empty else repr(p.default)}".strip()
             for p in inspect.signature(value).parameters.values()
+            if not (p.name.startswith("_") and p.default is not p.empty)
         ]
         for name, value in named.items()
     }
@@ -118,8 +196,11 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     states = {name: update(optimizer)[1] for name, optimizer in optimizers().items()}
     stored = {
-        "set functions": set_functions(),
+        "set functions": set_functions() | second_set_functions(),
         "results": results(),
+        "second results": second_results(),
+        "models": second_models(),
+        "estimators": fitted_estimators(),
         "states": states,
         "leaves of states": {
             n: list(map(np.asarray, jax.tree.leaves(s))) for n, s in states.items()

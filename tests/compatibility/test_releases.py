@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from tests.compatibility import record
@@ -34,7 +34,10 @@ def test_stored_objects_give_what_they_gave(release):
     assert jax.tree.structure(now) == jax.tree.structure(then)
     for (path, old), new in zip(jax.tree.leaves_with_path(then), jax.tree.leaves(now), strict=True):
         assert new.dtype == old.dtype, path
-        assert_allclose(new, old, rtol=1e-13, atol=1e-14, err_msg=str(path))
+        if old.dtype.kind == "f":
+            assert_allclose(new, old, rtol=1e-13, atol=1e-14, err_msg=str(path))
+        else:
+            assert_array_equal(new, old, err_msg=str(path))
 
 
 def test_a_pickle_opens_before_anything_is_imported(release):
