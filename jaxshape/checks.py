@@ -4,6 +4,7 @@ Shapes and types are always checked. Values are checked where they are concrete,
 that a check compiles nothing. Solvers catch bad traced values themselves.
 """
 
+import itertools
 import operator
 import warnings
 from collections.abc import Callable
@@ -99,6 +100,22 @@ def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
         hint = " For channels that share their blocks, use denoise with channel_axis=-1, or"
         hint += " group_prox. For each on its own, use jax.vmap with in_axes=-1 and out_axes=-1."
     raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
+
+
+def require_same_rows(**arguments: Any) -> None:
+    """Rows are matched by position, which is likely a slip if their labels differ."""
+    tables = {name: value for name, value in arguments.items() if hasattr(value, "iloc")}
+    for (first, one), (name, other) in itertools.pairwise(tables.items()):
+        if not one.index.equals(other.index):
+            raise ValueError(
+                f"{first} and {name} have different indexes. Pass {name}.loc[{first}.index], or "
+                f"{name}.to_numpy() to match their rows by position."
+            )
+
+
+def require_aligned(**arguments: Any) -> None:
+    """`require_same_rows`, for arguments that are matched entry by entry."""
+    require_same_rows(**arguments)
 
 
 def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:

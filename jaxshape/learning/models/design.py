@@ -64,15 +64,6 @@ def column_names(table: Any) -> tuple | None:
     return tuple(table.columns) if hasattr(table, "columns") else None
 
 
-def require_aligned(X: Any, y: Any, name: str = "y") -> None:
-    """Rows are matched by position, which is likely a slip if their labels differ."""
-    if hasattr(X, "loc") and hasattr(y, "loc") and not X.index.equals(y.index):
-        raise ValueError(
-            f"X and {name} have different indexes. Pass {name}.loc[X.index], or {name}.to_numpy() "
-            "to match their rows by position."
-        )
-
-
 def centred(array: Any, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> tuple[Any, Any]:
     """`array` less the mean of its rows in `exact`, and that mean as the sum of two in `dtype`.
 

@@ -81,8 +81,7 @@ def posed(
     """
     require_set_function(F)
     checks.require_choice("loss", loss, LOSSES)
-    design.require_aligned(X, y)
-    design.require_aligned(X, sample_weight, "sample_weight")
+    checks.require_same_rows(X=X, y=y, sample_weight=sample_weight)
     tasks = count_tasks(y)
     shape = F.shape if tasks == 1 else coefficient_shape(F, X, y, loss)
     X = design.read_design(X, shape if tasks == 1 else shape[:1])
