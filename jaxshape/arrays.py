@@ -8,7 +8,7 @@ import functools
 import itertools
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,48 @@ from jaxshape.meshes import whole
 
 _USUAL_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, np.bool, decimal.Decimal)
+# On a CPU, JAX uses the memory of a NumPy array in place if it starts at a multiple of this.
+_ALIGNMENT = 64
+# Aligning a copy of fewer bytes takes longer than the second copy that it saves.
+_LEAST_ALIGNED = 2**16
+
+
+class Axis(NamedTuple):
+    """What a table or labelled array says about one of its axes. Either part may be None."""
+
+    name: Any  # of an xarray dimension
+    labels: Any  # a pandas index, or the list of a polars frame's columns
+
+
+def offers(value: Any, name: str) -> bool:
+    """Whether the type of `value` has this attribute.
+
+    `hasattr` would also find a pandas column or label, or an xarray coordinate, of that name.
+    """
+    return hasattr(type(value), name)
+
+
+def labelled_axes(value: Any) -> tuple[Axis, ...]:
+    """The axes of a pandas object, polars frame or xarray `DataArray`. Other values have none."""
+    if value is None or type(value) in (np.ndarray, float):
+        return ()
+    if offers(value, "iloc"):
+        return tuple(Axis(None, index) for index in value.axes)
+    if offers(value, "get_columns"):
+        return Axis(None, None), Axis(None, value.columns)
+    if _is_data_array(value):
+        # xarray calls the dimensions that nobody named dim_0, dim_1 and so on.
+        return tuple(
+            Axis(None if name == f"dim_{axis}" else name, value.indexes.get(name))
+            for axis, name in enumerate(value.dims)
+        )
+    return ()
+
+
+def column_names(table: Any) -> tuple | None:
+    """The labels along the second of two axes, if there are any."""
+    axes = labelled_axes(table)
+    return tuple(axes[1].labels) if len(axes) == 2 and axes[1].labels is not None else None
 
 
 def is_concrete(tree: Any) -> bool:
@@ -38,8 +80,28 @@ def on_host(tree: Any) -> Any:
 
 
 def on_device(tree: Any) -> Any:
-    """A tree of JAX arrays. `jnp.asarray` would compile a program for each new shape."""
+    """A tree of JAX arrays. `jnp.asarray` would compile a program for each new shape.
+
+    The result may share the memory of `tree`, so the caller's own arrays need a `private_copy`.
+    """
     return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
+
+
+def private_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """A copy that the caller cannot overwrite.
+
+    JAX may keep the memory of a NumPy array, or read it only after a call has returned. A large
+    copy is aligned, so that JAX need not make a second one.
+    """
+    dtype = array.dtype if dtype is None else np.dtype(dtype)
+    size = array.size * dtype.itemsize
+    if size < _LEAST_ALIGNED:
+        return np.array(array, dtype, order="C")
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    copy = memory[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
 
 
 def without_compiling(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,7 +118,7 @@ def flat(array: Any) -> Any:
     """`array` as a vector, without compiling if it is concrete and not placed on a device."""
     if array.ndim == 1:
         return array
-    is_free = is_concrete(array) and not getattr(array, "committed", False)
+    is_free = is_concrete(array) and not (isinstance(array, Array) and array.committed)
     return (np.asarray(array) if is_free else array).reshape(-1)
 
 
@@ -75,12 +137,13 @@ def real(name: str, value: Any) -> Any:
 
 def square(name: str, matrix: Any) -> Any:
     """A real square matrix. The columns of a table are put in the order of its rows' labels."""
-    if hasattr(matrix, "reindex") and hasattr(matrix, "columns"):
-        rows, columns = matrix.index, matrix.columns
-        if rows.is_unique and len(rows) == len(columns) and rows.isin(columns).all():
-            matrix = matrix.reindex(columns=rows)
     array = real(name, matrix)
     require_square(name, array.shape)
+    indexes = [axis.labels for axis in labelled_axes(matrix) if axis.labels is not None]
+    if len(indexes) == 2:
+        rows, columns = indexes
+        if rows.is_unique and rows.isin(columns).all():
+            return array[:, columns.get_indexer(rows)]
     return array
 
 
@@ -95,12 +158,16 @@ def plain(value: Any) -> Any:
         return whole(value)
     if isinstance(value, list | tuple):
         return _from_sequence(value)
-    if hasattr(value, "toarray"):  # SciPy's sparse matrices
+    if offers(value, "toarray"):  # SciPy's sparse matrices
         value = value.toarray()
-    elif hasattr(value, "todense"):  # JAX's
+    elif offers(value, "todense"):  # JAX's
         return plain(value.todense())
-    elif hasattr(value, "isna") and hasattr(value, "to_numpy"):
+    elif offers(value, "isna") and offers(value, "to_numpy"):
         value = _from_pandas(value)
+    elif _is_polars(value):
+        value = _from_polars(value)
+    elif _is_data_array(value):
+        return plain(value.data if isinstance(value.data, Array) else value.to_numpy())
     elif isinstance(value, np.ma.MaskedArray):
         value = _from_masked(value)
     array = np.asarray(value)
@@ -109,6 +176,15 @@ def plain(value: Any) -> Any:
     if array.dtype.kind == "f" and array.itemsize > 8:
         return array.astype(np.float64)
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _is_polars(value: Any) -> bool:
+    is_series = offers(value, "to_frame") and offers(value, "is_null")
+    return is_series or offers(value, "get_columns")
+
+
+def _is_data_array(value: Any) -> bool:
+    return offers(value, "coords") and offers(value, "to_numpy")
 
 
 def _is_real(dtype: Any) -> bool:
@@ -145,6 +221,20 @@ def _from_pandas(table: Any) -> np.ndarray:
     return table.to_numpy(dtype if dtype.kind == "f" else float, na_value=np.nan)
 
 
+def _from_polars(table: Any) -> np.ndarray:
+    """Column by column, since polars would turn dates into numbers to give them all one type."""
+    if not offers(table, "get_columns"):
+        is_struct = hasattr(table.dtype, "fields")
+        return _from_polars(table.struct.unnest()) if is_struct else table.to_numpy()
+    columns = [plain(column) for column in table.get_columns()]
+    if columns and all(column.ndim == 1 and column.dtype.kind in "fiub" for column in columns):
+        return np.stack(columns, axis=1)
+    entries = np.empty(table.shape, object)
+    for place, column in enumerate(table.get_columns()):
+        entries[:, place] = np.fromiter(column.to_list(), object)
+    return entries
+
+
 def _from_masked(array: np.ma.MaskedArray) -> np.ndarray:
     if not np.ma.is_masked(array) or array.dtype.kind not in "fiubO":
         return array.data
@@ -171,28 +261,33 @@ def _what_it_holds(array: Any, given: Any) -> str:
     if isinstance(array, Array):
         return f"has type {array.dtype}"
     if array.dtype.kind in "mM":
-        return f"holds times ({array.dtype}). Put them in the index, or divide by a unit of time"
+        mend = "Leave them out" if _is_polars(given) else "Put them in the index"
+        return f"holds times ({array.dtype}). {mend}, or divide by a unit of time"
     if array.dtype.kind not in "OSU" or array.size == 0:
         return f"has type {array.dtype}"
     if isinstance(given, str):
         return f"is the text {given!r}"
-    entries = array.ravel().tolist()
+    entries, is_polars = array.ravel().tolist(), _is_polars(given)
     index = next((i for i, x in enumerate(entries) if not _reads_as_number(x)), None)
     if index is None:
         entry = next((x for x in entries if isinstance(x, str | bytes)), None)
         if entry is None:
             return "is None"
-        return f"holds the text {entry!r}. Convert it, as with `.astype(float)`"
+        mend = ".cast(pl.Float64)" if is_polars else ".astype(float)"
+        return f"holds the text {entry!r}. Convert it, as with `{mend}`"
     entry, place = entries[index], [int(i) for i in np.unravel_index(index, array.shape)]
     where = f"at {place} " if place else ""
     is_text, kind = isinstance(entry, str | bytes), type(entry).__name__
     found = f"{where}holds {entry!r}" if is_text else f"{where}holds a value of type {kind}"
     column = array[:, place[1]] if array.ndim == 2 else entries
     if is_text and 2 * sum(map(_reads_as_number, column)) > len(column):
-        return f'{found}. To count it as missing, use `pd.to_numeric(..., errors="coerce")`'
-    if array.ndim == 2 and hasattr(given, "columns"):
-        label = given.columns[place[1]]
-        return f"{found}. Drop the column {label!r}, or make it the index: `.set_index({label!r})`"
+        mend = 'pd.to_numeric(..., errors="coerce")'
+        mend = ".cast(pl.Float64, strict=False)" if is_polars else mend
+        return f"{found}. To count it as missing, use `{mend}`"
+    if (names := column_names(given)) is not None:
+        label = names[place[1]]
+        as_index = f", or make it the index: `.set_index({label!r})`"
+        return f"{found}. Drop the column {label!r}{as_index if offers(given, 'iloc') else ''}"
     return f"{found}. Encode labels as numbers, as in `labels == {entry!r}`" if is_text else found
 
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape.arrays import is_concrete, real
+from jaxshape.arrays import is_concrete, labelled_axes, offers, private_copy, real
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def working_type(array: Any) -> np.dtype:
 
 
 def floats(name: str, value: Any, dtype: Any = None) -> Any:
-    """`value` as a strongly typed float array. Concrete NumPy input stays in NumPy."""
+    """`value` as a strongly typed float array. NumPy input stays in NumPy, as a private copy."""
     array = real(name, value)
     dtype = working_type(array) if dtype is None else dtype
     if isinstance(array, Array):
@@ -52,9 +52,9 @@ def floats(name: str, value: Any, dtype: Any = None) -> Any:
         if is_ready or not is_concrete(array):
             return array if is_ready else jax.lax.convert_element_type(array, dtype)
     if array.dtype == dtype:
-        return np.asarray(array)
+        return private_copy(np.asarray(array))
     with np.errstate(over="ignore"):
-        return np.asarray(array, dtype)
+        return private_copy(np.asarray(array), dtype)
 
 
 def data(name: str, value: Any) -> Any:
@@ -78,7 +78,8 @@ def random_key(key: Any) -> Array:
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a key such as jax.random.key(0), not {type(key).__name__}.")
     is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return jnp.asarray(key) if is_typed else jax.random.wrap_key_data(jnp.asarray(key))
+    key = jnp.asarray(private_copy(key) if isinstance(key, np.ndarray) else key)
+    return key if is_typed else jax.random.wrap_key_data(key)
 
 
 def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
@@ -104,18 +105,43 @@ def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
 
 def require_same_rows(**arguments: Any) -> None:
     """Rows are matched by position, which is likely a slip if their labels differ."""
-    tables = {name: value for name, value in arguments.items() if hasattr(value, "iloc")}
-    for (first, one), (name, other) in itertools.pairwise(tables.items()):
-        if not one.index.equals(other.index):
-            raise ValueError(
-                f"{first} and {name} have different indexes. Pass {name}.loc[{first}.index], or "
-                f"{name}.to_numpy() to match their rows by position."
-            )
+    _require_same_labels(arguments, 1)
 
 
 def require_aligned(**arguments: Any) -> None:
-    """`require_same_rows`, for arguments that are matched entry by entry."""
-    require_same_rows(**arguments)
+    """`require_same_rows` along every axis, for arguments that are matched entry by entry."""
+    _require_same_labels(arguments, None)
+
+
+def _require_same_labels(arguments: dict[str, Any], leading_axes: int | None) -> None:
+    axes = {name: found for name, value in arguments.items() if (found := labelled_axes(value))}
+    for first, second in itertools.combinations(axes, 2):
+        pairs = zip(axes[first][:leading_axes], axes[second], strict=False)
+        by_position = f"{second}.to_numpy() to match them by position"
+        for axis, (one, other) in enumerate(pairs):
+            if None not in (one.name, other.name) and one.name != other.name:
+                raise ValueError(
+                    f"{first} and {second} have different dimensions: axis {axis} is {one.name!r} "
+                    f"in {first} and {other.name!r} in {second}. Transpose or rename one of them, "
+                    f"or pass {by_position}."
+                )
+            if not _labels_differ(one.labels, other.labels, axis):
+                continue
+            if axis == 0 and all(offers(arguments[name], "iloc") for name in (first, second)):
+                kind, mend = "indexes", f"Pass {second}.loc[{first}.index], or"
+            else:
+                kind = ("indexes", "columns", f"coordinates along axis {axis}")[min(axis, 2)]
+                mend = f"Give {second} the labels of {first}, in their order, or pass"
+            raise ValueError(f"{first} and {second} have different {kind}. {mend} {by_position}.")
+
+
+def _labels_differ(one: Any, other: Any, axis: int) -> bool:
+    # A table of one column counts as that column, whatever its name.
+    if one is None or other is None or (axis > 0 and len(one) == len(other) == 1):
+        return False
+    if isinstance(one, list) or isinstance(other, list):
+        return list(one) != list(other)
+    return not one.equals(other)
 
 
 def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
@@ -166,7 +192,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
         number = operator.index(value)
     except TypeError:
         is_text = isinstance(value, str)
-        is_data = not is_text and hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+        is_data = not is_text and offers(value, "__len__") and getattr(value, "ndim", 1) > 0
         given = "an array: pass its size, not its values" if is_data else repr(value)
         raise TypeError(f"{name} must be a concrete integer, not {given}.") from None
     if number < least:

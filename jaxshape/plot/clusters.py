@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
-from jaxshape import checks
+from jaxshape import arrays, checks
 from jaxshape.learning.signals.clustering import Clustering
 from jaxshape.plot.canvas import as_floats, axes
 
@@ -37,7 +37,7 @@ def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes
     points = checks.real("X", X)
     points, means = as_floats("X", points.reshape(len(points), -1), 2), found.means
     checks.require_shape("X", points, (found.labels.size, means.shape[1]))
-    names: Any = list(getattr(X, "columns", ["column 0", "column 1"]))
+    names = arrays.column_names(X) or ("column 0", "column 1")
     if points.shape[1] == 1:
         points, means = np.c_[points, found.labels], np.c_[means, np.arange(len(means))]
         names = names[0], "cluster"

@@ -22,9 +22,9 @@ def signal(
     """Draw a series and its fit, with any outliers and change points.
 
     Args:
-        z: The data. A pandas object is drawn against its index, if that holds rising or falling
-            numbers, dates or durations. Several channels are drawn one above the other, each on its
-            own scale.
+        z: The data. A pandas or xarray object is drawn against its index, if that holds rising or
+            falling numbers, dates or durations. Several channels are drawn one above the other,
+            each on its own scale.
         fit: The result of `denoise` or `change_points`, or an array like z.
         ax: The Axes to draw on. By default, those of a new figure.
 
@@ -39,6 +39,7 @@ def signal(
     if isinstance(z, Denoised | ChangePoints):
         raise TypeError("The data come first: call signal(z, fit).")
     found = fit if isinstance(fit, Denoised | ChangePoints) else None
+    checks.require_aligned(z=z, fit=fit)
     readings, fitted = _channels("z", z), _channels("fit", fit if found is None else found.signal)
     checks.require_shape("fit", fitted, readings.shape)
     flags = (
@@ -46,13 +47,14 @@ def signal(
         if found is None
         else np.reshape(found.outliers, readings.shape)
     )
-    places, place_name = _places(getattr(z, "index", None), len(readings))
+    rows = next(iter(arrays.labelled_axes(z)), None)
+    places, place_name = _places(None if rows is None else rows.labels, len(readings))
     ax = axes(ax)
-    name = getattr(z, "name", None)
+    name = getattr(z, "name", None) if arrays.offers(z, "name") else None
     ax.set(xlabel=place_name, ylabel=name if isinstance(name, str) else "value")
     if (count := readings.shape[1]) > 1:
         readings, fitted = _stacked(readings, fitted)
-        ax.set_yticks(-np.arange(count), list(map(str, getattr(z, "columns", range(count)))))
+        ax.set_yticks(-np.arange(count), list(map(str, arrays.column_names(z) or range(count))))
         ax.set_ylabel("channel")
     style = "default" if isinstance(found, ChangePoints) and found.trend else "steps-mid"
     size = 6 if len(readings) <= 200 else 2.5
@@ -91,7 +93,7 @@ def _stacked(readings: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.n
 
 def _places(index: Any, size: int) -> tuple[np.ndarray, str]:
     """Where the readings stand along the axis, and its name. Only an ordered index is followed."""
-    if not hasattr(index, "is_monotonic_increasing"):
+    if index is None:
         return np.arange(size), "index"
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing) or index.nlevels > 1:
         return np.arange(size), "position"

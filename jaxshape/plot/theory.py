@@ -41,7 +41,7 @@ def path(path: Path | RegressionPath | Regression, *, ax: Axes | None = None) ->
     """
     if isinstance(path, RegressionPath | Regression):
         return coefficient_path(path, ax)
-    if not hasattr(path, "knots"):
+    if not isinstance(path, Path):
         raise TypeError(
             "path must be the whole result of prox_path, regress_path or regress, not "
             f"{type(path).__name__}."
@@ -169,10 +169,11 @@ def recovery(
         >>> simulate = lambda sigma: js.recovery_probability(key, js.chain(6), w, 0.25, sigma, 1000)
         >>> ax = js.plot.recovery(sigmas, jax.vmap(simulate)(sigmas))
     """
+    checks.require_aligned(sigmas=sigmas, bound=bound, sharp_bound=sharp_bound)
     sigmas = as_floats("sigmas", sigmas, 1)
     if isinstance(simulated, list | tuple) and set(map(type, simulated)) == {RecoveryProbability}:
         simulated = jax.tree.map(lambda *values: np.stack(values), *simulated)
-    if not hasattr(simulated, "estimate"):
+    if not isinstance(simulated, RecoveryProbability):
         raise TypeError(
             "simulated must be the whole result of recovery_probability, not "
             f"{type(simulated).__name__}."

@@ -121,6 +121,7 @@ def solve_group_prox(
         ([0, 0, 1], True)
     """
     require_vector_form(F)
+    checks.require_aligned(z=z, sample_weight=sample_weight)
     given = checks.real("z", z)
     if given.shape[:-1] != F.shape or given.size == 0:
         raise ValueError(

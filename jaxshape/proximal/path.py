@@ -100,7 +100,7 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
     values = flat_vector("z", F, z)
     checks.require_concrete("prox_path", (F, values))
     values = np.asarray(values)
-    F = jax.tree.map(lambda x: np.asarray(x, values.dtype if is_float(x) else None), F)
+    F = jax.tree.map(lambda x: np.array(x, values.dtype if is_float(x) else None), F)
     if not only_merges(F):
         raise ValueError(
             "prox_path takes uniform chains and cardinality functions. On other families, such as "

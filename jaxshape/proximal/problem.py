@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.arrays import flat
+from jaxshape.arrays import flat, offers
 from jaxshape.kernels.sequences.sums import all_finite, or_ones
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.padding import pad, padded_function
@@ -103,7 +103,7 @@ def checked_l1(l1: Any, shape: tuple[int, ...], dtype: Any) -> Array | None:
 def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | None:
     if bounds is None:
         return None
-    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+    if not offers(bounds, "__len__") or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high) of scalars or None, not {bounds!r}.")
     low, high = (
         checks.floats("bounds", unbounded if bound is None else bound, dtype)

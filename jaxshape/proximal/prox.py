@@ -95,6 +95,7 @@ def prox(
         [3.25, 1.5, 1.625, 1.625]
     """
     require_set_function(F)
+    checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     solver = _checked_method(problem, method)
@@ -141,6 +142,7 @@ def solve_prox(
         ([0, 1, 2, 2], True)
     """
     require_set_function(F)
+    checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
     problem = pose(F, z, lam, sample_weight, l1, bounds)
     solver = _checked_method(problem, method)

@@ -37,9 +37,7 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
     """
     p = checks.count("p", p)
     _require_two_arguments(fn)
-    params = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf if np.isscalar(leaf) else arrays.plain(leaf)), params
-    )
+    params = jax.tree.map(_as_leaf, params)
     result = jax.eval_shape(fn, params, jax.ShapeDtypeStruct((p,), bool))
     if getattr(result, "shape", None) != ():
         raise ValueError(f"fn(params, mask) must return a scalar, but returns {result}.")
@@ -48,6 +46,11 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
         (), np.result_type(np.float32, *(a.dtype for a in floats)) if floats else float
     )
     return Custom(params, factor, fn=fn, shape=(p,))
+
+
+def _as_leaf(value: Any) -> Array:
+    array = value if np.isscalar(value) else arrays.plain(value)
+    return jnp.asarray(np.array(array) if isinstance(array, np.ndarray) else array)
 
 
 def _require_two_arguments(fn: Any) -> None:

@@ -43,6 +43,7 @@ def cut(
         [1.0, 3.0, 5.0]
     """
     p = checks.count("p", p)
+    checks.require_same_rows(edges=edges, weights=weights)
     pairs = checks.real("edges", edges)
     if pairs.size == 0:
         pairs = np.zeros((0, 2), np.int32)
@@ -110,7 +111,7 @@ def node_indices(name: str, indices: Any, p: int) -> Any:
 
 def _edges_of(matrix: Any) -> tuple[int, Edges]:
     """The matrix's side, and one edge for each unordered pair, which halves a solver's work."""
-    if hasattr(matrix, "tocoo"):
+    if arrays.offers(matrix, "tocoo"):
         arrays.require_square("matrix", matrix.shape)
         p, matrix = int(matrix.shape[0]), matrix.tocoo()
         entries = checked_weights("matrix.tocoo().data", matrix.data, matrix.data.shape)

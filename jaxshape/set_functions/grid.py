@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.arrays import on_device, on_host
+from jaxshape.arrays import on_device, on_host, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.layouts import strips
 from jaxshape.set_functions.base import SetFunction
@@ -46,8 +46,9 @@ def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
     sides = shape if isinstance(shape, Sequence | np.ndarray) else [shape]
     shape = tuple(checks.count(f"shape[{axis}]", side) for axis, side in enumerate(sides))
     checks.count("The number of axes", len(shape))
-    if not isinstance(weights, list | tuple) and np.ndim(weights) == 0:
-        weights = [weights] * len(shape)
+    if not isinstance(weights, list | tuple):
+        array = plain(weights)
+        weights = array if array.ndim else [weights] * len(shape)
     if len(weights) != len(shape):
         raise ValueError(
             f"weights must be a scalar or have one entry for each of the {len(shape)} axes, "

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.arrays import offers, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sort import descending_order
 from jaxshape.set_functions.base import SetFunction
@@ -41,6 +42,7 @@ def hypergraph_cut(
         6.0
     """
     p = checks.count("p", p)
+    checks.require_same_rows(hyperedges=hyperedges, weights=weights)
     members, sizes = _members(hyperedges, p)
     weights = checked_weights("weights", weights, sizes.shape)
     is_used = sizes > 0
@@ -50,14 +52,16 @@ def hypergraph_cut(
 
 
 def _members(hyperedges: Any, p: int) -> tuple[Array, np.ndarray]:
-    if getattr(hyperedges, "ndim", None) == 2:
-        if hasattr(hyperedges, "tocoo"):
+    if len(getattr(hyperedges, "shape", ())) == 2:
+        if offers(hyperedges, "tocoo"):
             raise TypeError(
                 "hyperedges must list nodes. For an incidence matrix with a row for each "
                 "hyperedge, pass matrix.tolil().rows."
             )
         table = node_indices("hyperedges", checks.real("hyperedges", hyperedges), p)
         return jnp.asarray(table.ravel()), np.full(table.shape[0], table.shape[1])
+    if offers(hyperedges, "to_numpy"):  # xarray would wrap each group in an array of no axes.
+        hyperedges = plain(hyperedges)
     groups = [_group(f"hyperedges[{index}]", nodes, p) for index, nodes in enumerate(hyperedges)]
     members = np.concatenate([np.zeros(0, np.int32), *groups])
     return jnp.asarray(members), np.array([group.size for group in groups], int)

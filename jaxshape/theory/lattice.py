@@ -105,6 +105,7 @@ def same_lattice(F: SetFunction, v: ArrayLike, w: ArrayLike) -> Array:
         >>> bool(js.same_lattice(js.chain(3), [1, 0, 1], [2, 0, 5]))
         True
     """
+    checks.require_aligned(v=v, w=w)
     return _same_lattice(F, flat_vector("v", F, v), flat_vector("w", F, w))
 
 

@@ -93,6 +93,7 @@ def is_inseparable(F: SetFunction, mask: ArrayLike, given: ArrayLike | None = No
     """
     require_set_function(F)
     checks.require_concrete("is_inseparable", (F, mask, given))
+    checks.require_aligned(mask=mask, given=given)
     inside = np.asarray(checks.flat_mask("mask", mask, F.shape))
     above = (
         np.zeros_like(inside)

@@ -83,6 +83,7 @@ def recovery_probability(
         >>> [int(js.recovery_probability(*problem, l1=l1).successes) for l1 in (0.01, 0.5)]
         [0, 100]
     """
+    checks.require_aligned(w_star=w_star, l1=l1)
     w_star = flat_vector("w_star", F, w_star)
     lam = checks.nonnegative("lam", lam, dtype=w_star.dtype, infinite=True)
     sigma = checks.nonnegative("sigma", sigma, dtype=w_star.dtype)
