@@ -100,7 +100,7 @@ def test_vmap_traces_once_and_confines_bad_values(name, rng):
 
 
 def test_all_terms_and_their_derivatives(name, rng):
-    """Against a conic solver, central differences, and the transpose."""
+    """Against a conic solver, central differences, and the transpose, to the second order."""
 
     def solve(F, z, lam, mass, l1, bounds):
         return js.prox(F, z, lam, sample_weight=mass, l1=l1, bounds=bounds)
@@ -110,8 +110,11 @@ def test_all_terms_and_their_derivatives(name, rng):
 
     @jax.jit
     def probe(F, inputs, direction, cotangent):
-        w, forward = jax.linearize(lambda c, *rest: scaled(c, F, *rest), *inputs)
-        return w, forward(*direction), jax.linear_transpose(forward, *inputs)(cotangent)
+        def first_order(*inputs):
+            w, forward = jax.linearize(lambda c, *rest: scaled(c, F, *rest), *inputs)
+            return w, forward(*direction), jax.linear_transpose(forward, *inputs)(cotangent)
+
+        return jax.jvp(first_order, inputs, direction)
 
     for _ in range(3):
         F, table = instance(name, rng)
@@ -123,7 +126,7 @@ def test_all_terms_and_their_derivatives(name, rng):
         mass, l1 = rng.uniform(0.5, 2, F.shape), rng.uniform(0.01, 0.8, F.shape)
         inputs = jax.tree.map(np.asarray, (1.0, z, lam, mass, l1, (-1.5, 2.0)))
         direction = jax.tree.map(lambda x: rng.normal(size=x.shape), inputs)
-        w, change, gradient = probe(F, inputs, direction, cotangent)
+        (w, change, gradient), slopes = probe(F, inputs, direction, cotangent)
 
         v = cp.Variable(P)
         f, constraints = reference.conic_lovasz(table, v)
@@ -136,7 +139,9 @@ def test_all_terms_and_their_derivatives(name, rng):
             for h in (1e-6, -1e-6)
         ]
         ahead, behind = (probe(F, x, direction, cotangent)[0] for x in moved)
-        assert_allclose(change, (ahead - behind) / 2e-6, rtol=0, atol=1e-7)
+        assert_allclose(change, (ahead[0] - behind[0]) / 2e-6, rtol=0, atol=1e-7)
+        differences = jax.tree.map(lambda a, b: (a - b) / 2e-6, ahead, behind)
+        chex.assert_trees_all_close(slopes, differences, rtol=0, atol=1e-6)
         along = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
         assert_allclose(along, np.vdot(change, cotangent), rtol=0, atol=1e-11)
 
@@ -158,6 +163,45 @@ def test_derivatives_in_each_weight_of_the_family(name, rng):
         change = reference.prox(ahead.table, z, 0.2) - reference.prox(behind.table, z, 0.2)
         assert_allclose(slopes[-1], np.vdot(change, u) / 2e-6, rtol=0, atol=1e-7)
     assert np.abs(slopes).max() > 1e-3
+
+
+@pytest.mark.slow
+def test_second_derivatives_of_every_function_in_the_weights_of_the_family(name, rng):
+    """Reverse over reverse, against differences of the gradient."""
+
+    def moved(h):
+        source = np.random.default_rng(0)
+        return make(name, lambda n: source.uniform(0.25, 1.5, n) + h * source.normal(size=n)).F
+
+    F = moved(0)
+    leaves, structure = jax.tree.flatten(F)
+    z, dz, u = 2 * rng.normal(size=(3, *F.shape))
+
+    def weights_of(F):
+        return {i: leaf for i, leaf in enumerate(jax.tree.leaves(F)) if leaf.dtype == float}
+
+    def total(x):
+        weights, z, lam = x
+        F = jax.tree.unflatten(structure, [weights.get(i, a) for i, a in enumerate(leaves)])
+        values = js.lovasz(F, z) + js.minimize(F, z, lam)[1]
+        if name in BALANCED:
+            values += js.lambda_max(F, z) + js.dual_norm(F, z - z.mean())
+        return values + jnp.vdot(js.prox(F, z, lam) + js.greedy(F, z), u)
+
+    @jax.jit
+    def probe(x, direction):
+        gradient, pull_back = jax.vjp(jax.grad(total), x)
+        return gradient, pull_back(direction)[0]
+
+    x, *ends = ((weights_of(moved(h)), z + h * dz, np.array(0.2 + h)) for h in (0, 1e-6, -1e-6))
+    direction = jax.tree.map(lambda a, b: (a - b) / 2e-6, *ends)
+    if name == "trace_power":
+        with pytest.raises(TypeError, match="In K, the gradient of trace_power has no derivative"):
+            probe(x, direction)
+        return
+    gradients = (probe(end, direction)[0] for end in ends)
+    differences = jax.tree.map(lambda a, b: (a - b) / 2e-6, *gradients)
+    chex.assert_trees_all_close(probe(x, direction)[1], differences, rtol=0, atol=1e-6)
 
 
 def test_minimize_gives_the_smallest_minimiser(name, rng):

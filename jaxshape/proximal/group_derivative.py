@@ -31,11 +31,15 @@ class _BlockSystem:
         self.labels = labels
         self.edges = edges._replace(tail=labels[edges.tail], head=labels[edges.head])
         jump = edges.drops(w)
-        # The square of a small jump may underflow.
-        largest = jnp.abs(jump).max(axis=1, initial=0, keepdims=True)
-        height = largest * lengths(jump / jnp.where(largest > 0, largest, 1))[:, None]
-        self.direction = jnp.where(height > 0, jump / height, 0)
-        self.stiffness = jnp.where(height > 0, edges.forward[:, None] / height, 0)
+        # The square of a small jump may underflow. The unit cancels, so it needs no derivative.
+        unit = lax.stop_gradient(jnp.abs(jump).max(axis=1, initial=0, keepdims=True))
+        is_jump = unit > 0
+        unit = jnp.where(is_jump, unit, 1)
+        # A length has no derivative at zero, so level edges take a stand-in.
+        scaled = jnp.where(is_jump, jump / unit, 1)
+        length = lengths(scaled)[:, None]
+        self.direction = jnp.where(is_jump, scaled / length, 0)
+        self.stiffness = jnp.where(is_jump, edges.forward[:, None], 0) / unit / length
         is_inlier = True if threshold is None else jnp.abs(weight * (z - w)) <= threshold
         self.weight = self.totals(jnp.where(is_inlier, weight, jnp.zeros_like(z)))
         around = self.edges.at_both_ends(self.stiffness[:, 0], len(z))[:, None]
@@ -81,15 +85,16 @@ def _group_flow_jvp(is_chain: bool, primals: Any, tangents: Any) -> tuple[GroupS
 
 
 def _tangent(problem: GroupProblem, d: GroupProblem, w: Array, labels: Array) -> Array:
-    fixed, w = lax.stop_gradient((problem, w))
-    system = _BlockSystem(fixed, w, labels)
+    """How w moves with `d`. Its own derivatives in `problem` and w give the higher orders."""
+    system = _BlockSystem(problem, w, labels)
 
     def imbalance(problem: GroupProblem) -> Array:
         flow = problem.edges.forward[:, None] * system.direction
         return system.totals(problem.influence(w) - problem.edges.divergence(flow, len(w)))
 
     def solve(_: Any, forces: Array) -> Array:
-        return _block_moves(fixed, w, labels, forces)
+        # JAX differentiates the equation that this solves, and never the solver.
+        return _block_moves(*lax.stop_gradient((problem, w)), labels, forces)
 
     forces = jax.jvp(imbalance, (problem,), (d,))[1]
     return lax.custom_linear_solve(system.times, forces, solve, symmetric=True)[labels]

@@ -65,7 +65,8 @@ def group_prox(
     """Minimise ½ Σ mᵢ‖wᵢ − zᵢ‖² + lam·Σ dᵢⱼ‖wᵢ − wⱼ‖₂, so that all channels jump together.
 
     The solver is iterative. It ends on a duality gap, with the rows of each block bit-identical.
-    One channel takes the exact `prox`. It works under `jit`, `vmap` and `grad`.
+    One channel takes the exact `prox`. It works under `jit`, `vmap` and `grad`, with derivatives
+    of every order in z, lam, the weights and F's weights.
 
     Args:
         F: An undirected cut with edge weights d: a `chain`, `grid` or `cut`, or a sum of them.
@@ -184,7 +185,7 @@ def group_problem(
     """The problem on rows, and whether its traced values are valid."""
     tail, head, forward, backward = F.astype(z.dtype).edges()
     weight = jnp.ones((len(z), 1), z.dtype) if weight is None else weight
-    z = jnp.where(weight == 0, 0, z)
+    z = jnp.where((weight == 0) & ~jnp.isfinite(z), 0, z)
     is_valid = F.is_valid() & jnp.all(forward == backward) & (lam >= 0) & jnp.isfinite(z).all()
     is_valid &= checks.are_nonnegative(weight) & (weight > 0).any(axis=0).all()
     # The product is finite in both branches, and so are its derivatives.

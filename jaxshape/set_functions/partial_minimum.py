@@ -106,7 +106,7 @@ class PartialMinimum(NetworkFunction):
     def extension(self, w: Array) -> Array:
         # The network gives the value without cancellation, and the subgradient gives the slope.
         fixed = lax.stop_gradient(w)
-        s = lax.stop_gradient(self.subgradient(fixed))
+        s = self.subgradient(fixed)
         slope = jnp.sum(jnp.where(jnp.isfinite(s), s, 0) * (w - fixed))
         edges = self.edges()
         drop = edges.drops(self.lift(fixed))

@@ -25,7 +25,8 @@ def trace_power(K: ArrayLike, power: ArrayLike) -> SetFunction:
     With K = X Xᵀ and a power of ½, this is the nuclear norm of the rows A of X. F is not symmetric
     in A: `symmetrize(F)` is the penalty on level sets. Eigenvalues of K below 4·√p·eps times the
     largest are rounding, and count as zero. F has derivatives in K and `power`. Where a submatrix
-    is singular, those in K hold along the changes that keep its rank.
+    is singular, those in K hold along the changes that keep its rank. A second derivative in K
+    raises.
 
     Args:
         K: A symmetric positive semidefinite matrix of shape (p, p), with p at most 256.
@@ -129,7 +130,8 @@ def _traces(K: Array, power: Array, masks: Array, eps: float) -> Array:
 def _traces_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """JAX's own rule would divide by zero at repeated eigenvalues, and at zero ones."""
     (K, power, masks), (dK, dpower, _) = primals, tangents
-    root, rounding = _root(K, eps)
+    # The factorisations have no derivatives at the repeated zeros that every submatrix brings.
+    root, rounding = _root(checks.without_derivative("In K, the gradient of trace_power", K), eps)
 
     def slopes(mask: Array) -> tuple[Array, Array]:
         rows = jnp.where(mask[:, None], root, 0)
@@ -138,7 +140,8 @@ def _traces_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
         by_K = power * jnp.matmul(weighted, vectors.T, precision="highest")
         logs = 2 * jnp.log(jnp.where(singular > rounding, singular, 1))
         # The plain trace alone has a slope at an eigenvalue of zero.
-        by_K = jnp.where(power == 1, jnp.diag(mask.astype(K.dtype)), by_K)
+        plain = jnp.diag(mask.astype(K.dtype)) + (by_K - lax.stop_gradient(by_K))
+        by_K = jnp.where(power == 1, plain, by_K)
         return by_K, jnp.sum(_powers(singular, rounding, 2 * power) * logs)
 
     by_K, by_power = lax.map(slopes, masks)

@@ -106,19 +106,22 @@ def test_vmap_traces_once_and_confines_bad_values(rng):
 
 
 @SLOW
-def test_derivatives_match_differences_and_their_transpose(rng):
+def test_derivatives_match_differences_and_their_transpose_to_the_second_order(rng):
     def solve(z, lam, d, m):
         return js.group_prox(js.cut(P, EDGES, d), z, lam, sample_weight=m, tol=0.0)
 
     @jax.jit
     def probe(inputs, direction, cotangent):
-        w, forward = jax.linearize(solve, *inputs)
-        return w, forward(*direction), jax.linear_transpose(forward, *inputs)(cotangent)
+        def first_order(*inputs):
+            w, forward = jax.linearize(solve, *inputs)
+            return w, forward(*direction), jax.linear_transpose(forward, *inputs)(cotangent)
+
+        return jax.jvp(first_order, inputs, direction)
 
     for lam in 0.3, 1.0:
         inputs = data(rng), np.array(lam), rng.uniform(0.5, 1.5, 50), rng.uniform(0.5, 2, P)
         direction, cotangent = jax.tree.map(lambda x: rng.normal(size=x.shape), inputs), data(rng)
-        w, change, gradient = probe(inputs, direction, cotangent)
+        (w, change, gradient), slopes = probe(inputs, direction, cotangent)
         ahead, behind = (
             probe(
                 jax.tree.map(lambda x, d, h=h: np.asarray(x + h * d), inputs, direction),
@@ -128,9 +131,28 @@ def test_derivatives_match_differences_and_their_transpose(rng):
             for h in (1e-5, -1e-5)
         )
         assert 1 < len(np.unique(w, axis=0)) < P or lam < 1
-        assert_allclose(change, (ahead - behind) / 2e-5, rtol=0, atol=1e-5)
+        assert_allclose(change, (ahead[0] - behind[0]) / 2e-5, rtol=0, atol=1e-5)
+        differences = jax.tree.map(lambda a, b: (a - b) / 2e-5, ahead, behind)
+        chex.assert_trees_all_close(slopes, differences, rtol=1e-4, atol=1e-4)
         along = sum(map(np.vdot, gradient, direction))
         assert_allclose(along, np.vdot(change, cotangent), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        js.group_prox,
+        pytest.param(lambda *args: js.denoise(*args, channel_axis=-1).signal, marks=SLOW),
+    ],
+    ids=["group_prox", "denoise"],
+)
+def test_the_hessian_in_lam_sees_the_jumps_turn(fit):
+    def entry(lam):
+        return fit(js.chain(3), [[0, 0], [3, 1], [1, 5]], lam)[1, 0]
+
+    hessian = jax.jit(jax.hessian(entry))
+    assert_allclose(hessian(0.5), 0.697, atol=5e-4)
+    assert hessian(50.0) == 0  # One block is left, and no jump has a length.
 
 
 @SLOW
