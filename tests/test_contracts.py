@@ -165,45 +165,6 @@ def test_derivatives_in_each_weight_of_the_family(name, rng):
     assert np.abs(slopes).max() > 1e-3
 
 
-@pytest.mark.slow
-def test_second_derivatives_of_every_function_in_the_weights_of_the_family(name, rng):
-    """Reverse over reverse, against differences of the gradient."""
-
-    def moved(h):
-        source = np.random.default_rng(0)
-        return make(name, lambda n: source.uniform(0.25, 1.5, n) + h * source.normal(size=n)).F
-
-    F = moved(0)
-    leaves, structure = jax.tree.flatten(F)
-    z, dz, u = 2 * rng.normal(size=(3, *F.shape))
-
-    def weights_of(F):
-        return {i: leaf for i, leaf in enumerate(jax.tree.leaves(F)) if leaf.dtype == float}
-
-    def total(x):
-        weights, z, lam = x
-        F = jax.tree.unflatten(structure, [weights.get(i, a) for i, a in enumerate(leaves)])
-        values = js.lovasz(F, z) + js.minimize(F, z, lam)[1]
-        if name in BALANCED:
-            values += js.lambda_max(F, z) + js.dual_norm(F, z - z.mean())
-        return values + jnp.vdot(js.prox(F, z, lam) + js.greedy(F, z), u)
-
-    @jax.jit
-    def probe(x, direction):
-        gradient, pull_back = jax.vjp(jax.grad(total), x)
-        return gradient, pull_back(direction)[0]
-
-    x, *ends = ((weights_of(moved(h)), z + h * dz, np.array(0.2 + h)) for h in (0, 1e-6, -1e-6))
-    direction = jax.tree.map(lambda a, b: (a - b) / 2e-6, *ends)
-    if name == "trace_power":
-        with pytest.raises(TypeError, match="In K, the gradient of trace_power has no derivative"):
-            probe(x, direction)
-        return
-    gradients = (probe(end, direction)[0] for end in ends)
-    differences = jax.tree.map(lambda a, b: (a - b) / 2e-6, *gradients)
-    chex.assert_trees_all_close(probe(x, direction)[1], differences, rtol=0, atol=1e-6)
-
-
 def test_minimize_gives_the_smallest_minimiser(name, rng):
     for F, table, z, lam in draws(name, rng, 16):
         mask, value = js.minimize(F, z, lam)

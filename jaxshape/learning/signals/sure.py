@@ -97,7 +97,7 @@ def _scan(risks: Array, is_final: Array, best: Array, deviation: Array) -> tuple
     covered = xp.clip(PLACES, xp.maximum(best - RUN_UP, 0), last)
     untried = _first((covered == PLACES) & xp.isinf(risks))
     excess = risks[covered] - risks.min()
-    smooth = xp.asarray(_smoother(), risks.dtype) @ excess
+    smooth = (xp.asarray(_smoother(), risks.dtype) * excess[None]).sum(axis=1)
     smooth = xp.where((excess <= NEAR_TIE * deviation) & (covered == PLACES), smooth, xp.inf)
     is_done = untried == GRID.size
     return xp.where(is_done, _first(smooth == smooth.min()), untried), is_done
