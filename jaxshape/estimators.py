@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxshape.learning.models.regression import Regression, regress
+from jaxshape.learning.models.regression import Regression, fit_model
 from jaxshape.learning.models.tasks import count_tasks
 from jaxshape.learning.signals.clustering import convex_clustering
 from jaxshape.learning.training.objective import MAX_STEPS
@@ -89,16 +89,14 @@ class _ShapeModel(BaseEstimator):
         shared = {
             name: getattr(self, name) for name in ("l1", "bounds", "lams", "tol", "max_steps")
         }
-        with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            if np.shape(self.l1) == (F.size,):
-                shared["l1"] = np.reshape(self.l1, F.shape)
-            model = regress(F, X, y, self.lam, intercept=self.fit_intercept, **shared, **options)
-        for warning in caught:
-            category = (
-                ConvergenceWarning if warning.category is RuntimeWarning else warning.category
+        if np.shape(self.l1) == (F.size,):
+            shared["l1"] = np.reshape(self.l1, F.shape)
+        with jax.enable_x64(True):
+            model, concerns = fit_model(
+                F, X, y, self.lam, intercept=self.fit_intercept, **shared, **options
             )
-            warnings.warn(str(warning.message), category, stacklevel=3)
+        for concern in concerns:
+            warnings.warn(concern, ConvergenceWarning, stacklevel=3)
         return jax.tree.map(np.array, model)
 
     def _keep_rows(self, models: list[Regression]) -> None:

@@ -1,9 +1,13 @@
 import doctest
 import pickle
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -68,6 +72,37 @@ def test_several_targets_go_together_or_in_turn(rng):
         assert_allclose(in_turn.predict(X)[:, task], alone.predict(X), rtol=0, atol=1e-12)
     with pytest.raises(ValueError, match="4 features and y has 3 targets"):
         ShapeRegressor(js.chain(8)).fit(X, Y)
+
+
+def test_fits_in_threads_leave_later_warnings_alone(rng):
+    X, y = rng.normal(size=(15, 4)), rng.normal(size=15)
+    has_started, has_ended = [threading.Event(), threading.Event()], threading.Event()
+
+    class Overlapping:
+        """As `lams`, it is read within the fit. The first fit to start then ends first."""
+
+        def __init__(self, turn):
+            self.turn = turn
+
+        def __array__(self, dtype=None, copy=None):
+            has_started[self.turn].set()
+            assert (has_ended if self.turn else has_started[1]).wait(120)
+            return np.array([0.1])
+
+    def fit(turn):
+        assert turn == 0 or has_started[0].wait(120)
+        ShapeRegressor(lams=Overlapping(turn), cv=2).fit(X, y)
+        has_ended.set()
+
+    with pytest.warns(UserWarning, match="later"):  # noqa: PT031
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(fit, range(2)))
+        warnings.warn("later", stacklevel=1)
+
+
+def test_a_fit_that_stops_short_gives_scikit_learns_warning(rng):
+    with pytest.warns(ConvergenceWarning, match="MAX_STEPS"):
+        ShapeRegressor(lam=0.01, max_steps=1).fit(rng.normal(size=(15, 4)), rng.normal(size=15))
 
 
 def test_docstring_examples_run():

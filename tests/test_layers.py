@@ -69,6 +69,12 @@ def test_the_state_of_the_min_norm_point_stays_in_its_folder():
     }
 
 
+def test_no_source_touches_the_filters_of_warnings():
+    """They belong to the whole process, so even a temporary change reaches other threads."""
+    words = "catch_warnings", "simplefilter", "filterwarnings"
+    assert [name for name, source in SOURCES.items() if any(w in source for w in words)] == []
+
+
 def test_importing_changes_no_setting_and_needs_no_extra():
     script = (
         "import sys, jax, optax; before = dict(jax.config.values); import jaxshape; "

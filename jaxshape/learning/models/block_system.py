@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.datafit import DataTerm
 
 MOST_GROUPS = 96
@@ -44,7 +45,7 @@ class BlockSystem(NamedTuple):
         weights = jnp.zeros(most + 1, metric.dtype).at[groups].add(metric)[:most]
         sums = data.whitened(roots, data.X.group_sums(groups, most))
         inverses = jnp.where(is_free, 1 / totals[labels], 0)
-        return BlockSystem(data, roots, labels, inverses, groups, weights, sums, sums @ sums.T)
+        return BlockSystem(data, roots, labels, inverses, groups, weights, sums, dot(sums, sums.T))
 
     def averaged(self, gradient: Array) -> Array:
         """P·gradient / metric."""
@@ -62,7 +63,7 @@ class BlockSystem(NamedTuple):
             return v + step_size * data.times(roots, self.averaged(data.transposed_times(roots, v)))
 
         def by_woodbury(v: Array) -> Array:
-            return v - coarse(self.sums @ v) @ self.sums
+            return v - dot(coarse(dot(self.sums, v)), self.sums)
 
         return _conjugate_gradients(matrix, by_woodbury, v, tol, most_steps)
 
@@ -108,16 +109,16 @@ def _conjugate_gradients(
     def step(state: tuple) -> tuple:
         steps, x, residual, direction, before = state
         preconditioned = precondition(residual)
-        now = residual @ preconditioned
+        now = dot(residual, preconditioned)
         direction = preconditioned + now / before * direction
         image = matrix(direction)
-        curvature = direction @ image
+        curvature = dot(direction, image)
         length = jnp.where(curvature > 0, now / curvature, 0)
         steps = jnp.where(length > 0, steps + 1, most_steps)
         return steps, x + length * direction, residual - length * image, direction, now
 
     def goes_on(state: tuple) -> Array:
-        return (state[0] < most_steps) & (state[2] @ state[2] > tol**2 * (target @ target))
+        return (state[0] < most_steps) & (dot(state[2], state[2]) > tol**2 * (dot(target, target)))
 
     start = jnp.int32(0), 0 * target, target, 0 * target, jnp.ones((), target.dtype)
     return lax.while_loop(goes_on, step, start)[1]

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape.arrays import is_concrete, on_host
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models import design, driving, lam_grid
 from jaxshape.learning.models.datafit import DataTerm
@@ -97,7 +98,10 @@ def cross_validate(problem: Posed, folds: Folds, lams: Any, progress: bool) -> C
     if is_growing:
         infinite = xp.asarray(np.inf, train.dtype)
         starts, _, tops = fit_folds(
-            infinite, starts, settings.tol, lambda found, _: lam_grid.least_flat_lam(penalty, found)
+            infinite,
+            starts,
+            settings.tol,
+            lambda found, _: lam_grid.least_flat_lam(penalty, settings.metric, found),
         )
         lams, first = lam_grid.lay_out(xp.where(is_used, tops, 0))
         starts = starts._replace(step_size=0 * starts.step_size)
@@ -124,9 +128,8 @@ def cross_validate(problem: Posed, folds: Folds, lams: Any, progress: bool) -> C
 
     y = on_host(data.y)
     # Gains are measured against the loss that even a perfect fit has.
-    perfect = (
-        test.sum(axis=0) @ (y - y * xp.log(xp.where(y > 0, y, 1))) if data.loss == "poisson" else 0
-    )
+    saturated = y - y * xp.log(xp.where(y > 0, y, 1)) if data.loss == "poisson" else 0 * y
+    perfect = dot(test.sum(axis=0), saturated)
     rounding = (100 * float(np.finfo(problem.dtype).eps)) ** 2 * xp.mean(y**2) * data.tasks
     floor = NEGLIGIBLE_LOGISTIC_LOSS if data.loss == "logistic" else rounding
 
@@ -206,4 +209,4 @@ def _fold_weights(problem: Posed, folds: Folds, xp: Any) -> tuple[Any, Any, Any]
 @jax.jit
 @with_auto_axes
 def _total_loss(data: DataTerm, scores: Array, weights: Array) -> Array:
-    return weights @ data.losses(jnp.where(weights > 0, scores, 0))
+    return dot(weights, data.losses(jnp.where(weights > 0, scores, 0)))

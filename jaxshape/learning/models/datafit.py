@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.matrices import Matrix, TaskMatrix
 
 LOSSES = ("squared", "logistic", "poisson")
@@ -50,28 +51,29 @@ class DataTerm:
             return jnp.exp(scores) - self.y * scores
         return (self.y - scores) ** 2 / 2
 
+    def derivatives(self, scores: Array) -> tuple[Array, Array]:
+        """The first and second derivative of each row's loss."""
+        if self.loss == "logistic":
+            sign = 1 - 2 * self.y
+            curvatures = jax.nn.sigmoid(scores) * jax.nn.sigmoid(-scores)
+            return sign * jax.nn.sigmoid(sign * scores), curvatures
+        if self.loss == "poisson":
+            return jnp.exp(scores) - self.y, jnp.exp(scores)
+        return scores - self.y, jnp.ones_like(scores)
+
     def expand(self, w: Array) -> Expansion:
         scores = self.X.times(w)
         # A row without weight may overflow, and must still count for nothing.
         intercept = self._best_intercept(jnp.where(self.shares > 0, scores, 0))
         scores += intercept if self.tasks == 1 else intercept.repeat(scores.size // self.tasks)
         counted = jnp.where(self.shares > 0, scores, 0)
-        if self.loss == "logistic":
-            sign = 1 - 2 * self.y
-            slopes = sign * jax.nn.sigmoid(sign * counted)
-            curvatures = jax.nn.sigmoid(counted) * jax.nn.sigmoid(-counted)
-        else:
-            means = jnp.exp(counted) if self.loss == "poisson" else counted
-            slopes, curvatures = (
-                means - self.y,
-                means if self.loss == "poisson" else jnp.ones_like(means),
-            )
+        slopes, curvatures = self.derivatives(counted)
         gradient = self.X.transposed_times(self.shares * slopes)
-        roots = jnp.sqrt(lax.stop_gradient(self.shares * curvatures))
+        roots = jnp.sqrt(self.shares * curvatures)
         return Expansion(
             scores,
             intercept,
-            self.shares @ self.losses(counted),
+            dot(self.shares, self.losses(counted)),
             gradient,
             self.shares * slopes,
             roots,
@@ -107,18 +109,10 @@ class DataTerm:
         if self.tasks > 1:  # Only the squared loss takes several.
             return (self.shares * (self.y - scores)).reshape(self.tasks, -1).sum(axis=1)
         if self.loss == "squared":
-            return self.shares @ (self.y - scores)
+            return dot(self.shares, self.y - scores)
         if self.loss == "poisson":
-            return jnp.log(self.shares @ self.y) - jax.nn.logsumexp(scores, b=self.shares)
-        fixed, at = lax.stop_gradient((self, scores))
-        b = fixed._logistic_intercept(at)
-        # A Newton step of length zero gives b its derivative.
-        chances = jax.nn.sigmoid(scores + b)
-        excess = self.shares @ (chances - self.y)
-        curvature = lax.stop_gradient(self.shares @ (chances * (1 - chances)))
-        return b - (excess - lax.stop_gradient(excess)) / jnp.maximum(
-            curvature, jnp.finfo(b.dtype).tiny
-        )
+            return jnp.log(dot(self.shares, self.y)) - jax.nn.logsumexp(scores, b=self.shares)
+        return self._logistic_intercept(scores)
 
     def _logistic_intercept(self, scores: Array) -> Array:
         """Newton's method, which bisects whenever it would leave its bracket."""
@@ -143,5 +137,5 @@ class DataTerm:
 
 
 def _orthogonal_to(roots: Array, v: Array) -> Array:
-    total = jnp.maximum(roots @ roots, jnp.finfo(roots.dtype).tiny)
-    return v - jnp.tensordot(v @ roots / total, roots, axes=0)
+    total = jnp.maximum(dot(roots, roots), jnp.finfo(roots.dtype).tiny)
+    return v - (dot(v, roots) / total)[..., None] * jnp.broadcast_to(roots, v.shape)

@@ -34,36 +34,57 @@ _fit: Any = jax.custom_jvp(newton)
 
 
 def _fit_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    """Every step can be differentiated again, and only the solver of the system is a constant."""
     (data, penalty, settings, _), solution = primals, _fit(*primals)
     d_data, d = instantiated(tangents[0]), tangents[1]
     w, size = solution.w, solution.w.size
-    local, d_local = jax.jvp(lambda data: data.expand(w), (data,), (d_data,))
+
+    def by_task(rows: Array) -> Array:
+        return rows.reshape(data.tasks, -1)
+
+    def gradients(data: DataTerm) -> tuple[tuple[Array, Array], Array]:
+        """Those in w and in the intercept, and the curvature of each row."""
+        scores = (by_task(data.X.times(w)) + solution.intercept.reshape(-1, 1)).reshape(-1)
+        # A row without weight may overflow. If it does not, its weight has a derivative.
+        is_finite = jnp.isfinite(data.derivatives(scores)[0])
+        slopes, curvatures = data.derivatives(jnp.where(is_finite, scores, 0))
+        slopes, curvatures = data.shares * slopes, data.shares * curvatures
+        return (data.X.transposed_times(slopes), by_task(slopes).sum(axis=1)), curvatures
+
+    _, (d_gradient, d_sums), curvatures = jax.jvp(gradients, (data,), (d_data,), has_aux=True)
+
+    def intercept_move(score_moves: Array, d_sums: Array) -> Array:
+        """The move that keeps the slope in the intercept at zero."""
+        if not data.has_intercept:
+            return jnp.zeros_like(d_sums)
+        imbalance = by_task(curvatures * score_moves).sum(axis=1) + d_sums
+        return -imbalance / jnp.maximum(by_task(curvatures).sum(axis=1), jnp.finfo(w.dtype).tiny)
+
+    def gradient_move(w_move: Array, d_sums: Array) -> Array:
+        moves = data.X.times(w_move)
+        moves = (by_task(moves) + intercept_move(moves, d_sums)[:, None]).reshape(-1)
+        return data.X.transposed_times(curvatures * moves)
+
     # This much would w move if the loss had the curvature of a prox.
-    problem, x = Problem(penalty.F, w, penalty.lam, None, *penalty[2:]), lift(penalty.F, w)
-    move = prox_tangent(problem, Problem(d.F, -d_local.gradient, d.lam, None, *d[2:]), x)[:size]
+    problem = Problem(penalty.F, w, penalty.lam, None, *penalty[2:])
+    x = lift(*lax.stop_gradient((penalty.F, w)))
+    move = prox_tangent(problem, Problem(d.F, -d_gradient, d.lam, None, *d[2:]), x)[:size]
 
     blocks = free_blocks(lax.stop_gradient(problem), x)
-    system = BlockSystem.of(data, local.roots, jnp.ones_like(w), *blocks, settings.width)
+    fixed, roots = lax.stop_gradient((data, curvatures))
+    system = BlockSystem.of(fixed, jnp.sqrt(roots), jnp.ones_like(w), *blocks, settings.width)
     held = jnp.where(system.inverses > 0, 0, move)
-    slope = system.averaged(move - system.hessian_times(held))
-    change = held + _solve(system, slope)
-    shift = jax.jvp(lambda w: data.expand(w).intercept, (w,), (change,))[1] + d_local.intercept
+    tol = float(jnp.finfo(w.dtype).eps) ** 0.75
+    change = held + lax.custom_linear_solve(
+        lambda v: system.averaged(gradient_move(system.averaged(v), jnp.zeros_like(d_sums))),
+        system.averaged(move - gradient_move(held, d_sums)),
+        lambda _, slope: system.solve_primal(slope, tol, MAX_LINEAR_STEPS),
+        symmetric=True,
+    )
+    shift = intercept_move(data.X.times(change), d_sums).reshape(solution.intercept.shape)
     factor = jnp.where(solution.status == 0, 1, jnp.nan).astype(w.dtype)
     zeros = zero_from_primal(solution, symbolic_zeros=True)
     return solution, zeros._replace(w=factor * change, intercept=factor * shift)
 
 
 _fit.defjvp(_fit_jvp, symbolic_zeros=True)
-
-
-def _solve(system: BlockSystem, slope: Array) -> Array:
-    def matrix(w: Array) -> Array:
-        return system.averaged(system.hessian_times(system.averaged(w)))
-
-    tol = float(jnp.finfo(slope.dtype).eps) ** 0.75
-    return lax.custom_linear_solve(
-        matrix,
-        slope,
-        lambda _, slope: system.solve_primal(slope, tol, MAX_LINEAR_STEPS),
-        symmetric=True,
-    )

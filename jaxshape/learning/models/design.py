@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.arrays import namespace, on_host
+from jaxshape.arrays import namespace, offers, on_host
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.matrices import DenseMatrix, SparseMatrix
 
 SMALLEST_SIDE = 16
@@ -17,7 +18,7 @@ SMALLEST_SIDE = 16
 
 def read_design(X: Any, shape: tuple[int, ...]) -> Any:
     """X with flat rows, in the precision in which it was given."""
-    is_sparse, size = hasattr(X, "tocoo") or hasattr(X, "nse"), math.prod(shape)
+    is_sparse, size = offers(X, "tocoo") or offers(X, "nse"), math.prod(shape)
     X = X if is_sparse else checks.real("X", X)
     if X.shape[1:] not in (shape, (size,)):
         wanted = ", ".join(map(str, shape))
@@ -26,20 +27,25 @@ def read_design(X: Any, shape: tuple[int, ...]) -> Any:
             f"{size} elements, but has {X.shape}."
         )
     if is_sparse:
-        return _read_sparse(X)
+        return _read_sparse(X, size)
     require_finite("X", X, checks.working_type(X))
     return (np.asarray(X) if checks.is_concrete(X) else X).reshape(len(X), size)
 
 
-def _read_sparse(X: Any) -> SparseMatrix:
-    """From SciPy's formats, or JAX's BCOO."""
-    if hasattr(X, "tocoo"):
+def _read_sparse(X: Any, size: int) -> SparseMatrix:
+    """From SciPy's formats, or JAX's in any layout."""
+    if offers(X, "tocoo"):
         X = X.tocoo()
-        rows, columns = X.row, X.col
+        rows, *places = X.coords if X.ndim > 2 else (X.row, X.col)
     else:
-        X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
-        rows, columns = on_host(X.indices).T
-    entries, shape = on_host(checks.real("X", X.data)), (int(X.shape[0]), int(X.shape[1]))
+        X = X.to_bcoo() if offers(X, "to_bcoo") else X
+        X = X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
+        rows, *places = on_host(X.indices).T
+    entries, shape = on_host(checks.real("X", X.data)), (int(X.shape[0]), size)
+    # BCOO marks its own padding by places beyond the shape.
+    columns, is_inside = 0, rows < shape[0]
+    for place, side in zip(places, X.shape[1:], strict=True):
+        columns, is_inside = columns * side + place.astype(np.int32), is_inside & (place < side)
     if checks.is_concrete((rows, entries)):
         is_bad = ~np.isfinite(checks.floats("X", entries))
         if is_bad.any():
@@ -47,8 +53,7 @@ def _read_sparse(X: Any) -> SparseMatrix:
             raise ValueError(
                 f"X[{rows[first]}, {columns[first]}] is {entries[first]}, but it must be finite."
             )
-    # BCOO marks its own padding by places beyond the shape.
-    xp, is_inside = namespace(rows, entries), (rows < shape[0]) & (columns < shape[1])
+    xp = namespace(rows, entries)
     rows, columns = (xp.where(is_inside, a, 0).astype(np.int32) for a in (rows, columns))
     return SparseMatrix(
         rows, columns, xp.where(is_inside, entries, xp.zeros((), entries.dtype)), shape
@@ -60,19 +65,20 @@ def require_finite(name: str, array: Any, dtype: np.dtype) -> None:
     checks.require(name, array, lambda a: np.isfinite(checks.floats(name, a, dtype)), rule)
 
 
-def column_names(table: Any) -> tuple | None:
-    return tuple(table.columns) if hasattr(table, "columns") else None
-
-
 def centred(array: Any, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> tuple[Any, Any]:
     """`array` less the mean of its rows in `exact`, and that mean as the sum of two in `dtype`.
 
     The second term is what rounding takes from the first. Centring keeps a large offset from
-    drowning the data in rounding. A sparse matrix is left as it is.
+    drowning the data in rounding. A sparse matrix keeps its zeros.
     """
     nothing = np.zeros((2, *array.shape[1:]), dtype)
     if isinstance(array, SparseMatrix):
-        return dataclasses.replace(array, entries=array.entries.astype(exact)), nothing
+        entries, centre = array.entries, nothing
+        if is_wanted and checks.is_concrete(array):
+            entries, places = entries.astype(np.float64), _places_of_full_columns(array)
+            full = array.columns[places[0]]
+            entries[places], centre[:, full] = centred(entries[places], dtype, exact, True)
+        return dataclasses.replace(array, entries=entries.astype(exact)), centre
     if not is_wanted:
         return array.astype(exact), nothing
     array = _widened(array, dtype)
@@ -85,9 +91,18 @@ def centred(array: Any, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> tu
     return (shifted - rest).astype(exact, copy=False), namespace(high).concatenate([high, low])
 
 
+def _places_of_full_columns(X: SparseMatrix) -> np.ndarray:
+    """Where the entries are, as (rows, columns), of the columns with no zero, such as dates."""
+    height, is_stored = X.shape[0], X.entries != 0
+    is_full = np.bincount(X.columns[is_stored], minlength=X.shape[1]) == height
+    places = np.flatnonzero(is_stored & is_full[X.columns])
+    places = places[np.lexsort((X.rows[places], X.columns[places]))].reshape(-1, height)
+    return places[(X.rows[places] == np.arange(height)).all(axis=1)].T
+
+
 def mean_squares(X: Any, shares: Any) -> Any:
     if not isinstance(X, SparseMatrix):
-        return shares @ X**2
+        return dot(shares, X**2)
     terms = namespace(X.rows, shares).asarray(shares)[X.rows] * X.entries**2
     if checks.is_concrete(terms):
         return np.bincount(X.columns, terms, X.shape[1]).astype(terms.dtype)

@@ -22,14 +22,17 @@ class Folds(NamedTuple):
     test: Any
 
 
-def read_folds(folds: Any, X: Any, y: Any, is_stratified: bool, key: Array | None) -> Folds:
+def read_folds(
+    folds: Any, X: Any, given_y: Any, y: Any, is_stratified: bool, key: Array | None
+) -> Folds:
     """From a number, a scikit-learn splitter, or pairs of indices."""
     if isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0:
         held_out = random_folds(folds, y if y.ndim == 1 else y[:, 0], is_stratified, key)
         return Folds(~held_out, held_out)
     if hasattr(folds, "split"):
-        is_traced = not checks.is_concrete((X, y))
-        folds = folds.split(np.zeros((len(y), 1))) if is_traced else folds.split(X, y)
+        # A splitter sees the data as the user gave them, unless they are traced.
+        rows = X if checks.is_concrete(X) else np.zeros((len(y), 1))
+        folds = folds.split(rows, given_y) if checks.is_concrete(given_y) else folds.split(rows)
     pairs = [_counts(index, pair, len(y)) for index, pair in enumerate(folds)]
     if not pairs:
         raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
+from jaxshape.arrays import offers
 
 
 def encode(y: Any, rows: int, dtype: np.dtype) -> tuple[Any, Any]:
@@ -76,7 +77,7 @@ def _is_missing(label: Any) -> bool:
 
 
 def _in_order(distinct: list, y: Any) -> list:
-    kind = next(iter(y.dtypes)) if hasattr(y, "columns") else getattr(y, "dtype", None)
+    kind = next(iter(y.dtypes)) if offers(y, "columns") else getattr(y, "dtype", None)
     if kind is not None and getattr(kind, "ordered", False):
         return sorted(distinct, key=list(kind.categories).index)
     try:

@@ -9,15 +9,18 @@ from jax import Array, lax
 
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_host
+from jaxshape.kernels.sequences.sums import block_totals
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.newton import Solution
 from jaxshape.learning.training.penalty import Penalty
-from jaxshape.proximal.derivative import exact_solve
+from jaxshape.proximal.derivative import exact_solve, free_blocks
+from jaxshape.set_functions.protocols import lift
 
 PER_DECADE = 8
 # The grid has at least GRID_SIZE values from TOP down, and can grow to fill all SLOTS.
-GRID_SIZE, TOP, SLOTS = 33, 4 * PER_DECADE, 20 * PER_DECADE + 1
+GRID_SIZE, TOP, SLOTS = 33, 4 * PER_DECADE, 28 * PER_DECADE + 1
 # A trend in the scores is measured over this many values.
 WINDOW = PER_DECADE // 2
 # The search for the top spans this many powers of two on each side of the gradient's size.
@@ -35,13 +38,15 @@ def checked_lams(lams: Any, dtype: np.dtype) -> Any:
 
 @jax.jit
 @with_auto_axes
-def least_flat_lam(penalty: Penalty, flat: Solution) -> Array:
+def least_flat_lam(penalty: Penalty, metric: Array | None, flat: Solution) -> Array:
     """The least lam whose fit is `flat`, the fit at an infinite lam. It is 0 if every lam's is.
 
     A fit is a fixed point of a proximal gradient step, so this bisects on one prox. That allows
     for l1, for bounds, and for the directions that F leaves free.
     """
-    penalty, flat = lax.stop_gradient((penalty, flat))
+    penalty, metric, flat = lax.stop_gradient((penalty, metric, flat))
+    if metric is not None:
+        flat = flat._replace(gradient=_balanced_gradient(penalty, metric, flat))
     size, height = jnp.abs(flat.gradient).max(), jnp.abs(flat.w).max()
     room = 1 if penalty.bounds is None else jnp.minimum(1, penalty.bounds[1] - penalty.bounds[0])
     size, height = jnp.where(size > 0, size, 1), jnp.where(height > 0, height, room)
@@ -62,6 +67,18 @@ def least_flat_lam(penalty: Penalty, flat: Solution) -> Array:
     span = jnp.array(OCTAVES, size.dtype)
     low, high, _ = lax.fori_loop(0, BISECTIONS + 1, bisect, (-span, span, flat.w))
     return jnp.where(low > -span, size * 2**high, 0)
+
+
+def _balanced_gradient(penalty: Penalty, metric: Array, flat: Solution) -> Array:
+    """The gradient with no net force on a free block, as at the exact minimum.
+
+    The fit's error lies in the columns of the largest scale, where it can dwarf the other slopes.
+    """
+    w, problem = flat.w, penalty.prox_problem(flat.w, jnp.ones_like(penalty.lam))
+    labels, is_free = (a[: w.size] for a in free_blocks(problem, lift(penalty.F, w)))
+    force = flat.gradient if penalty.l1 is None else flat.gradient + penalty.l1 * jnp.sign(w)
+    error = metric / block_totals(metric, labels) * block_totals(force, labels)
+    return flat.gradient - jnp.where(is_free, error, 0)
 
 
 def lay_out(tops: Any) -> tuple[Any, Any]:
@@ -91,7 +108,7 @@ def unexplained_loss(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     squares = data.column_curvatures(local.roots)
     step = jnp.where(squares > 0, slope / squares, 0)
     curvature = jnp.sum(data.times(local.roots, step) ** 2)
-    return jnp.where(curvature > 0, (slope @ step) ** 2 / (2 * curvature), 0)
+    return jnp.where(curvature > 0, (dot(slope, step)) ** 2 / (2 * curvature), 0)
 
 
 def reported_slots(first: Any, best: Any, end: Any) -> Any:

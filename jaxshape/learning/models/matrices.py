@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.kernels.xla.precision import dot
+
 
 class DenseMatrix(NamedTuple):
     columns: Array  # Xᵀ, so that summing columns reads memory in order
@@ -17,10 +19,10 @@ class DenseMatrix(NamedTuple):
         return self.columns.shape[1], self.columns.shape[0]
 
     def times(self, w: Array) -> Array:
-        return w @ self.columns
+        return dot(w, self.columns)
 
     def transposed_times(self, u: Array) -> Array:
-        return self.columns @ u
+        return dot(self.columns, u)
 
     def squared(self) -> "DenseMatrix":
         return DenseMatrix(self.columns**2)

@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.arrays import column_names
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models import design, labels
 from jaxshape.learning.models.cross_validation import CrossValidation
 from jaxshape.learning.models.matrices import SparseMatrix, TaskMatrix
@@ -58,7 +60,7 @@ class Regression:
 
     def decision_function(self, X: ArrayLike) -> Array:
         """Xw + b, with a column for each task if there are several."""
-        names = design.column_names(X)
+        names = column_names(X)
         if None not in (self.columns, names) and names != self.columns:
             raise ValueError(
                 "X has other columns than in the fit, or another order of them. "
@@ -73,10 +75,10 @@ class Regression:
                 return scores.reshape(w.shape[1], -1).T + self._for_each_row(self.intercept)
             return rows.times(w) + self.intercept
         if self._centre is None:
-            return checks.floats("X", X, w.dtype) @ w + self._for_each_row(self.intercept)
+            return dot(checks.floats("X", X, w.dtype), w) + self._for_each_row(self.intercept)
         centre, stored = (jnp.asarray(part, w.dtype) for part in self._centre)
         score = _score_at(centre[0], w, self.intercept, stored)
-        return design.measured_from(centre, X) @ w + self._for_each_row(score)
+        return dot(design.measured_from(centre, X), w) + self._for_each_row(score)
 
     def predict(self, X: ArrayLike) -> Array:
         """Xw + b, or its exponential for the Poisson loss, or the likelier logistic label."""
@@ -123,7 +125,7 @@ jax.tree_util.register_pytree_with_keys(Regression, _flatten, _unflatten)
 @jax.jit
 def _score_at(centre: Array, w: Array, intercept: Array, stored: Array) -> Array:
     """centre·w + intercept. `stored` has its lost digits, unless the model has been edited."""
-    score = centre @ w + intercept
-    rounding = 8 * jnp.finfo(w.dtype).eps * (jnp.abs(centre) @ jnp.abs(w) + jnp.abs(intercept))
+    score = dot(centre, w) + intercept
+    rounding = 8 * jnp.finfo(w.dtype).eps * (dot(jnp.abs(centre), jnp.abs(w)) + jnp.abs(intercept))
     exact = lax.stop_gradient(stored) + (score - lax.stop_gradient(score))
     return jnp.where(jnp.abs(score - stored) <= rounding, exact, score)

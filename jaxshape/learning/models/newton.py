@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.datafit import DataTerm, Expansion
 from jaxshape.learning.models.newton_round import Round, Trial, prox_method
 from jaxshape.learning.training.penalty import Penalty
@@ -90,7 +91,7 @@ def newton(data: DataTerm, penalty: Penalty, settings: Settings, start: Start) -
     trace = jnp.sum(data.column_curvatures(local.roots) / or_ones(settings.metric, w))
     if data.tasks > 1:  # The Hessian repeats one block for each task.
         trace /= data.tasks
-    first_trace, first_curvature = jnp.where(trace > 0, trace, 1), local.roots @ local.roots
+    first_trace, first_curvature = jnp.where(trace > 0, trace, 1), dot(local.roots, local.roots)
 
     def play_round(state: _State) -> _State:
         posed = Round(data, penalty, *settings[2:], state.w, state.local, state.step_size)  # type: ignore[call-arg]
@@ -100,7 +101,7 @@ def newton(data: DataTerm, penalty: Penalty, settings: Settings, start: Start) -
         local = data.expand(w)
         objective = local.loss + penalty.value(w)
         # The floor keeps a fit that has no minimum from running off until its gradient is zero.
-        trace = first_trace * jnp.fmax(local.roots @ local.roots / first_curvature, 1e-3)
+        trace = first_trace * jnp.fmax(dot(local.roots, local.roots) / first_curvature, 1e-3)
         residual, status, is_blurred, slack = _judge(posed, trial, local, trace, settings.tol)
         fall = state.objective - objective
         is_accepted = ((fall >= -slack) | (status == Status.CONVERGED)) & jnp.isfinite(objective)
@@ -167,16 +168,16 @@ def _judge(posed: Round, trial: Trial, local: Expansion, trace: Array, tol: Arra
     )
 
     def norm(gradient: Array) -> Array:
-        return jnp.sqrt(gradient @ (gradient / metric))
+        return jnp.sqrt(dot(gradient, gradient / metric))
 
     residual, slope = norm(local.gradient + trial.subgradient), norm(local.gradient)
     # The scores may be sums that cancel, and their rounding reaches the gradient.
     magnitude = jnp.sqrt(trace) * norm(metric * w) + jnp.linalg.norm(local.roots * local.scores)
-    magnitude += jnp.sqrt(data.shares @ (data.y**2 if data.loss == "squared" else data.y))
+    magnitude += jnp.sqrt(dot(data.shares, data.y**2 if data.loss == "squared" else data.y))
     rounding = 4 * limits.eps * jnp.sqrt(trace) * magnitude
     # That rounding lies along steep directions. The slope along flat ones shows as a drift of w.
     drift = norm(metric * (w - origin)) / step_size
-    cancelled = jnp.sqrt(trace * data.y.size / (local.roots @ local.roots)) * jnp.linalg.norm(
+    cancelled = jnp.sqrt(trace * data.y.size / (dot(local.roots, local.roots))) * jnp.linalg.norm(
         local.slopes
     )
     is_settled = drift <= tol * slope + 8 * limits.eps * (slope + cancelled) + SETTLED * rounding

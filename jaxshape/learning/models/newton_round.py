@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.block_system import BlockSystem
 from jaxshape.learning.models.datafit import DataTerm, Expansion
 from jaxshape.learning.training.penalty import Penalty
@@ -64,9 +65,9 @@ class Round(NamedTuple):
             direction = lax.cond(steps > 0, self._direction, lambda trial: 0 * trial.v, trial)
             found = _line_search(self._attempt, trial, direction)
             move, image = found.lifted[:size] - self.origin, found.v - found.error
-            allowed = ROUND_TOL**2 * (move @ (metric * move) / self.step_size + image @ image)
-            squares = found.error @ found.error
-            is_stuck = (steps > 0) & (squares > trial.error @ trial.error / 4)
+            allowed = ROUND_TOL**2 * (dot(move, metric * move) / self.step_size + dot(image, image))
+            squares = dot(found.error, found.error)
+            is_stuck = (steps > 0) & (squares > dot(trial.error, trial.error) / 4)
             is_stuck &= jnp.abs(found.lifted - trial.lifted)[:size].max() <= rounding
             return found, steps + 1, (squares > allowed) & ~is_stuck & (found.status == 0)
 
@@ -106,11 +107,11 @@ class _Bracket(NamedTuple):
 
 def _line_search(attempt: Callable[[Array, Any], Trial], start: Trial, direction: Array) -> Trial:
     """By slopes, which keep their digits near the minimum, where values differ only by rounding."""
-    first = start.error @ direction
+    first = dot(start.error, direction)
 
     def refine(last: _Bracket) -> _Bracket:
         trial = attempt(start.v + last.length * direction, last.trial.prox_state)
-        here = last.length, trial.error @ direction
+        here = last.length, dot(trial.error, direction)
         is_open = (here[1] > OVERSHOOT * first) | (
             (last.trials > 0) & (here[1] < SHORTFALL * first)
         )

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.kernels.xla.precision import dot
+
 # The method takes about one step for each row that ends up active.
 STEPS_PER_SLOT, EXTRA_STEPS = 6, 20
 
@@ -19,22 +21,22 @@ class _Active(NamedTuple):
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """The coefficients of `vector` on the rows, and what is left of it."""
-        coefficients = self.duals @ vector
-        vector -= coefficients @ self.rows
+        coefficients = dot(self.duals, vector)
+        vector -= dot(coefficients, self.rows)
         # Updates leave errors in the duals, so the refinements measure against the rows themselves.
         for _ in range(2):
-            change = self.duals @ ((self.rows @ vector) @ self.duals)
-            coefficients, vector = coefficients + change, vector - change @ self.rows
+            change = dot(self.duals, dot(dot(self.rows, vector), self.duals))
+            coefficients, vector = coefficients + change, vector - dot(change, self.rows)
         return coefficients, vector
 
     def with_row(self, index: Array, row: Array, coefficients: Array, rest: Array) -> "_Active":
-        slot, dual = jnp.argmin(self.u), rest / (rest @ rest)
+        slot, dual = jnp.argmin(self.u), rest / (dot(rest, rest))
         duals = (self.duals - jnp.outer(coefficients, dual)).at[slot].set(dual)
         return _Active(self.indices.at[slot].set(index), self.u, self.rows.at[slot].set(row), duals)
 
     def without(self, slot: Array) -> "_Active":
         dual = self.duals[slot]
-        duals = self.duals - jnp.outer(self.duals @ dual, dual / (dual @ dual))
+        duals = self.duals - jnp.outer(dot(self.duals, dual), dual / (dot(dual, dual)))
         return _Active(self.indices, *(a.at[slot].set(0) for a in (self.u, self.rows, duals)))
 
 
@@ -45,7 +47,7 @@ def nonnegative_least_squares(rows: Array, start: Array) -> tuple[Array, Array]:
 
     def step(state: tuple) -> tuple:
         steps, _, active, residual = state
-        slopes = rows @ residual
+        slopes = dot(rows, residual)
         index = jnp.argmin(slopes).astype(jnp.int32)
         length = jnp.linalg.norm(residual)
         goes_on = (slopes[index] < -8 * eps * length) & (length > floor) & (active.u == 0).any()

@@ -13,7 +13,7 @@ from jaxshape.learning.models import driving, lam_grid
 from jaxshape.learning.models.derivative import fit
 from jaxshape.learning.models.newton import Start
 from jaxshape.learning.models.posing import Posed, posed
-from jaxshape.learning.models.separation import find_separation, no_minimum
+from jaxshape.learning.models.separation import advice, find_separation, no_minimum
 from jaxshape.learning.training.objective import MAX_STEPS
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.balance import require_balanced
@@ -108,7 +108,7 @@ def regress_path(
             infinite = np.full(1, np.inf, start.w.dtype)
             is_separated = _are_separated(problem, infinite).repeat(lam_grid.GRID_SIZE)
             flat = on_host(fit_at(start, (infinite[0], is_separated[0]))[1])
-            top = on_host(lam_grid.least_flat_lam(penalty, flat))
+            top = on_host(lam_grid.least_flat_lam(penalty, settings.metric, flat))
             grid = lam_grid.lay_out(top[None])[0][lam_grid.TOP :][: lam_grid.GRID_SIZE]
             start = start._replace(w=jax.lax.stop_gradient(flat.next_start.w))
         else:
@@ -118,12 +118,13 @@ def regress_path(
         blank = namespace(is_separated).where(is_separated, np.nan, 0).astype(fits.w.dtype)
         intercepts = fits.intercept + (blank if data.tasks == 1 else blank[:, None])
         w, intercepts, _ = problem.restored(fits.w + blank[:, None], intercepts)
-    converged = fits.status == 0
-    if is_concrete(converged) and not converged.all():
-        cause = no_minimum(loss) if is_separated.any() else "Raise max_steps or lam."
-        count = f"{np.sum(~converged)} of {len(grid)}"
-        message = f"regress_path stopped short at {count} values of lam. {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        converged = fits.status == 0
+        if is_concrete(converged) and not converged.all():
+            last = fits.w[converged.argmin()]
+            cause = no_minimum(loss) if is_separated.any() else advice(data, penalty, last)
+            count = f"{np.sum(~converged)} of {len(grid)}"
+            message = f"regress_path stopped short at {count} values of lam. {cause}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return on_device(RegressionPath(grid.astype(problem.dtype), w, intercepts, converged))
 
 

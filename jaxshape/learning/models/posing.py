@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxshape import checks
 from jaxshape.arrays import flat, is_concrete, namespace, on_device, on_host
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models import design, labels
 from jaxshape.learning.models.datafit import LOSSES, DataTerm
 from jaxshape.learning.models.newton import Settings, Start
@@ -51,7 +52,9 @@ class Posed(NamedTuple):
         centre, offset, exact = (a.astype(intercept.dtype) for a in (self.centre, self.offset, w))
         if self.data.tasks > 1:
             exact = exact.reshape(*w.shape[:-1], *self.shape).swapaxes(-1, -2)
-        whole = (offset[0] - exact @ centre[0]) + (offset[1] - exact @ centre[1] + intercept)
+        whole = (offset[0] - dot(exact, centre[0])) + (
+            offset[1] - dot(exact, centre[1]) + intercept
+        )
         score = offset[0] + (offset[1] + intercept)
         return (
             w.reshape(*w.shape[:-1], *self.shape),
@@ -160,11 +163,10 @@ def _shares(sample_weight: Any, y: Any, loss: str, dtype: np.dtype) -> Any:
 def _metric(squares: Any, width: int) -> Any:
     """The mean square of each column, which makes steps indifferent to the columns' units."""
     xp, largest = namespace(squares), squares.max()
-    # The floor bounds the weights that the prox must handle, and serves constant columns.
-    least = xp.where(
-        squares > float(np.finfo(squares.dtype).eps) ** 2 * largest, squares, np.inf
-    ).min()
+    # Centring leaves a constant column exactly zero. It takes the least weight of the others.
+    least = xp.where(squares > 0, squares, np.inf).min()
     if is_concrete(squares) and largest <= EVEN_SCALES * least:
         return None
-    squares = xp.maximum(design.padded(squares, width), least)
-    return xp.where(largest > 0, squares / xp.where(largest > 0, largest, 1), 1)
+    least, largest = (xp.where(largest > 0, end, 1) for end in (least, largest))
+    # Weights on both sides of one have room for dates in nanoseconds, even in float32.
+    return xp.maximum(design.padded(squares, width), least) / (xp.sqrt(least) * xp.sqrt(largest))

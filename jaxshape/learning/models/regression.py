@@ -9,14 +9,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.arrays import is_concrete, namespace, on_device, on_host
-from jaxshape.learning.models import design, lam_grid
+from jaxshape.arrays import column_names, is_concrete, namespace, on_device, on_host
+from jaxshape.learning.models import lam_grid
 from jaxshape.learning.models.cross_validation import CrossValidation, cross_validate
 from jaxshape.learning.models.derivative import fit
 from jaxshape.learning.models.folds import Folds, read_folds
 from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.posing import Posed, posed
-from jaxshape.learning.models.separation import find_separation, no_minimum
+from jaxshape.learning.models.separation import advice, find_separation, no_minimum
 from jaxshape.learning.training.objective import MAX_STEPS
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.balance import require_balanced
@@ -47,7 +47,7 @@ def regress(
     A y of shape (n, k) holds k tasks, which are fitted together with the squared loss: the data
     term is ‖Y − XW − b‖² / 2n, w has shape (p, k), and each task has its own intercept.
 
-    The fit has derivatives in X, y, lam, l1, the sample weights, the bounds and F's weights.
+    It has derivatives of every order in X, y, lam, l1, the bounds and the weights of rows and F.
 
     Args:
         F: The set function, whose shape is that of w. For several tasks it may also be flat, and
@@ -85,6 +85,43 @@ def regress(
         >>> np.asarray(tasks.w).round(3).tolist()
         [[0.5, 3.5]]
     """
+    model, concerns = fit_model(
+        F,
+        X,
+        y,
+        lam,
+        l1=l1,
+        loss=loss,
+        intercept=intercept,
+        folds=folds,
+        key=key,
+        tol=tol,
+        max_steps=max_steps,
+        sample_weight=sample_weight,
+        bounds=bounds,
+        lams=lams,
+        progress=progress,
+    )
+    for concern in concerns:
+        warnings.warn(concern, RuntimeWarning, stacklevel=2)
+    return model
+
+
+def fit_model(
+    F: SetFunction,
+    X: ArrayLike,
+    y: ArrayLike,
+    lam: ArrayLike | None,
+    *,
+    loss: str,
+    intercept: bool,
+    folds: Any,
+    lams: ArrayLike | None,
+    key: Array | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> tuple[Regression, list[str]]:
+    """`regress`, with its warnings as text, for a caller that gives them its own category."""
     if lam is not None and lams is not None:
         raise ValueError("Give lam or lams, not both: cross-validation chooses lam from lams.")
     if lam is not None and (count := checks.real("lam", lam).size) > 1:
@@ -93,17 +130,7 @@ def regress(
             "fit each use regress_path."
         )
     with posed(
-        F,
-        X,
-        y,
-        others=(lam, lams, key),
-        loss=loss,
-        intercept=intercept,
-        sample_weight=sample_weight,
-        l1=l1,
-        bounds=bounds,
-        tol=tol,
-        max_steps=max_steps,
+        F, X, y, others=(lam, lams, key), loss=loss, intercept=intercept, **options
     ) as problem:
         dtype, splits = problem.data.y.dtype, None
         if lam is not None:
@@ -113,24 +140,23 @@ def regress(
             if lams is None:
                 require_balanced(problem.penalty.F)
             lams = None if lams is None else lam_grid.checked_lams(lams, dtype)
-            splits = read_folds(folds, X, problem.y, loss == "logistic", key)
+            splits = read_folds(folds, X, y, problem.y, loss == "logistic", key)
         (w, bias, chosen, steps, status, cv), concerns = _fit(problem, splits, lams, progress)
         w, bias, score = problem.restored(w, bias)
-    for concern in concerns:
-        warnings.warn(concern, RuntimeWarning, stacklevel=2)
     if cv is not None:
         paths = cv.coefficients[:, : F.size].reshape(-1, *problem.shape)
         cv = CrossValidation(*(a.astype(w.dtype) for a in (*cv[:2], paths)), cv.converged)  # type: ignore[call-arg]
     fields: Any = jax.device_put((w, bias, chosen.astype(w.dtype), steps, status))
-    return Regression(
+    model = Regression(
         *fields,
         classes=problem.classes,
         cv=on_device(cv),
-        columns=design.column_names(X),
+        columns=column_names(X),
         _centre=on_device((problem.centre, score)) if intercept else None,
         _is_poisson=loss == "poisson",
         _has_tasks=problem.data.tasks > 1,
     )  # type: ignore[misc]
+    return model, concerns
 
 
 def _fit(problem: Posed, folds: Folds | None, lams: Any, progress: bool) -> tuple[tuple, list[str]]:
@@ -163,16 +189,15 @@ def _fit(problem: Posed, folds: Folds | None, lams: Any, progress: bool) -> tupl
         if _is_known(choice.is_cut_short & (cv_status == 0)):
             concerns.append(
                 f"Cross-validation chose lam = {choice.lam:.3g}, but a better one may lie beyond "
-                "the end of the grid that it could fit. Raise max_steps."
+                f"the end of the grid that it could fit. {advice(data, penalty, choice.w)}"
             )
     found = on_host(fit(data, penalty, settings, start))
     xp = namespace(found.status)
     status = xp.where(found.status != 0, found.status, cv_status)
     if _is_known((status != 0) & (cv_status != Status.DIVERGED)):
         where = f"after {found.steps} steps" if found.status else "at every lam of the grid"
-        concerns.append(
-            f"regress stopped with {Status(int(status)).name} {where}. Raise max_steps or lam."
-        )
+        cause = advice(data, penalty, found.w)
+        concerns.append(f"regress stopped with {Status(int(status)).name} {where}. {cause}")
     fitted = found.w, found.intercept, on_host(penalty.lam), found.steps, status, cv
     if separation is not None and not problem.is_eager:
         is_found = separation.is_found & (found.status != Status.INVALID_INPUT)

@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.arrays import is_concrete
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.matrices import DenseMatrix
@@ -33,6 +35,8 @@ STEP_LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 14])
 SHORT_STEP = 4  # an index into STEP_LENGTHS
 # In units of rounding: a margin this small is a tie, and one this large is not.
 TIE, CLEAR = 16, 1024
+# Columns whose sum varies by this share of their own variation, or less, nearly cancel.
+VALLEY = 1e-3
 
 
 class Separation(NamedTuple):
@@ -60,6 +64,28 @@ def no_minimum(loss: str) -> str:
         f"No minimum exists, because of separation of {sides} along a direction that the penalty "
         "leaves free. Pass l1 > 0."
     )
+
+
+def advice(data: DataTerm, penalty: Penalty, w: Array) -> str:
+    """What to do about a fit that stopped short at w."""
+    if is_concrete((data, penalty, w)) and _runs_along_a_valley(data, penalty, w):
+        return (
+            "X has nearly constant row sums, over all columns or over those that F joins, as "
+            "rounded proportions do. Their rounding then decides the common level of the "
+            "coefficients. Rescale the rows so that the sums are exact, or pass l1 > 0."
+        )
+    return "Raise max_steps or lam."
+
+
+@jax.jit
+@with_auto_axes
+def _runs_along_a_valley(data: DataTerm, penalty: Penalty, w: Array) -> Array:
+    """Whether w lies mostly in a direction that costs no penalty, and barely moves the scores."""
+    free = _free_part(penalty._replace(lam=jnp.ones_like(penalty.lam)), w)
+    roots = jnp.sqrt(data.shares)
+    together = jnp.linalg.norm(data.times(roots, free))
+    apart, whole = (jnp.sqrt(jnp.sum(data.column_curvatures(roots) * v**2)) for v in (free, w))
+    return (apart > whole / 2) & (together < VALLEY * apart) & (together > 0)
 
 
 @jax.jit
@@ -100,12 +126,14 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         return d.at[:-1].set(_free_part(penalty, d[:-1]))
 
     def search(state: _Search) -> _Search:
-        projections = lax.map(project, jnp.concatenate([state.direction[None], state.trials @ A]))
+        projections = lax.map(
+            project, jnp.concatenate([state.direction[None], dot(state.trials, A)])
+        )
         d, lengths = projections[0], jnp.linalg.norm(projections[1:], axis=1)
         # The projection's own rounding would swamp the small entries, those of large columns.
         is_inside = jnp.abs(d - state.direction).max() <= TIE * eps * jnp.abs(d[:-1]).max()
         d = jnp.where(is_inside, state.direction, d)
-        signed_scores = A @ d
+        signed_scores = dot(A, d)
         is_found = jnp.all(signed_scores >= -TIE * state.rounding) & _is_free(
             F, projections[0, :-1], lam
         )
@@ -116,7 +144,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         # A short step ends where a block is about to split. Step past that, or the search jams.
         best = jnp.where(best >= SHORT_STEP, best - 1, best)
         u, is_first = state.trials[best], state.rounds == 0
-        is_zero = jnp.all(jnp.abs(projections[1 + best]) <= 4 * eps * (u @ jnp.abs(A)))
+        is_zero = jnp.all(jnp.abs(projections[1 + best]) <= 4 * eps * (dot(u, jnp.abs(A))))
         idle = jnp.where(lengths[best] < 0.999 * state.shortest, 0, state.idle + 1)
         goes_on = ~is_found & ~is_zero & (idle < PATIENCE) & jnp.isfinite(lengths[best])
         # The first direction is random, so its blocks are the finest ones if C is a subspace.
@@ -148,11 +176,11 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
 
 def _standardised(found: Separation, X: Array, signs: Array, has_intercept: bool) -> Separation:
     """The boundary moved to the middle of the gap between the classes, with a mean margin of 1."""
-    scores, intercept = X @ found.w, found.intercept
+    scores, intercept = dot(X, found.w), found.intercept
     if has_intercept:
         lowest = jnp.where(signs > 0, scores, jnp.inf).min()
         intercept = -(lowest + jnp.where(signs < 0, scores, -jnp.inf).max()) / 2
-    mean = signs @ (scores + intercept) / (signs @ signs)
+    mean = dot(signs, scores + intercept) / (dot(signs, signs))
     return Separation(found.is_found, found.w / mean, intercept / mean)
 
 
@@ -195,7 +223,7 @@ def _solve_in_blocks(A: Array, pattern: Array, is_rescaled: Array) -> tuple[Arra
     squares = jnp.maximum(squares, sums**2)
     scales = jnp.where(is_rescaled, squares.mean(axis=0), totals(jnp.ones((1, size), dtype))[0])
     scales = jnp.where(scales > 0, lax.rsqrt(scales), 0)
-    lengths = jnp.sqrt(squares @ scales**2)
+    lengths = jnp.sqrt(dot(squares, scales**2))
     inverses = jnp.where(lengths > 0, 1 / lengths, 0)
     rows = sums * scales[None]
     extra, d = nonnegative_least_squares(rows * inverses[:, None], rows.sum(axis=0))

@@ -155,6 +155,17 @@ def test_derivatives_match_finite_differences(name, loss, rng):
         assert_allclose(np.vdot(gradients[index], direction), (ahead - behind) / 2e-5, rtol=1e-5)
 
 
+def test_a_row_without_weight_has_a_derivative_in_its_weight(rng):
+    (X, y), weights = problem(rng, 16), np.r_[0.0, np.ones(15)]
+
+    def first(weights):
+        return js.regress(CHAIN, X, y, 0.01, sample_weight=weights, tol=1e-13).w[0]
+
+    step = 1e-6 * np.eye(16)[0]
+    expected = (first(weights + step) - first(weights)) / 1e-6
+    assert_allclose(jax.jit(jax.grad(first))(weights)[0], expected, rtol=1e-4)
+
+
 @SLOW
 def test_float32_under_jit_and_vmap_is_right_or_says_that_it_is_not(rng, default_precision):
     X, y = problem(rng, 10)
