@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.sharding import AxisType, NamedSharding
+from jax.sharding import AbstractMesh, AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxshape as js
@@ -176,6 +176,33 @@ def exported(_, modes):
             z = jax.device_put(DATA, NamedSharding(mesh, P("x")))
             saved = jax.export.export(smooth)(z).serialize()
             assert_close(jax.export.deserialize(saved).call(z), expected)
+
+
+def abstract(name, modes):
+    """A program that is exported for a mesh without devices, and then run on a real one."""
+    solve = solver(name)
+    expected = jax.tree.map(lambda *rows: np.stack(rows), *map(jax.jit(solve), DATA))
+    leaves = jax.jit(jax.vmap(lambda z: jax.tree.leaves(solve(z))))
+    for mode in modes:
+        with mesh_for(mode) as mesh:
+            z = jax.device_put(DATA, NamedSharding(mesh, P("x")))
+        plan = AbstractMesh(mesh.axis_sizes, mesh.axis_names, mesh.axis_types)
+        shape = jax.ShapeDtypeStruct(z.shape, z.dtype, sharding=NamedSharding(plan, P("x")))
+        with jax.sharding.use_abstract_mesh(plan) if "+set" in mode else contextlib.nullcontext():
+            saved = jax.export.export(leaves)(shape).serialize()
+            assert leaves.trace(shape).lower(lowering_platforms=("tpu",)).as_text()
+        with mesh_for(mode):
+            assert_close(jax.export.deserialize(saved).call(z), jax.tree.leaves(expected))
+
+
+def some_devices(_, modes):
+    """A mesh of two devices out of order, which are not the first two."""
+    solve = jax.vmap(solver("chain"))
+    mesh = jax.sharding.Mesh(np.array(jax.devices())[[3, 1]], ("x",))
+    z = jax.device_put(DATA, NamedSharding(mesh, P("x")))
+    run = jax.jit(solve).lower(z).compile()
+    assert not COLLECTIVES.search(run.as_text())
+    assert_close(run(z), jax.jit(solve)(DATA))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,14 @@ def run(*cases):
 
 
 def test_a_sharded_batch_is_solved_where_it_lies():
-    run(f"batch:chain:{MODES}", "training:sgd:explicit+set", "exported::auto")
+    run(
+        f"batch:chain:{MODES}", "training:sgd:explicit+set", "exported::auto", "abstract:chain:auto"
+    )
+
+
+@pytest.mark.slow
+def test_export_for_a_mesh_without_devices():
+    run("abstract:chain:explicit+set", "abstract:denoise:auto", "abstract:minimize:auto+set")
 
 
 @pytest.mark.slow
@@ -32,6 +39,7 @@ def test_other_solvers_on_a_sharded_batch():
         "batch:minimize:explicit",
         f"batch:vectors:{MODES}",
         "reshaped::auto",
+        "some_devices::auto",
     )
 
 

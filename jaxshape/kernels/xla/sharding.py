@@ -161,7 +161,7 @@ def _partitioned(solve: Solver, mesh: AbstractMesh, maps: Maps, *leaves: Array) 
     run: Any = custom_partitioning(lambda *leaves: gathered(*leaves))
     run.def_partition(partition, decode_shardings=False, sharding_rule=rule)
     spec = PartitionSpec(*batch_axes([jax.typeof(a).sharding.spec for a in leaves]))
-    return _untyped(functools.partial(unless_exported, run, gathered), mesh, spec)(*leaves)
+    return _untyped(functools.partial(unless_exported, run, gathered, mesh), mesh, spec)(*leaves)
 
 
 def _finest(mesh: Mesh) -> Mesh:
