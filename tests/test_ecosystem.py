@@ -1,5 +1,11 @@
 """JAX's own checks and transformations."""
 
+import dataclasses
+import functools
+import subprocess
+import sys
+from pathlib import Path
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -10,6 +16,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 import jaxshape as js
+from jaxshape import serialization
 from tests import families
 
 Z = np.array([4.0, 0, 3, 1, 1, 2])
@@ -79,3 +86,78 @@ def test_every_family_and_result_passes_through_a_saved_program(rng):
     returned = export.deserialize(saved).call(functions, results)
     chex.assert_trees_all_equal(jax.tree.leaves(returned), jax.tree.leaves((functions, results)))
     assert jax.tree.structure(returned) == jax.tree.structure((functions, results))
+
+
+def power(_, mask, exponent=0.5):
+    return jnp.power(1.0 * mask.sum(), exponent)
+
+
+def closure(exponent):
+    return lambda _, mask: power(_, mask, exponent)
+
+
+def with_default(exponent):
+    return lambda _, mask, exponent=exponent: power(_, mask, exponent)
+
+
+def with_global(exponent):
+    return eval("lambda _, mask: mask.sum() ** EXPONENT", {"EXPONENT": exponent})
+
+
+@dataclasses.dataclass(frozen=True)
+class Power:
+    exponent: float
+
+    def __call__(self, _, mask):
+        return power(_, mask, self.exponent)
+
+
+# Each makes a new function for an exponent of 0.5 or 0.25.
+MAKERS = {
+    "lambda": lambda e: {
+        0.5: lambda _, mask: mask.sum() ** 0.5,
+        0.25: lambda _, mask: mask.sum() ** 0.25,
+    }[e],
+    "closure": closure,
+    "array": lambda e: closure(jnp.asarray(e)),
+    "default": with_default,
+    "global": with_global,
+    "partial": lambda e: functools.partial(power, exponent=e),
+    "object": Power,
+    "method": lambda e: Power(e).__call__,
+    "jit": lambda e: jax.jit(closure(e)),
+    "checkpoint": lambda e: jax.checkpoint(closure(e)),
+}
+
+
+def saved_lovasz(fn):
+    return export.export(jax.jit(js.lovasz))(js.set_function(6, fn), Z).serialize()
+
+
+@pytest.mark.parametrize("kind", MAKERS)
+def test_a_saved_program_takes_only_the_function_that_it_was_made_for(kind):
+    make = MAKERS[kind]
+    program = export.deserialize(saved_lovasz(make(0.5)))
+    expected = np.sort(Z)[::-1] @ np.diff(np.sqrt(np.arange(7)))
+    assert_allclose(program.call(js.set_function(6, make(0.5)), Z), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="that it was exported with"):
+        program.call(js.set_function(6, make(0.25)), Z)
+
+
+def test_functions_have_the_same_description_in_another_process():
+    found = "[t.serialization._describe(make(0.5))['fingerprint'] for make in t.MAKERS.values()]"
+    script = f"from tests import conftest, test_ecosystem as t; print(*{found})"
+    root = Path(__file__).parent.parent
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
+    here = [serialization._describe(make(0.5))["fingerprint"] for make in MAKERS.values()]
+    assert printed.split() == here
+
+
+def test_a_program_that_holds_only_the_name_of_its_function_still_runs(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(serialization, "_describe", lambda fn: {"name": fn.__qualname__})
+        saved = saved_lovasz(power)
+    program, F = export.deserialize(saved), js.set_function(6, power)
+    assert_allclose(program.call(F, Z), js.lovasz(F, Z), rtol=1e-12)
+    with pytest.raises(ValueError, match="that it was exported with"):
+        program.call(js.set_function(6, closure(0.25)), Z)
