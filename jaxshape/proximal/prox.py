@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.kernels.xla.rounding import inner_bounds
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.meshes import split_like
 from jaxshape.proximal.derivative import differentiable_solve, exact_solve
@@ -97,7 +98,7 @@ def prox(
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
-    problem = pose(F, z, lam, sample_weight, l1, bounds)
+    problem = _for_result(pose(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z))
     solver = _checked_method(problem, method)
     problem = padded(problem) if method == "auto" else problem
     w = crop(_prox(*problem, method=solver, dtype=checks.float_type(z)), F.shape)
@@ -144,7 +145,7 @@ def solve_prox(
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
-    problem = pose(F, z, lam, sample_weight, l1, bounds)
+    problem = _for_result(pose(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z))
     solver = _checked_method(problem, method)
     limits = checked_limits(tol, max_steps, Limits.default(F.size, problem.z.dtype))
     start = None
@@ -175,6 +176,13 @@ def _checked_method(problem: Problem, name: str) -> Method:
     method = choose(problem.F, problem.sample_weight is not None, name)
     method.check(problem.sample_weight)
     return method
+
+
+def _for_result(problem: Problem, bounds: Bounds | None, dtype: np.dtype) -> Problem:
+    """The problem with bounds that still hold once its answer is cast to half precision."""
+    if problem.bounds is None or dtype == problem.z.dtype:
+        return problem
+    return problem._replace(bounds=inner_bounds(bounds, problem.bounds, dtype))
 
 
 def _cast(problem: Problem) -> Problem:

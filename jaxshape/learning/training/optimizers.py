@@ -10,8 +10,13 @@ import optax
 from jax import Array
 
 from jaxshape import checks
+from jaxshape.kernels.xla.rounding import inner_bounds
 from jaxshape.learning.training import parameter_trees as trees
-from jaxshape.learning.training.proximal_updates import adaptive_prox, prox_with_labels
+from jaxshape.learning.training.proximal_updates import (
+    adaptive_prox,
+    bounded_update,
+    prox_with_labels,
+)
 from jaxshape.meshes import alike, split_like, whole
 from jaxshape.proximal.problem import Bounds, Problem, checked_bounds
 from jaxshape.set_functions.base import require_set_function
@@ -187,11 +192,17 @@ def proximal_adam(
         with jax.numpy_dtype_promotion("standard"):
             updates, adam_state = adam.update(gradients, state[0], params)
             squares = optax.tree.bias_correction(adam_state[0].nu, b2, adam_state[0].count)
-        metric = jax.tree.map(lambda square: jnp.sqrt(square) + eps, squares)
+        metric = jax.tree.map(lambda square: _root(square) + eps, squares)
         updates, own_state = _apply(penalty, learning_rate, updates, state[1], params, metric)
         return updates, (adam_state, own_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _root(square: Array) -> Array:
+    """A finite root in the working type. In float16, the square of 256 overflows."""
+    finite = jnp.minimum(square, float(jnp.finfo(square.dtype).max))
+    return jnp.sqrt(finite.astype(checks.working_type(square)))
 
 
 def _at(value: ScalarOrSchedule, count: Array) -> Any:
@@ -319,19 +330,26 @@ def _leaf_step(
     before, move = (jnp.asarray(array, dtype).reshape(-1) for array in (leaf, update))
     rate, lam, l1 = (jnp.asarray(value, dtype) for value in (rate, penalty.lam, penalty.l1))
     has_l1 = not (isinstance(penalty.l1, int | float) and penalty.l1 == 0)
+    bounds = checked_bounds(penalty.bounds, dtype)
+    if bounds is not None:
+        bounds = inner_bounds(penalty.bounds, bounds, checks.float_type(leaf))
     problem = Problem(
         penalty.F.astype(dtype),
         before + move,
         rate * lam,
         None if metric is None else metric.astype(dtype).reshape(-1),
         rate * l1 if has_l1 else None,
-        checked_bounds(penalty.bounds, dtype),
+        bounds,
     )
     if metric is None:
         after, labels = prox_with_labels(problem)
     else:
         labels = _singletons(leaf) if labels is None else labels
         after, labels = adaptive_prox(problem, rate, leaf.reshape(-1), labels.reshape(-1))
-    change = (after - before).astype(jnp.result_type(update))
+    change = after - before
+    if bounds is not None:
+        types = checks.float_type(leaf), checks.float_type(jnp.asarray(update))
+        change = bounded_update(before, change, bounds, *types)
+    change = change.astype(jnp.result_type(update))
     change, labels = (split_like(array.reshape(leaf.shape), given) for array in (change, labels))
     return change, labels

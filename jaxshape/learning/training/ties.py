@@ -67,7 +67,8 @@ def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
         if checks.is_concrete(tied) and _differ_beyond_rounding(values, tied):
             warnings.warn(
                 f"exact_params ties values of {trees.describe(path)} that are far apart. Pass the "
-                "parameters and the state of one step, and put the proximal step last in a chain.",
+                "parameters and the state of one step, and put the proximal step last in a chain. "
+                "In half precision, the rounding of one long step can also part them.",
                 RuntimeWarning,
                 stacklevel=2,
             )
