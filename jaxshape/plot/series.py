@@ -39,7 +39,10 @@ def signal(
     if isinstance(z, Denoised | ChangePoints):
         raise TypeError("The data come first: call signal(z, fit).")
     found = fit if isinstance(fit, Denoised | ChangePoints) else None
-    checks.require_aligned(z=z, fit=fit)
+    index, fit_index = _index_of(z), _index_of(fit)
+    # A fit with labels of its own is drawn by position, but z's in another order are a slip.
+    if index is not None and fit_index is not None and set(index) == set(fit_index):
+        checks.require_same_rows(z=z, fit=fit)
     readings, fitted = _channels("z", z), _channels("fit", fit if found is None else found.signal)
     checks.require_shape("fit", fitted, readings.shape)
     flags = (
@@ -47,8 +50,7 @@ def signal(
         if found is None
         else np.reshape(found.outliers, readings.shape)
     )
-    rows = next(iter(arrays.labelled_axes(z)), None)
-    places, place_name = _places(None if rows is None else rows.labels, len(readings))
+    places, place_name = _places(index, len(readings))
     ax = axes(ax)
     name = getattr(z, "name", None) if arrays.offers(z, "name") else None
     ax.set(xlabel=place_name, ylabel=name if isinstance(name, str) else "value")
@@ -76,6 +78,10 @@ def signal(
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # Full dates would overlap.
     ax.legend(fontsize="small")
     return ax
+
+
+def _index_of(series: Any) -> Any:
+    return next((axis.labels for axis in arrays.labelled_axes(series)), None)
 
 
 def _channels(name: str, series: Any) -> np.ndarray:

@@ -169,7 +169,6 @@ def recovery(
         >>> simulate = lambda sigma: js.recovery_probability(key, js.chain(6), w, 0.25, sigma, 1000)
         >>> ax = js.plot.recovery(sigmas, jax.vmap(simulate)(sigmas))
     """
-    checks.require_aligned(sigmas=sigmas, bound=bound, sharp_bound=sharp_bound)
     sigmas = as_floats("sigmas", sigmas, 1)
     if isinstance(simulated, list | tuple) and set(map(type, simulated)) == {RecoveryProbability}:
         simulated = jax.tree.map(lambda *values: np.stack(values), *simulated)
