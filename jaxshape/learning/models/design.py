@@ -43,7 +43,7 @@ def _read_sparse(X: Any, size: int) -> SparseMatrix:
         rows, *places = on_host(X.indices).T
     entries, shape = on_host(checks.real("X", X.data)), (int(X.shape[0]), size)
     # BCOO marks its own padding by places beyond the shape.
-    columns, is_inside = 0, rows < shape[0]
+    columns, is_inside = (0 * rows).astype(np.int32), rows < shape[0]
     for place, side in zip(places, X.shape[1:], strict=True):
         columns, is_inside = columns * side + place.astype(np.int32), is_inside & (place < side)
     if checks.is_concrete((rows, entries)):
@@ -95,8 +95,8 @@ def _places_of_full_columns(X: SparseMatrix) -> np.ndarray:
     """Where the entries are, as (rows, columns), of the columns with no zero, such as dates."""
     height, is_stored = X.shape[0], X.entries != 0
     is_full = np.bincount(X.columns[is_stored], minlength=X.shape[1]) == height
-    places = np.flatnonzero(is_stored & is_full[X.columns])
-    places = places[np.lexsort((X.rows[places], X.columns[places]))].reshape(-1, height)
+    chosen = np.flatnonzero(is_stored & is_full[X.columns])
+    places = chosen[np.lexsort((X.rows[chosen], X.columns[chosen]))].reshape(-1, height)
     return places[(X.rows[places] == np.arange(height)).all(axis=1)].T
 
 

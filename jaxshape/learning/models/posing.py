@@ -52,9 +52,8 @@ class Posed(NamedTuple):
         centre, offset, exact = (a.astype(intercept.dtype) for a in (self.centre, self.offset, w))
         if self.data.tasks > 1:
             exact = exact.reshape(*w.shape[:-1], *self.shape).swapaxes(-1, -2)
-        whole = (offset[0] - dot(exact, centre[0])) + (
-            offset[1] - dot(exact, centre[1]) + intercept
-        )
+        high, low = (offset[part] - dot(exact, centre[part]) for part in (0, 1))
+        whole = high + (low + intercept)
         score = offset[0] + (offset[1] + intercept)
         return (
             w.reshape(*w.shape[:-1], *self.shape),

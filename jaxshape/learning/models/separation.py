@@ -126,9 +126,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         return d.at[:-1].set(_free_part(penalty, d[:-1]))
 
     def search(state: _Search) -> _Search:
-        projections = lax.map(
-            project, jnp.concatenate([state.direction[None], dot(state.trials, A)])
-        )
+        directions = jnp.concatenate([state.direction[None], dot(state.trials, A)])
+        projections = lax.map(project, directions)
         d, lengths = projections[0], jnp.linalg.norm(projections[1:], axis=1)
         # The projection's own rounding would swamp the small entries, those of large columns.
         is_inside = jnp.abs(d - state.direction).max() <= TIE * eps * jnp.abs(d[:-1]).max()
