@@ -101,11 +101,14 @@ def _tangent(problem: GroupProblem, d: GroupProblem, w: Array, labels: Array) ->
 
 
 @in_turn_on_cpu
-def degrees_of_freedom(problem: GroupProblem, w: Array, labels: Array) -> Array:
-    """The trace of ∂w/∂z, by Hutchinson's estimate (1989) with fixed probes."""
+def degrees_of_freedom(
+    problem: GroupProblem, w: Array, labels: Array, covariance: Array | None = None
+) -> Array:
+    """The trace of ∂w/∂z times the channels' covariance, by Hutchinson's estimate (1989)."""
     system = _BlockSystem(problem, w, labels)
     count = max(1, min(PROBED_ENTRIES // w.size, MOST_PROBES))
     signs = jax.random.rademacher(jax.random.key(0), (count, *w.shape), w.dtype)
     probes = signs * jnp.sqrt(system.weight)[None]
     solve = functools.partial(system.solve, tol=PROBE_TOL, steps=PROBE_STEPS)
-    return jnp.sum(probes * jax.vmap(solve)(probes)) / count
+    mixed = signs if covariance is None else jnp.matmul(signs, covariance, precision="highest")
+    return jnp.sum(probes * jax.vmap(solve)(mixed * jnp.sqrt(system.weight)[None])) / count

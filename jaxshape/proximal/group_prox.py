@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.arrays import namespace
+from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved
 from jaxshape.kernels.xla.sharding import with_auto_axes
@@ -206,6 +207,10 @@ def solve_rows(
         is_datum, lax.stop_gradient(problem.z) + (solved.w - lax.stop_gradient(solved.w)), solved.w
     )
     status = jnp.where(is_valid, solved.status, jnp.int32(Status.INVALID_INPUT))
+    # Equal neighbours form a block even at a lam of 0, where the solver sees no edges.
+    edges = F.edges()  # type: ignore[attr-defined]
+    is_joined = edges.is_live & (w[edges.tail] == w[edges.head]).all(axis=1)
+    solved = solved._replace(labels=components(edges.tail, edges.head, is_joined, size=len(w)))
     return solved._replace(w=w * jnp.where(is_valid, 1, jnp.nan).astype(w.dtype), status=status)
 
 

@@ -27,6 +27,7 @@ from jaxshape.set_functions.protocols import (
     KnownLattice,
     Minimizable,
     Paddable,
+    Pairs,
     Reweightable,
     Summable,
     Symmetrizable,
@@ -169,11 +170,15 @@ class NetworkFunction(
         one, other = (jnp.sign(edges.drops(x)) for x in (v, w))
         return jnp.all((one == other) | ~edges.is_live)
 
-    def at_edges(self, z: Array) -> Array | None:
+    def neighbours(self) -> Pairs | None:
         if self.hidden:
             return None
         edges = self.edges()
-        return jnp.stack([jnp.where(edges.is_live, z[end], jnp.nan) for end in edges[:2]])
+        return Pairs(
+            jnp.where(edges.is_live, edges.tail, 0),
+            jnp.where(edges.is_live, edges.head, 0),
+            edges.is_live,
+        )
 
 
 @family

@@ -17,9 +17,9 @@ from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.chain import Chain
 from jaxshape.set_functions.hidden_nodes import bisect_ranks, blocks_through_hidden_nodes
-from jaxshape.set_functions.neighbours import at_edges
+from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.network import NetworkFunction
-from jaxshape.set_functions.protocols import HasGauge, Paddable
+from jaxshape.set_functions.protocols import HasGauge, Paddable, Pairs
 from jaxshape.set_functions.pytrees import family, static
 
 
@@ -115,8 +115,8 @@ class NoisyCut(NetworkFunction, HasGauge, Paddable):
     def blocks(self, w: Array) -> Array:
         return blocks_through_hidden_nodes(self, w)
 
-    def at_edges(self, z: Array) -> Array | None:
-        return at_edges(self.inner, z)
+    def neighbours(self) -> Pairs | None:
+        return neighbours(self.inner)
 
 
 @family

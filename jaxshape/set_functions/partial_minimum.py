@@ -17,6 +17,7 @@ from jaxshape.set_functions.hidden_nodes import (
     rises,
 )
 from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.protocols import Pairs
 from jaxshape.set_functions.pytrees import family, static
 
 
@@ -137,7 +138,7 @@ class PartialMinimum(NetworkFunction):
     def blocks(self, w: Array) -> Array:
         return blocks_through_hidden_nodes(self, w) if self.hidden else super().blocks(w)
 
-    def at_edges(self, z: Array) -> Array | None:
+    def neighbours(self) -> Pairs | None:
         # A hidden node stands for the first element that it is joined to, if there is one.
         edges, nobody = self.edges(), self.size
         own = jnp.minimum(jnp.arange(self.size + self.hidden, dtype=jnp.int32), nobody)
@@ -147,4 +148,4 @@ class PartialMinimum(NetworkFunction):
         owners = jnp.where(own < nobody, own, first)
         ends = jnp.stack([owners[edges.tail], owners[edges.live_head]])
         is_pair = (ends[0] != ends[1]) & (ends.max(axis=0) < nobody)
-        return jnp.where(is_pair[None], z[jnp.minimum(ends, nobody - 1)], jnp.nan)
+        return Pairs(jnp.minimum(ends[0], nobody - 1), jnp.minimum(ends[1], nobody - 1), is_pair)

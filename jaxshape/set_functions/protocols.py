@@ -40,10 +40,18 @@ class HasGauge(abc.ABC):
         """max s(A) / F(A) in closed form, for an s that sums to zero."""
 
 
+class Pairs(NamedTuple):
+    """Pairs of elements. One that is not live has no weight, or only fills a place."""
+
+    tail: Array
+    head: Array
+    is_live: Array
+
+
 class HasNeighbours(abc.ABC):
     @abc.abstractmethod
-    def at_edges(self, z: Array) -> Array | None:
-        """z at the two ends of each edge, of shape (2, edges), with NaN on those without weight."""
+    def neighbours(self) -> Pairs | None:
+        """The elements at the two ends of each edge."""
 
 
 class Reweightable(abc.ABC):

@@ -10,17 +10,17 @@ from jax import Array, lax
 from jaxshape.kernels.xla.sharding import on_each_device
 
 
-def median(values: Any) -> Any:
-    """The median of the values that are not NaN, and NaN if there are none. NumPy stays NumPy."""
+def median(values: Any, is_known: Any) -> Any:
+    """The median of the known values, and 0 if there are none. NumPy stays NumPy."""
     if isinstance(values, Array):
-        return _bisect(lax.stop_gradient(values))
-    known = values[~np.isnan(values)]
-    return np.median(known) if known.size else values.dtype.type(np.nan)
+        return _bisect(lax.stop_gradient(values), is_known)
+    known = values[is_known]
+    return np.median(known) if known.size else values.dtype.type(0)
 
 
 @jax.jit
 @on_each_device
-def _bisect(values: Array) -> Array:
+def _bisect(values: Array, is_known: Array) -> Array:
     bits = 8 * values.dtype.itemsize
     integer = jnp.dtype(f"int{bits}")
     largest = jnp.iinfo(integer).max
@@ -29,7 +29,6 @@ def _bisect(values: Array) -> Array:
         """Between the bits of a float and an integer that sorts as the float does."""
         return jnp.where(keys < 0, keys ^ largest, keys)
 
-    is_known = ~jnp.isnan(values)
     keys = jnp.where(is_known, flip(lax.bitcast_convert_type(values, integer)), largest)
     count = jnp.sum(is_known, dtype=jnp.int32)
 
@@ -49,4 +48,4 @@ def _bisect(values: Array) -> Array:
     upper = jnp.min(jnp.where(keys > bound, keys, largest), initial=largest)
     upper = jnp.where(2 * at_most(bound) > count, lower, upper)
     lower, upper = (lax.bitcast_convert_type(flip(key), values.dtype) for key in (lower, upper))
-    return jnp.where(count > 0, lower + (upper - lower) / 2, jnp.nan)
+    return jnp.where(count > 0, lower + (upper - lower) / 2, 0)

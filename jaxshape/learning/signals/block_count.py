@@ -66,7 +66,7 @@ class BlockSearch(NamedTuple):
     def start(readings: Readings, centre: Array, target: Any, only_merges: Any) -> "BlockSearch":
         z, slope = on_host((readings.z, typical_slope(readings)))
         xp = namespace(z, slope)
-        unit = magnitude(z - centre) / slope
+        unit = magnitude(readings, centre) / slope
         least, most = (xp.full_like(unit, end) for end in (1 / REACH, REACH))
         blocks = _Blocks(xp.zeros_like(z), xp.zeros_like(z))
         given = unit, target, only_merges

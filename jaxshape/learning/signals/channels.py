@@ -41,9 +41,10 @@ def read_channels(F: SetFunction, z: Any, sample_weight: Any) -> Readings:
         entry_weights(1 if sample_weight is None else sample_weight, z, F.shape)
     )
     xp = arrays.namespace(z, weights)
-    z = xp.where(weights == 0, np.nan, z)
+    weights = xp.where(xp.isnan(z), 0, weights)
+    z = xp.where(weights == 0, 0, z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
-    z, weights = (a.reshape(F.size, -1) for a in (z, xp.where(xp.isnan(z), 0, weights)))
+    z, weights = (a.reshape(F.size, -1) for a in (z, weights))
     rule = "some reading must count"
     checks.require("The number of readings in channel ", (weights > 0).sum(axis=0), np.sign, rule)
     tol = np.asarray(LARGE_TOL, z.dtype) if z.size > LARGE else default_limits(z.dtype).tol
@@ -71,7 +72,8 @@ class CountSearch(NamedTuple):
     def start(readings: Readings, target: Any) -> "CountSearch":
         z, slope = arrays.on_host((readings.z, typical_slope(readings)))
         xp = arrays.namespace(z, slope)
-        unit = magnitude(z - xp.nanmean(z, axis=0, keepdims=True)) / slope
+        counts = xp.sum(readings.is_seen, axis=0, keepdims=True, dtype=z.dtype)
+        unit = magnitude(readings, z.sum(axis=0, keepdims=True) / counts) / slope
         unit = xp.where(unit > 0, unit, 1)
         return CountSearch(unit, xp.bool(False), target, unit, 0 * unit, xp.inf * unit)
 

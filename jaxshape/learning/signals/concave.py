@@ -18,7 +18,13 @@ from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.channels import for_trials
-from jaxshape.learning.signals.fits import CLIPPED_VARIANCE, Readings, SignalFit, fit_signal
+from jaxshape.learning.signals.fits import (
+    CLIPPED_VARIANCE,
+    Readings,
+    SignalFit,
+    channel_product,
+    fit_signal,
+)
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
 
@@ -78,18 +84,21 @@ def _least_risk(
         dtype
     )
     scales = pairs[:, 0] * sigma / readings.typical_weight**0.5
+    # A jump is measured over all channels, but those without noise should not dilute it.
+    scales *= (readings.noisy_channels / (readings.z.size // len(readings.z))) ** 0.5
     lams = pairs[:, 1] * (plain_lam if lam is None else lam)
     # Each index draws the same sign at any size, so padding leaves the result alone.
     signs = jnp.where(is_seen, jax.random.rademacher(jax.random.key(0), is_seen.shape, dtype), 0)
     nudge = NUDGE * sigma / jnp.sqrt(jnp.where(is_seen, or_ones(readings.sample_weight, signs), 1))
-    twins = jnp.stack([readings.z, readings.z + nudge * signs])
+    pushes, gain = _along_the_noise(signs, readings)
+    twins = jnp.stack([readings.z, readings.z + nudge * pushes / gain])
 
     def risk(fits: SignalFit) -> Array:
-        freedom = jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / nudge)
+        freedom = gain * jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / nudge)
         # The same signs err alike on a plain average over blocks, whose freedom is known.
         error = lax.map(
-            lambda channel: _excess_of_averages(channel, fits.labels[0]),
-            signs.reshape(len(signs), -1).T,
+            lambda channel: _excess_of_averages(channel[0], channel[1], fits.labels[0]),
+            [a.reshape(len(a), -1).T for a in (signs, pushes)],
         ).sum()
         return fits.misfit[0] + PRICE * (CLIPPED_VARIANCE if robust else 1) * (freedom - error)
 
@@ -112,7 +121,15 @@ def _least_risk(
     return lams[best], scales[best]
 
 
-def _excess_of_averages(signs: Array, labels: Array) -> Array:
+def _along_the_noise(signs: Array, readings: Readings) -> tuple[Array, Array | int]:
+    """The signs times the channels' covariance, and the factor by which that lengthens them."""
+    if readings.covariance is None:
+        return signs, 1
+    gain = jnp.sqrt(jnp.sum(readings.covariance**2) / readings.noisy_channels)
+    return jnp.where(readings.is_seen, channel_product(signs, readings.covariance), 0), gain
+
+
+def _excess_of_averages(signs: Array, pushes: Array, labels: Array) -> Array:
     """The freedom that `signs` measure in an average over blocks, less the number of blocks."""
-    totals, sizes = (block_totals(terms, labels) for terms in (signs, signs**2))
-    return jnp.sum((signs * totals - signs**2) / jnp.maximum(sizes, 1))
+    totals, sizes = (block_totals(terms, labels) for terms in (pushes, signs**2))
+    return jnp.sum((signs * totals - signs * pushes) / jnp.maximum(sizes, 1))

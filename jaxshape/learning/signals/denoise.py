@@ -14,7 +14,7 @@ from jaxshape.learning.signals.channels import CountSearch, channels_last, for_t
 from jaxshape.learning.signals.concave import adapt, require_reweightable
 from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
 from jaxshape.learning.signals.lam_search import centre_of, run_search
-from jaxshape.learning.signals.noise import estimate_sigma
+from jaxshape.learning.signals.noise import checked_sigma, estimate_noise
 from jaxshape.learning.signals.sure import SureSearch
 from jaxshape.proximal.group_prox import require_vector_form
 from jaxshape.proximal.problem import checked_weights
@@ -95,6 +95,7 @@ def denoise(
         [3.25, 1.5, 1.625, 1.625]
     """
     require_set_function(F)
+    checks.require_aligned(z=z, sample_weight=sample_weight)
     z = checks.real("z", z)
     if lam is not None and n_blocks is not None:
         raise ValueError("Give lam or n_blocks, not both: n_blocks chooses lam.")
@@ -119,10 +120,12 @@ def denoise(
     elif n_blocks is not None:
         n_blocks = checks.count("n_blocks", n_blocks)
         checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
+    noise = estimate_noise(readings) if sigma is None or readings.z.ndim == 2 else None
+    if noise is not None:
+        readings = readings._replace(covariance=noise.covariance)
     if sigma is None:
-        sigma = estimate_sigma(
-            readings, is_needed=robust or concave or (lam is None and n_blocks is None)
-        )
+        is_needed = robust or concave or (lam is None and n_blocks is None)
+        sigma = checked_sigma(noise, is_needed=is_needed)
     else:
         sigma = arrays.on_host(checks.nonnegative("sigma", sigma, dtype=dtype))
     if concave:
@@ -181,17 +184,18 @@ def _read(F: SetFunction, z: Any, sample_weight: Any, *inputs: Any) -> Readings:
     if sample_weight is not None:
         weights = arrays.flat(checked_weights(sample_weight, z))
         xp = arrays.namespace(z := arrays.on_host(z), weights := arrays.on_host(weights))
-        z = xp.where(weights.reshape(F.shape) == 0, np.nan, z)
+        z = xp.where(weights.reshape(F.shape) == 0, 0, z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     z, length = arrays.flat(z), np.asarray(z.size, np.int32)
     if not checks.is_concrete(z):
         weights = jnp.where(jnp.isnan(z), 0, jnp.ones_like(z) if weights is None else weights)
-        return Readings(F, z, weights, length)  # type: ignore[arg-type]
+        return Readings(F, jnp.where(jnp.isnan(z), 0, z), weights, length)  # type: ignore[arg-type]
     is_seen = ~np.isnan(np.asarray(z))
-    if not is_seen.any():
+    if not (is_seen & (weights is None or not checks.is_concrete(weights) or weights > 0)).any():
         raise ValueError("Every reading of z is missing, so there is nothing to fit.")
     if not is_seen.all():
         weights = is_seen.astype(z.dtype) * (1 if weights is None else weights)
+        z = np.where(is_seen, z, 0)
     if (shared := padded_function(F, z, inputs)) is not None:
         # Where a robust fit is not unique, it is the one nearest the mean, which must not move.
         F, z = shared, pad(z, shared.size, np.mean(np.asarray(z), dtype=np.float64))

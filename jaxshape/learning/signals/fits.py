@@ -26,7 +26,7 @@ GROSS_ERROR = 3.5
 
 
 class Readings(NamedTuple):
-    """Flat data. At a missing reading, z is NaN and `sample_weight` is 0. None stands for ones.
+    """Flat data. At a missing reading, z and `sample_weight` are 0. None stands for ones.
 
     With several channels, z has a row for each element, and weights of its own shape.
     """
@@ -36,6 +36,7 @@ class Readings(NamedTuple):
     sample_weight: Array | None
     length: Array  # the entries from here on are padding
     tol: Array | None = None  # for several channels, whose solver is iterative
+    covariance: Array | None = None  # of the channels' noise over sigma², or None if independent
 
     @property
     def is_real(self) -> Array:
@@ -51,6 +52,12 @@ class Readings(NamedTuple):
         weights = self.sample_weight
         return 1.0 if weights is None else weights.sum() / (weights > 0).sum().astype(weights.dtype)
 
+    @property
+    def noisy_channels(self) -> Array | int:
+        if self.covariance is None:
+            return self.z.size // len(self.z)
+        return self.covariance.diagonal().sum()
+
 
 class SignalFit(NamedTuple):
     signal: Array  # NaN if the solver failed
@@ -58,6 +65,13 @@ class SignalFit(NamedTuple):
     misfit: Array  # Σ weight·(residual / sigma)², with residuals clipped if robust
     blocks: Array  # how many hold a reading, or what several channels have for degrees of freedom
     outliers: Array
+
+
+def channel_product(left: Array, right: Array) -> Array:
+    """A matrix product in full precision, in NumPy if both are."""
+    if namespace(left, right) is jnp:
+        return jnp.matmul(left, right, precision="highest")
+    return left @ right
 
 
 def huber_threshold(lam: Array, sigma: Array) -> Array:
@@ -84,7 +98,7 @@ def fit_signal(readings: Readings, lam: Array, sigma: Array | None, robust: bool
     root = 1 if sample_weight is None else jnp.sqrt(jnp.where(readings.is_seen, sample_weight, 1))
     residuals *= root
     scaled = jnp.clip(residuals, -threshold / root, threshold / root) / (
-        1 if sigma is None else sigma
+        1 if sigma is None else jnp.where(sigma == 0, 1, sigma)
     )
     outliers = jnp.zeros(z.shape, bool)
     if robust:
@@ -116,11 +130,12 @@ def _fit_values(readings: Readings, lam: Array, threshold: Array | None) -> tupl
 def _fit_rows(
     readings: Readings, lam: Array, threshold: Array | None, sigma: Array | None
 ) -> tuple[Array, ...]:
-    F, z, sample_weight, _, tol = readings
+    F, z, sample_weight, tol = readings.F, readings.z, readings.sample_weight, readings.tol
     problem, is_valid = group_problem(F, z, lam, sample_weight, threshold)
     solved = solve_rows(F, problem, is_valid, default_limits(z.dtype)._replace(tol=tol))  # type: ignore[arg-type]
     blocks = jnp.ones((), z.dtype)
     if sigma is not None:  # Only SURE needs the freedom. Less a constant, one block counts as 1.
-        beyond_one = degrees_of_freedom(problem, solved.w, solved.labels) - z.shape[1]
+        freedom = degrees_of_freedom(problem, solved.w, solved.labels, readings.covariance)
+        beyond_one = freedom - readings.noisy_channels
         blocks += jnp.where(solved.labels.max() > 0, jnp.maximum(beyond_one, 1e-3), 0)
     return solved.w * jnp.where(solved.status == 0, 1, jnp.nan), solved.labels, blocks

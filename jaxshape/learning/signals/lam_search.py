@@ -75,13 +75,15 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def centre_of(readings: Readings) -> Any:
-    xp = namespace(readings.z, readings.length)
-    return xp.nan_to_num(median(xp.where(readings.is_real, readings.z, np.nan)))
+    z, is_seen = on_host((readings.z, readings.is_seen))
+    return median(z if is_concrete(is_seen) else jnp.asarray(z), is_seen)
 
 
-def magnitude(z: Any) -> Any:
-    xp = namespace(z)
-    return xp.max(xp.where(xp.isnan(z), 0, xp.abs(z)))
+def magnitude(readings: Readings, centre: Array | int = 0) -> Array:
+    """The greatest distance of a reading from `centre`."""
+    z, is_seen, centre = on_host((readings.z, readings.is_seen, centre))
+    xp = namespace(z, is_seen, centre)
+    return xp.max(xp.where(is_seen, xp.abs(z - xp.asarray(centre, z.dtype)), 0))
 
 
 @jax.jit

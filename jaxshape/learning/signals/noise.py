@@ -1,8 +1,7 @@
 """Estimating the noise from differences between neighbours."""
 
-import functools
 import warnings
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ from jax import Array, lax
 from jaxshape.arrays import is_concrete, namespace, on_host
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.signals.fits import Readings
-from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.neighbours import at_edges
+from jaxshape.learning.signals.constant_regions import noisy_pairs, totals_at_ends
+from jaxshape.learning.signals.fits import Readings, channel_product
+from jaxshape.set_functions.neighbours import neighbours
+from jaxshape.set_functions.protocols import Pairs
 
 # The median of |x − y| for independent standard normal x and y.
 MEDIAN_DIFFERENCE = 0.9538725524089398
@@ -22,75 +22,186 @@ MEDIAN_DIFFERENCE = 0.9538725524089398
 BUSY_SHARE, BUSY_COUNT = 0.1, 10
 # Channels share one sigma, which misleads if their own differ by this factor, over this many edges.
 UNEVEN_RATIO, UNEVEN_COUNT = 4, 50
-LEAST_CONTRAST = 0.8
+# Texture is taken to explain at most what lies above this share of the plain estimate.
+LEAST_SHARE = 0.8
+# A difference past this many deviations of the noise is a jump or an outlier.
+JUMP = 5.0
+# Faint texture correlates the channels by about this much, even where a picture is calm.
+TEXTURE_CORRELATION = 0.15
+# Only a sample of at least this many pairs is halved, to keep its calmer half.
+AMPLE_PAIRS = 400
+# The covariance is quadratic in the channels. With more than this many, they count as independent.
+MOST_CHANNELS = 1024
 
 
-def estimate_sigma(readings: Readings, *, is_needed: bool) -> Any:
-    """The median absolute difference along edges, as a Gaussian deviation.
+class Noise(NamedTuple):
+    """The noise of a reading of weight one. Its channels have covariance sigma²·`covariance`."""
 
-    Without any such difference it raises if sigma `is_needed`, and otherwise gives None.
-    """
-    differences = on_host(_differences(readings))
-    sigma = None
-    if differences is not None:
-        xp = namespace(differences)
-        estimate = median(xp.abs(differences)) / MEDIAN_DIFFERENCE
-        if differences.ndim == 2:
-            # Texture inflates the estimate, and cancels between channels. So would noise that they
-            # share, hence the floor.
-            contrast = median(xp.abs(xp.diff(differences, axis=0))) / (2**0.5 * MEDIAN_DIFFERENCE)
-            estimate = xp.fmin(estimate, xp.maximum(contrast, LEAST_CONTRAST * estimate))
-        count = xp.sum(readings.is_real & ~xp.isnan(readings.z))
-        sigma = xp.where(count > readings.z.size // len(readings.z), estimate, 0)
-    if sigma is None or (is_concrete(sigma) and np.isnan(sigma)):
+    sigma: Array
+    is_known: Array  # whether the readings say anything about sigma
+    covariance: Array | None  # None for independent channels
+    channel_sigmas: Array
+    channel_pairs: Array  # how many differences each of those rests on
+    coarse_sigma: Array  # from the mean square, if too many neighbours differ for a sigma of 0
+
+
+def estimate_noise(readings: Readings) -> Noise | None:
+    """The noise outside constant regions and channels, or None if F has no edges."""
+    if not is_concrete(readings):
+        return _traced_noise(readings)
+    pairs = on_host(_neighbours(readings.F))
+    return None if pairs is None else _noise(on_host(readings), pairs)
+
+
+def checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
+    """The estimate, with warnings where it misleads. Without one: an error, or None."""
+    if noise is not None and not is_concrete(noise):
+        return jnp.where(noise.is_known, noise.sigma, jnp.nan)
+    if noise is None or not noise.is_known:
         if not is_needed:
             return None
-        cause = "F has no edges" if sigma is None else "no edge of F joins two readings"
+        cause = "F has no edges" if noise is None else "no edge of F joins two readings"
         raise ValueError(
             f"The noise is estimated from differences between neighbours, but {cause}. "
             "Pass sigma, the standard deviation of the noise."
         )
-    if is_needed and is_concrete(sigma) and sigma == 0:
-        _warn_if_coarse(differences[~np.isnan(differences)].astype(np.float64))
-    if is_needed and is_concrete(sigma) and differences.ndim == 2:
-        _warn_if_uneven(differences)
-    return sigma
+    if is_needed and (doubt := _doubt(noise)):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    return noise.sigma
+
+
+def _doubt(noise: Noise) -> str | None:
+    if noise.sigma == 0 and noise.coarse_sigma > 0:
+        return (
+            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
+            f"counts or rounded values, pass sigma, perhaps {noise.coarse_sigma:.2g}."
+        )
+    sigmas = noise.channel_sigmas[
+        (noise.channel_pairs >= UNEVEN_COUNT) & (noise.channel_sigmas > 0)
+    ]
+    if sigmas.size and sigmas.max() > UNEVEN_RATIO * sigmas.min():
+        return (
+            f"The noise of the channels ranges from {sigmas.min():.2g} to {sigmas.max():.2g}, but "
+            "they share one sigma. Divide each channel by its own noise first."
+        )
+    return None
+
+
+_neighbours = jax.jit(with_auto_axes(neighbours))
 
 
 @jax.jit
 @with_auto_axes
-def _differences(readings: Readings) -> Array | None:
-    """As they would be between readings of weight one."""
-    F, z, weights, *_ = lax.stop_gradient(readings)
-    differences = functools.partial(_channel_differences, F)
-    return (differences if z.ndim == 1 else jax.vmap(differences, 1))(z, weights)
+def _traced_noise(readings: Readings) -> Noise | None:
+    readings = lax.stop_gradient(readings)
+    pairs = neighbours(readings.F)
+    return None if pairs is None else _noise(readings, pairs)
 
 
-def _channel_differences(F: SetFunction, z: Array, weights: Array | None) -> Array | None:
-    if (ends := at_edges(F, z)) is None:
-        return None
-    variances = None if weights is None else at_edges(F, 1 / weights)
-    return (ends[0] - ends[1]) / (1 if variances is None else jnp.sqrt(variances.mean(axis=0)))
+def _noise(readings: Readings, pairs: Pairs) -> Noise:
+    xp, size = namespace(readings.z), len(readings.z)
+    # From here on, each channel is a row.
+    z, is_seen = (a.reshape(size, -1).T for a in (readings.z, readings.is_seen))
+    tail, head, is_live = pairs
+    is_live = is_live[None] & is_seen[:, tail] & is_seen[:, head]
+    differences = z[:, tail] - z[:, head]
+    if readings.sample_weight is not None:
+        variances = 1 / xp.where(is_seen, readings.sample_weight.reshape(size, -1).T, 1)
+        differences /= xp.sqrt((variances[:, tail] + variances[:, head]) / 2)
+
+    def one_channel(z: Array, differences: Array, is_live: Array) -> tuple[Array, Array]:
+        is_used = noisy_pairs(z, Pairs(tail, head, is_live))
+        return is_used, _deviation(differences, is_used)
+
+    if xp is np:
+        is_used, sigmas = map(
+            xp.stack, zip(*map(one_channel, z, differences, is_live), strict=True)
+        )
+    else:
+        is_used, sigmas = jax.vmap(one_channel)(z, differences, is_live)
+    is_used &= (sigmas > 0)[:, None]
+    sigma, covariance = sigmas[0], None
+    if len(z) > 1:
+        sigma, covariance = _pooled(differences, is_used, sigmas, pairs, size)
+    is_known = is_live.any() | (xp.sum(is_seen, axis=1) == 1).all()
+    coarse = _coarse_sigma(differences, is_live) if xp is np and sigma == 0 else 0 * sigma
+    return Noise(xp.asarray(sigma), is_known, covariance, sigmas, xp.sum(is_used, axis=1), coarse)
 
 
-def _warn_if_coarse(differences: np.ndarray) -> None:
+def _deviation(differences: Array, is_used: Array) -> Array:
+    return median(abs(differences), is_used) / MEDIAN_DIFFERENCE
+
+
+def _coarse_sigma(differences: Array, is_live: Array) -> Array:
     """Low counts and rounded data tie most neighbours, as a signal without noise does."""
-    if np.count_nonzero(differences) > max(BUSY_COUNT, BUSY_SHARE * differences.size):
-        warnings.warn(
-            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
-            f"counts or rounded values, pass sigma, perhaps {differences.std() / 2**0.5:.2g}.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+    xp, is_varied = namespace(differences), (is_live & (differences != 0)).any(axis=1)
+    known = differences[is_live & is_varied[:, None]].astype(np.float64)
+    is_busy = np.count_nonzero(known) > max(BUSY_COUNT, BUSY_SHARE * known.size)
+    return xp.asarray(known.std() / 2**0.5 if is_busy else 0.0)
 
 
-def _warn_if_uneven(differences: np.ndarray) -> None:
-    known = [np.abs(channel[~np.isnan(channel)]) for channel in differences]
-    sigmas = [np.median(d) / MEDIAN_DIFFERENCE for d in known if d.size >= UNEVEN_COUNT and d.any()]
-    if sigmas and max(sigmas) > UNEVEN_RATIO * min(sigmas):
-        warnings.warn(
-            f"The noise of the channels ranges from {min(sigmas):.2g} to {max(sigmas):.2g}, but "
-            "they share one sigma. Divide each channel by its own noise first.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+def _pooled(
+    differences: Array, is_used: Array, sigmas: Array, pairs: Pairs, size: int
+) -> tuple[Array, Array | None]:
+    """One sigma for the channels that have noise, and their covariance in units of its square."""
+    xp, dtype = namespace(differences), differences.dtype
+    is_noisy, plain = sigmas > 0, _deviation(differences, is_used)
+    # Each channel is compared with the last one before it that has noise.
+    index = xp.arange(len(sigmas), dtype=np.int32)
+    accumulate = np.maximum.accumulate if xp is np else lax.cummax
+    before = accumulate(xp.where(is_noisy, index, 0))[:-1]
+    is_compared = is_used[1:] & is_used[before]
+    # Texture inflates the plain estimate, and cancels between channels. So does shared noise.
+    own = _deviation(differences[1:] - differences[before], is_compared) / 2**0.5
+    shared, covariance = xp.zeros((), dtype), None
+    if len(sigmas) <= MOST_CHANNELS:
+        units = xp.where(is_noisy, sigmas, 1)[:, None]
+        correlation = _correlation(differences / units, is_used, pairs, size)
+        counts = xp.sum(is_compared, axis=1, dtype=dtype)
+        shared = xp.sum(counts * correlation[index[1:], before]) / xp.maximum(counts.sum(), 1)
+        has_noise = (is_noisy | ~is_noisy.any()).astype(dtype)
+        covariance = correlation * has_noise[:, None] * has_noise[None]
+    share = xp.sqrt((own / xp.where(plain > 0, plain, 1)) ** 2 + xp.maximum(shared, 0))
+    return plain * xp.where(is_compared.any(), xp.clip(share, LEAST_SHARE, 1), 1), covariance
+
+
+def _correlation(scores: Array, is_used: Array, pairs: Pairs, size: int) -> Array:
+    """Of the channels' noise, from differences in deviations.
+
+    Texture is correlated too, but comes in patches. So only the quarter of the pairs with the
+    calmest surroundings counts.
+    """
+    xp, dtype = namespace(scores), scores.dtype
+    scores = xp.where(is_used, xp.clip(scores, -JUMP, JUMP), 0)
+    channels = xp.sum(is_used, axis=0, dtype=dtype)
+    energy = xp.sum(scores**2, axis=0) / xp.maximum(channels, 1)
+    around = _total_around(xp.minimum(channels, 1), pairs, size)
+    activity = _total_around(energy, pairs, size) / xp.maximum(around, 1)
+    is_calm = channels > 0
+    for _ in range(2):
+        is_ample = xp.sum(is_calm) >= AMPLE_PAIRS
+        is_calm &= (activity <= median(activity, is_calm)) | ~is_ample
+    is_kept = (is_used & is_calm[None] & (abs(scores) < JUMP)).astype(dtype)
+    scores = scores * is_kept
+    # Each two channels are compared on the pairs that both have.
+    squares = channel_product(scores**2, is_kept.T)
+    lengths = xp.sqrt(squares * squares.T)
+    found = channel_product(scores, scores.T) / xp.where(lengths > 0, lengths, 1)
+    # What texture or chance would give counts as 0, and a full correlation stays full.
+    chance = 1 / xp.sqrt(xp.maximum(channel_product(is_kept, is_kept.T), 4))
+    doubt = TEXTURE_CORRELATION + chance
+    shrunk = xp.sign(found) * xp.maximum(abs(found) - doubt, 0) / (1 - doubt)
+    return xp.where(xp.eye(len(scores), dtype=bool), 1, shrunk)
+
+
+def _total_around(values: Array, pairs: Pairs, size: int) -> Array:
+    """The sum over the pairs that lie one edge away from each pair.
+
+    On a chain or a grid they share no element with it, and so none of its noise.
+    """
+    tail, head, is_live = pairs
+    live = is_live.astype(values.dtype)
+    near = totals_at_ends(pairs, values, values, size)
+    past_tail, past_head = live * (near[tail] - values), live * (near[head] - values)
+    far = totals_at_ends(pairs, past_head, past_tail, size)
+    return far[tail] - past_head + far[head] - past_tail

@@ -35,7 +35,7 @@ class SureSearch(NamedTuple):
     place: Array
     unit: Array  # the lam at 0 octaves
     price: Array  # of one block
-    misfits: Array  # at each place, and NaN where it is untried
+    misfits: Array  # at each place, and infinite where it is untried
     blocks: Array
 
     @staticmethod
@@ -43,25 +43,26 @@ class SureSearch(NamedTuple):
         z, sigma, slope = on_host((readings.z, sigma, typical_slope(readings)))
         xp, dtype = namespace(z, sigma, slope), sigma.dtype
         unit = xp.where(sigma > 0, sigma, 1) / slope
-        lam = xp.where(sigma > 0, unit * float(2 ** GRID[FIRST_PLACE]), np.nan)
+        lam = xp.where(sigma >= 0, unit * float(2 ** GRID[FIRST_PLACE]), np.nan)
         # Without noise, only outliers are left to remove, and a lam of rounding size does that.
-        noiseless = 16 * float(np.finfo(dtype).eps) * magnitude(z) * unit if robust else 0
+        noiseless = 16 * float(np.finfo(dtype).eps) * magnitude(readings) * unit if robust else 0
         first = xp.where(sigma == 0, noiseless, lam), ~(sigma > 0), xp.int32(FIRST_PLACE)
         price = xp.asarray(2 * (CLIPPED_VARIANCE if robust else 1), dtype)
-        untried = xp.full(GRID.size, np.nan, dtype)
+        untried = xp.full(GRID.size, np.inf, dtype)
         return SureSearch(*first, unit, price, untried, untried)
 
     def updated(self, readings: Readings, fit: SignalFit) -> tuple["SureSearch", Array]:
         xp, misfit = namespace(self.lam), fit.misfit
         trial = misfit, fit.blocks.astype(misfit.dtype)
         misfits, blocks = select(self.place == PLACES, trial, (self.misfits, self.blocks))
-        risks = xp.where(xp.isnan(misfits), xp.inf, misfits + self.price * blocks)
+        is_tried = xp.isfinite(misfits)
+        risks = xp.where(is_tried, misfits + self.price * blocks, xp.inf)
         best = _first(risks == risks.min())
         deviation = self.price * xp.sqrt(blocks[best])
         place, is_done = select(
             blocks[best] >= FEW_BLOCKS,
-            _downhill(~xp.isnan(misfits), best),
-            _scan(risks, (misfits >= risks.min()) | (blocks <= 1), best, deviation),
+            _downhill(is_tried, best),
+            _scan(risks, is_tried & ((misfits >= risks.min()) | (blocks <= 1)), best, deviation),
         )
         lam = self.unit * xp.asarray(2**GRID, misfit.dtype)[place]
         has_failed = ~xp.isfinite(misfit)

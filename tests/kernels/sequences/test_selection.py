@@ -16,6 +16,7 @@ def test_median_matches_numpy(dtype, rng):
         )
         values = np.where(np.arange(9) < rng.integers(1, 10), values, np.nan).astype(dtype)
         rounding = np.finfo(dtype).eps * np.nanmax(np.abs(values))
-        assert_allclose(median(jax.device_put(values)), np.nanmedian(values), rtol=0, atol=rounding)
+        found = median(jax.device_put(values), ~np.isnan(values))
+        assert_allclose(found, np.nanmedian(values), rtol=0, atol=rounding)
     for blank in np.full(9, np.nan, dtype), jax.numpy.full(9, np.nan, dtype):
-        assert np.isnan(median(blank))
+        assert median(blank, np.zeros(9, bool)) == 0
