@@ -46,6 +46,7 @@ CASES = {
     "log_det": (with_gradient(lambda K: js.prox(js.mutual_information(K), Z, 0.5)), K),
     "trace_power": (with_gradient(lambda K: js.lovasz(js.trace_power(K, 0.5), Z)), K),
     "group_prox": (jax.hessian(lambda lam: js.group_prox(js.chain(P), ROWS, lam)[0, 0]), 0.5),
+    "regress": (with_gradient(lambda X: js.regress(js.chain(P), X, Z, 0.5).predict(X)), K),
     "denoise": (lambda z: js.denoise(js.chain(P), z).signal, Z),
 }
 SLOW_CASES = {
@@ -59,6 +60,9 @@ SLOW_CASES = {
         lambda s: js.recovery_probability(jax.random.key(0), js.chain(P), Z, 1, s, 8),
         1.0,
     ),
+    "cross-validation": (lambda X: js.regress(js.chain(P), X, Z > 2, loss="logistic").w, K),
+    "tasks": (with_gradient(lambda X: js.regress(js.chain(2 * P), X, ROWS, 0.5).predict(X)), K),
+    "regress_path": (lambda X: js.regress_path(js.chain(P), X, Z, loss="poisson"), K),
     "fista": (trained(js.fista, squared_distance), Z),
     "ista": (trained(js.ista, squared_distance), Z),
     "subgradient": (trained(js.subgradient_descent, squared_distance), Z),
