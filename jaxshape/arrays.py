@@ -8,7 +8,7 @@ import functools
 import itertools
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ import numpy as np
 from jax import Array
 
 from jaxshape.meshes import whole
+
+# Data as people hold it: whatever `real` can read.
+Data: TypeAlias = Any
+# A NumPy array where the values are concrete and NumPy saves compiling, and otherwise JAX's.
+Numbers: TypeAlias = Any
+# Nested containers of arrays, whose structure is the user's.
+PyTree: TypeAlias = Any
 
 _USUAL_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, np.bool, decimal.Decimal)
@@ -72,6 +79,10 @@ def is_concrete(tree: Any) -> bool:
 def namespace(*arrays: Any) -> Any:
     """NumPy for NumPy's arrays, which it handles without compiling, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def where(condition: Numbers, if_true: Numbers, if_false: Numbers) -> Numbers:
+    return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
 def on_host(tree: Any) -> Any:

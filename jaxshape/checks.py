@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape.arrays import is_concrete, labelled_axes, offers, private_copy, real
+from jaxshape.arrays import Numbers, is_concrete, labelled_axes, offers, private_copy, real
 
 T = TypeVar("T")
 
@@ -29,6 +29,11 @@ def require_concrete(caller: str, tree: Any) -> None:
             f"{caller} runs eagerly, because its work depends on the data. "
             "Call it outside jit, vmap and grad."
         )
+
+
+def is_known(condition: Numbers) -> bool:
+    """Whether `condition` is concrete and holds. Under a trace, statuses speak in its place."""
+    return is_concrete(condition) and bool(condition)
 
 
 def float_type(array: Any) -> np.dtype:

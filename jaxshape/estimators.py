@@ -9,7 +9,7 @@ import numpy as np
 from jaxshape.learning.models.regression import Regression, fit_model
 from jaxshape.learning.models.tasks import count_tasks
 from jaxshape.learning.signals.clustering import convex_clustering
-from jaxshape.learning.training.objective import MAX_STEPS
+from jaxshape.learning.stopping import MAX_STEPS
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.cardinality import pairwise
 from jaxshape.set_functions.chain import chain

@@ -15,7 +15,7 @@ from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.block_system import BlockSystem
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.newton import Settings, Solution, Start, newton
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import free_blocks, instantiated, prox_tangent
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.protocols import lift

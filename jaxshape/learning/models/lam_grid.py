@@ -14,7 +14,7 @@ from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.newton import Solution
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import exact_solve, free_blocks
 from jaxshape.set_functions.protocols import lift
 

@@ -21,7 +21,7 @@ from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.datafit import DataTerm, Expansion
 from jaxshape.learning.models.newton_round import Round, Trial, prox_method
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.set_functions.protocols import lift
 from jaxshape.status import Status, first_status
 

@@ -15,7 +15,7 @@ from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.models.block_system import BlockSystem
 from jaxshape.learning.models.datafit import DataTerm, Expansion
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal import reduction
 from jaxshape.proximal.derivative import free_blocks
 from jaxshape.proximal.methods.base import Method

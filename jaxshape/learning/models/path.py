@@ -14,7 +14,7 @@ from jaxshape.learning.models.derivative import fit
 from jaxshape.learning.models.newton import Start
 from jaxshape.learning.models.posing import Posed, posed
 from jaxshape.learning.models.separation import advice, find_separation, no_minimum
-from jaxshape.learning.training.objective import MAX_STEPS
+from jaxshape.learning.stopping import MAX_STEPS
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.balance import require_balanced
 from jaxshape.set_functions.base import SetFunction

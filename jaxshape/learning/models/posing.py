@@ -15,8 +15,8 @@ from jaxshape.learning.models import design, labels
 from jaxshape.learning.models.datafit import LOSSES, DataTerm
 from jaxshape.learning.models.newton import Settings, Start
 from jaxshape.learning.models.tasks import as_matrix, coefficient_shape, count_tasks, for_each_task
-from jaxshape.learning.training.objective import checked_tol
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
+from jaxshape.learning.stopping import checked_tol
 from jaxshape.proximal.problem import checked_bounds, checked_l1, checked_weights
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.protocols import Paddable

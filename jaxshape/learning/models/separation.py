@@ -24,7 +24,7 @@ from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.matrices import DenseMatrix
 from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.chain import chain

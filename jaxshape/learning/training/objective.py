@@ -10,13 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxshape import checks
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 from jaxshape.learning.training.tracing import traced
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.status import Status
-
-MAX_STEPS = 50_000
 
 
 class Fit(NamedTuple):
@@ -72,11 +70,6 @@ def pose(
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
     extras = checked_l1(l1, F.shape, dtype), checked_bounds(bounds, dtype)
     return Objective(evaluate, Penalty(F.astype(dtype), lam, *extras)), start
-
-
-def checked_tol(tol: Any, dtype: np.dtype) -> Array:
-    default = max(1e-8, 8 * float(jnp.finfo(dtype).eps))
-    return checks.nonnegative("tol", default if tol is None else tol, dtype=dtype)
 
 
 def checked_step(step_size: Any, dtype: np.dtype) -> Array | None:

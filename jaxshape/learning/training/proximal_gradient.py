@@ -12,14 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.xla.loops import pick
-from jaxshape.learning.training.objective import (
-    MAX_STEPS,
-    Fit,
-    Objective,
-    checked_step,
-    checked_tol,
-    pose,
-)
+from jaxshape.learning.stopping import MAX_STEPS, checked_tol
+from jaxshape.learning.training.objective import Fit, Objective, checked_step, pose
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Bounds
 from jaxshape.proximal.reduction import solve

@@ -12,14 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.xla.loops import pick
-from jaxshape.learning.training.objective import (
-    Fit,
-    Objective,
-    checked_step,
-    checked_tol,
-    flat_loss,
-    pose,
-)
+from jaxshape.learning.stopping import checked_tol
+from jaxshape.learning.training.objective import Fit, Objective, checked_step, flat_loss, pose
 from jaxshape.learning.training.tracing import traced
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.base import SetFunction

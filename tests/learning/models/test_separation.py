@@ -14,7 +14,7 @@ from jaxshape.learning.models.datafit import DataTerm
 from jaxshape.learning.models.matrices import DenseMatrix
 from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.learning.models.separation import find_separation
-from jaxshape.learning.training.penalty import Penalty
+from jaxshape.learning.penalty import Penalty
 
 F = js.chain(4)
 ROWS = np.r_[:20, 100:120]
