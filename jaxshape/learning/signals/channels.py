@@ -41,7 +41,7 @@ def read_channels(F: SetFunction, z: Any, sample_weight: Any) -> Readings:
         entry_weights(1 if sample_weight is None else sample_weight, z, F.shape)
     )
     xp = arrays.namespace(z, weights)
-    weights = xp.where(xp.isnan(z), 0, weights)
+    weights = xp.where(xp.isnan(z) | (weights == 0), 0, weights)
     z = xp.where(weights == 0, 0, z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     z, weights = (a.reshape(F.size, -1) for a in (z, weights))

@@ -187,11 +187,13 @@ def _read(F: SetFunction, z: Any, sample_weight: Any, *inputs: Any) -> Readings:
         z = xp.where(weights.reshape(F.shape) == 0, 0, z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     z, length = arrays.flat(z), np.asarray(z.size, np.int32)
-    if not checks.is_concrete(z):
-        weights = jnp.where(jnp.isnan(z), 0, jnp.ones_like(z) if weights is None else weights)
+    if not checks.is_concrete((z, weights)):
+        weights = jnp.ones_like(z) if weights is None else weights
+        # A missing reading has no derivative, not even in its weight.
+        weights = jnp.where(jnp.isnan(z) | (weights == 0), 0, weights)
         return Readings(F, jnp.where(jnp.isnan(z), 0, z), weights, length)  # type: ignore[arg-type]
     is_seen = ~np.isnan(np.asarray(z))
-    if not (is_seen & (weights is None or not checks.is_concrete(weights) or weights > 0)).any():
+    if not (is_seen if weights is None else is_seen & (weights > 0)).any():
         raise ValueError("Every reading of z is missing, so there is nothing to fit.")
     if not is_seen.all():
         weights = is_seen.astype(z.dtype) * (1 if weights is None else weights)

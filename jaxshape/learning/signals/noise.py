@@ -187,10 +187,10 @@ def _correlation(scores: Array, is_used: Array, pairs: Pairs, size: int) -> Arra
     squares = channel_product(scores**2, is_kept.T)
     lengths = xp.sqrt(squares * squares.T)
     found = channel_product(scores, scores.T) / xp.where(lengths > 0, lengths, 1)
-    # What texture or chance would give counts as 0, and a full correlation stays full.
-    chance = 1 / xp.sqrt(xp.maximum(channel_product(is_kept, is_kept.T), 4))
-    doubt = TEXTURE_CORRELATION + chance
-    shrunk = xp.sign(found) * xp.maximum(abs(found) - doubt, 0) / (1 - doubt)
+    # What texture or chance would give counts as 0, and twice as much counts in full.
+    chance = 1 / xp.sqrt(xp.maximum(channel_product(is_kept, is_kept.T), 1))
+    doubt = xp.minimum(TEXTURE_CORRELATION + chance, 0.5)
+    shrunk = xp.sign(found) * xp.clip(2 * (abs(found) - doubt), 0, abs(found))
     return xp.where(xp.eye(len(scores), dtype=bool), 1, shrunk)
 
 

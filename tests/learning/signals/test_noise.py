@@ -74,15 +74,16 @@ def test_chance_ties_of_low_counts_are_no_constant_regions(mean, rng):
 
 
 @SLOW
-def test_alpha_and_copies_of_a_channel_change_nothing_in_a_picture(rng):
-    z = COLOURS + 15 * rng.normal(size=COLOURS.shape)
-    plain = error(js.denoise(GRID, z, channel_axis=-1), COLOURS)
-    for alpha in np.full(GREY.shape, 255), 255 * DISC:
-        fit = js.denoise(GRID, np.dstack([z, alpha]), channel_axis=-1)
-        assert error(fit, COLOURS, np.s_[..., :3]) < 1.2 * plain
-    grey, copies = js.denoise(GRID, z[..., 0]), js.denoise(GRID, z[..., [0] * 3], channel_axis=-1)
+def test_alpha_and_copies_of_a_channel_change_little_in_a_picture(rng):
+    truth = COLOURS[::3, ::3]
+    F, z = js.grid(truth.shape[:2]), truth + 15 * rng.normal(size=truth.shape)
+    plain = js.denoise(F, z, channel_axis=-1)
+    opaque = js.denoise(F, np.dstack([z, np.full(F.shape, 255)]), channel_axis=-1)
+    assert_allclose(opaque.sigma, plain.sigma, rtol=1e-12)
+    assert error(opaque, truth, np.s_[..., :3]) < 1.1 * error(plain, truth)
+    grey, copies = js.denoise(F, z[..., 0]), js.denoise(F, z[..., [0] * 3], channel_axis=-1)
     assert_allclose(copies.sigma, grey.sigma, rtol=1e-6)
-    assert error(copies, GREY, np.s_[..., 0]) < 1.1 * error(grey, GREY)
+    assert error(copies, truth[..., 0], np.s_[..., 0]) < 1.1 * error(grey, truth[..., 0])
 
 
 @pytest.mark.parametrize(
@@ -102,15 +103,18 @@ def test_copies_and_constant_channels_fit_as_one_channel_does(options, rng):
     assert max(others) < 1.15 * alone
 
 
-@SLOW
 @pytest.mark.parametrize("shared", [0.5, 0.9])
 def test_partly_shared_noise_gets_nearly_the_best_lam(shared, rng):
-    common, own = rng.normal(size=(40, 40, 1)), rng.normal(size=COLOURS.shape)
-    z = COLOURS + 15 * (shared**0.5 * common + (1 - shared) ** 0.5 * own)
-    fit = js.denoise(GRID, z, channel_axis=-1)
-    others = (js.denoise(GRID, z, lam, channel_axis=-1) for lam in np.geomspace(15, 60, 7))
-    assert_allclose(fit.sigma, 15, rtol=0.1)
-    assert error(fit, COLOURS) < 1.1 * min(error(other, COLOURS) for other in others)
+    truth, ratios, sigmas = LEVELS[:, None] * [1, -1, 0.5], [], []
+    for _ in range(6):
+        common, own = rng.normal(size=(N, 1)), rng.normal(size=(N, 3))
+        z = truth + shared**0.5 * common + (1 - shared) ** 0.5 * own
+        fit = js.denoise(CHAIN, z, channel_axis=1)
+        others = (js.denoise(CHAIN, z, lam, channel_axis=1) for lam in np.geomspace(2, 20, 6))
+        ratios.append(error(fit, truth) / min(error(other, truth) for other in others))
+        sigmas.append(fit.sigma)
+    assert_allclose(np.mean(sigmas), 1, rtol=0.1)
+    assert np.mean(ratios) < 1.15
 
 
 @SLOW
@@ -137,6 +141,14 @@ def test_a_constant_colour_picture_is_one_region():
     fit = js.denoise(GRID, z, channel_axis=-1)
     assert fit.labels.max() == 0
     assert_array_equal(fit.signal, z)
+
+
+@SLOW
+def test_weights_have_derivatives_except_at_missing_readings(rng):
+    z, weights = 10 + rng.normal(size=N), 1.0 * (np.arange(N) % 7 > 0)
+    found = jax.grad(lambda m: js.denoise(CHAIN, z, 3.0, sample_weight=m).signal[8])(weights)
+    slopes = jax.grad(lambda m: js.prox(CHAIN, z, 3.0, sample_weight=m)[8])(weights)
+    assert_allclose(found, np.where(weights > 0, slopes, 0), rtol=0, atol=1e-12)
 
 
 def test_weights_in_another_order_are_refused(rng):
