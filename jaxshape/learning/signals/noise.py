@@ -47,10 +47,10 @@ class Noise(NamedTuple):
 
 def estimate_noise(readings: Readings) -> Noise | None:
     """The noise outside constant regions and channels, or None if F has no edges."""
-    if not is_concrete(readings):
-        return _traced_noise(readings)
-    pairs = on_host(_neighbours(readings.F))
-    return None if pairs is None else _noise(on_host(readings), pairs)
+    # Inside `jit`, even the neighbours of a constant F are traced.
+    if is_concrete(readings) and is_concrete(pairs := _neighbours(readings.F)):
+        return None if pairs is None else _noise(*on_host((readings, pairs)))
+    return _traced_noise(readings)
 
 
 def checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:

@@ -127,6 +127,12 @@ def test_a_traced_batch_finds_the_same_noise(rng):
         assert_allclose([sigma, lam], [alone.sigma, alone.lam], rtol=1e-9)
 
 
+def test_constant_data_inside_jit_has_the_same_noise(rng):
+    z = np.pad(rng.normal(size=40), 40)
+    found = jax.jit(lambda lam: js.denoise(CHAIN, z, lam).sigma)(1.0)
+    assert_allclose(found, sigma_of(js.chain(40), z[40:80]), rtol=1e-12)
+
+
 def test_equal_rows_are_one_region():
     flat, steps = np.tile([0.1, 0.7, 0.3], (N, 1)), LEVELS[:, None] * [1, 2, 3]
     for z, labels in (flat, np.zeros(N)), (steps, np.arange(N) // 40):
