@@ -28,18 +28,23 @@ from jaxshape.proximal.path import Path, prox_path
 from jaxshape.proximal.prox import ProxSolution, prox, solve_prox
 from jaxshape.serialization import exportable as _exportable
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.cardinality import cardinality, median_deviation, pairwise, spread
-from jaxshape.set_functions.chain import chain
-from jaxshape.set_functions.custom import set_function
-from jaxshape.set_functions.cuts import cut, cut_from_adjacency
-from jaxshape.set_functions.gaussian import log_det, mutual_information
-from jaxshape.set_functions.grid import grid
-from jaxshape.set_functions.hypergraph import hypergraph_cut
+from jaxshape.set_functions.families.cardinality import (
+    cardinality,
+    median_deviation,
+    pairwise,
+    spread,
+)
+from jaxshape.set_functions.families.chain import chain
+from jaxshape.set_functions.families.custom import set_function
+from jaxshape.set_functions.families.cuts import cut, cut_from_adjacency
+from jaxshape.set_functions.families.gaussian import log_det, mutual_information
+from jaxshape.set_functions.families.grid import grid
+from jaxshape.set_functions.families.hypergraph import hypergraph_cut
+from jaxshape.set_functions.families.noisy_cut import noisy_cut
+from jaxshape.set_functions.families.partial_minimum import partial_minimum
+from jaxshape.set_functions.families.symmetrize import symmetrize
+from jaxshape.set_functions.families.trace_power import trace_power
 from jaxshape.set_functions.lovasz import greedy, lovasz
-from jaxshape.set_functions.noisy_cut import noisy_cut
-from jaxshape.set_functions.partial_minimum import partial_minimum
-from jaxshape.set_functions.symmetrize import symmetrize
-from jaxshape.set_functions.trace_power import trace_power
 from jaxshape.status import Status
 from jaxshape.theory.lattice import (
     Candidate,

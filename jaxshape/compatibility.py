@@ -27,9 +27,30 @@ MOVED = {
     "proximal.minimize": {"proximal.gauge": "dual_norm lambda_max"},
     "set_functions.algebra": {
         "set_functions.base": "Scaled Sum",
-        "set_functions.symmetrize": "Symmetrized symmetrize",
+        "set_functions.families.symmetrize": "Symmetrized symmetrize",
     },
     "set_functions.base": {"set_functions.protocols": "Lineup=MergeOrder"},
+    "set_functions.cardinality": {
+        "set_functions.families.cardinality": (
+            "Cardinality cardinality median_deviation pairwise spread"
+        )
+    },
+    "set_functions.chain": {"set_functions.families.chain": "Chain chain"},
+    "set_functions.custom": {"set_functions.families.custom": "Custom set_function"},
+    "set_functions.cuts": {"set_functions.families.cuts": "cut cut_from_adjacency"},
+    "set_functions.gaussian": {
+        "set_functions.families.gaussian": "LogDet log_det mutual_information"
+    },
+    "set_functions.grid": {"set_functions.families.grid": "Grid PaddedGrid grid"},
+    "set_functions.hypergraph": {"set_functions.families.hypergraph": "Hypergraph hypergraph_cut"},
+    "set_functions.noisy_cut": {
+        "set_functions.families.noisy_cut": "NoisyChain NoisyCut noisy_cut"
+    },
+    "set_functions.partial_minimum": {
+        "set_functions.families.partial_minimum": "PartialMinimum partial_minimum"
+    },
+    "set_functions.symmetrize": {"set_functions.families.symmetrize": "Symmetrized symmetrize"},
+    "set_functions.trace_power": {"set_functions.families.trace_power": "TracePower trace_power"},
 }
 
 

@@ -11,8 +11,8 @@ from jaxshape.learning.models.tasks import count_tasks
 from jaxshape.learning.signals.clustering import convex_clustering
 from jaxshape.learning.stopping import MAX_STEPS
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.cardinality import pairwise
-from jaxshape.set_functions.chain import chain
+from jaxshape.set_functions.families.cardinality import pairwise
+from jaxshape.set_functions.families.chain import chain
 
 try:
     from scipy.sparse import issparse

@@ -19,7 +19,7 @@ from jaxshape.proximal.group_derivative import differentiable_group_flow
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.proximal.prox import checked_limits, solve_prox
 from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
-from jaxshape.set_functions.chain import Chain
+from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.network import Graph, NetworkFunction
 from jaxshape.status import Limits, Status
 

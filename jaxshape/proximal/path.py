@@ -10,13 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
-from jaxshape.kernels.sequences.merging import merge_times
+from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.sequences.runs import number_runs
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.kernels.sequences.sums import block_totals
+from jaxshape.padding import pad
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, blocks_of, flat_vector
-from jaxshape.set_functions.padding import crop, pad, padded_function
+from jaxshape.set_functions.padding import crop, padded_function
 from jaxshape.set_functions.protocols import Agglomerative, MergeOrder, only_merges
 from jaxshape.set_functions.pytrees import is_float
 

@@ -9,8 +9,9 @@ from jax import Array
 from jaxshape import checks
 from jaxshape.arrays import flat, offers
 from jaxshape.kernels.sequences.sums import all_finite, or_ones
+from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.padding import pad, padded_function
+from jaxshape.set_functions.padding import padded_function
 
 # Formatting a dtype takes longer than a small prox.
 _FINITE_RULES = {
@@ -47,7 +48,7 @@ class Problem(NamedTuple):
         )
 
     def is_valid(self) -> Array:
-        """The traced twin of the checks in `pose`."""
+        """The traced twin of the checks in `checked_problem`."""
         is_valid = self.F.is_valid() & (self.lam >= 0) & all_finite(self.weighted_z)
         if self.sample_weight is not None:
             is_valid &= checks.are_nonnegative(self.sample_weight) & (self.sample_weight > 0).any()
@@ -59,7 +60,7 @@ class Problem(NamedTuple):
         return is_valid
 
 
-def pose(
+def checked_problem(
     F: SetFunction, z: Any, lam: Any, sample_weight: Any, l1: Any, bounds: Bounds | None
 ) -> Problem:
     z = checks.data("z", checks.shaped("z", z, F.shape))

@@ -16,7 +16,7 @@ from jaxshape.meshes import split_like
 from jaxshape.proximal.derivative import differentiable_solve, exact_solve
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.table import choose
-from jaxshape.proximal.problem import Bounds, Problem, padded, pose
+from jaxshape.proximal.problem import Bounds, Problem, checked_problem, padded
 from jaxshape.proximal.reduction import dual_at_zeros
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.padding import crop
@@ -98,7 +98,9 @@ def prox(
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
-    problem = _for_result(pose(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z))
+    problem = _for_result(
+        checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
+    )
     solver = _checked_method(problem, method)
     problem = padded(problem) if method == "auto" else problem
     w = crop(_prox(*problem, method=solver, dtype=checks.float_type(z)), F.shape)
@@ -145,7 +147,9 @@ def solve_prox(
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given, z = z, checks.real("z", z)
-    problem = _for_result(pose(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z))
+    problem = _for_result(
+        checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
+    )
     solver = _checked_method(problem, method)
     limits = checked_limits(tol, max_steps, Limits.default(F.size, problem.z.dtype))
     start = None

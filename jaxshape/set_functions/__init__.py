@@ -1,1 +1,1 @@
-"""The base class, the protocols, and one file for each family."""
+"""The base class, the protocols, and what the families share."""

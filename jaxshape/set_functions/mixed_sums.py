@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.set_functions.base import SetFunction, Sum
-from jaxshape.set_functions.cardinality import Cardinality
+from jaxshape.set_functions.families.cardinality import Cardinality
 from jaxshape.set_functions.network import NetworkFunction
 
 

@@ -18,9 +18,9 @@ from jaxshape.kernels.flows.layouts import MIN_SIZE_FOR_LAYOUT, breadth_first
 from jaxshape.kernels.flows.posets import covering_arcs
 from jaxshape.kernels.sequences.sort import inverse
 from jaxshape.kernels.sequences.sums import or_ones
+from jaxshape.padding import pad, shared_size
 from jaxshape.set_functions.base import SetFunction, Sum, summed_shape
 from jaxshape.set_functions.hard_edges import MayHaveHardEdges, scale
-from jaxshape.set_functions.padding import pad, shared_size
 from jaxshape.set_functions.protocols import (
     HasHiddenNodes,
     HasNeighbours,

@@ -11,18 +11,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxshape.padding import shared_size
 from jaxshape.set_functions.protocols import Paddable
 
-# Sizes are powers of two from SMALLEST to FINE, and come four to an octave from there to LARGEST.
-# Beyond it, copying into and out of the padding would slow each call by too much.
-SMALLEST, FINE, LARGEST = 2**10, 2**15, 2**19
-
-
-def shared_size(size: int) -> int:
-    if size <= SMALLEST:
-        return SMALLEST
-    power = 1 << (size - 1).bit_length()
-    return power if power <= FINE else -(-size // (power // 8)) * (power // 8)
+# Beyond this size, copying into and out of the padding would slow each call by too much.
+LARGEST = 2**19
 
 
 def padded_function(F: Any, *inputs: Any) -> Any | None:
@@ -38,13 +31,6 @@ def padded_function(F: Any, *inputs: Any) -> Any | None:
         ):
             return None
     return F.padded(shared_size(size))
-
-
-def pad(vector: Any, size: int, value: Any = 0) -> np.ndarray:
-    vector = np.asarray(vector)
-    padded = np.empty(size, vector.dtype)
-    padded[: vector.size], padded[vector.size :] = vector, value
-    return padded
 
 
 def crop(array: Array, shape: tuple[int, ...]) -> Array:

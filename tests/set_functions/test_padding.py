@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape.set_functions import padding
+from jaxshape import padding
+from jaxshape.set_functions.padding import LARGEST
 from tests import families
 
 MAKERS = {
@@ -68,7 +69,7 @@ def test_padding_changes_no_result(name, rng):
 
 
 def test_sizes_are_few_and_waste_little():
-    sizes = np.arange(1, padding.LARGEST + 1, 7)
+    sizes = np.arange(1, LARGEST + 1, 7)
     shared = np.array([padding.shared_size(size) for size in sizes.tolist()])
     assert np.unique(shared).size < 25
     assert np.all((sizes <= shared) & (shared <= np.maximum(2 * sizes, padding.SMALLEST)))

@@ -18,7 +18,7 @@ from jaxshape.kernels.flows.parallel_graph import parallel_graph_prox, parallel_
 from jaxshape.kernels.flows.relaxation import relaxed_flow
 from jaxshape.kernels.flows.residual_graph import ResidualGraph
 from jaxshape.kernels.sequences.sort import unsort
-from jaxshape.kernels.sequences.sums import Sum, or_ones, weight_at
+from jaxshape.kernels.sequences.sums import CompensatedSum, or_ones, weight_at
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 from jaxshape.kernels.xla.platforms import on_accelerators
@@ -133,9 +133,11 @@ class _Partition:
 
     def balance(self, count: Array) -> Array:
         """Give the members their mean level and their excess over it. Return their weight."""
-        graph, zero = self.graph, Sum.zero(self.weighted_z.dtype)
+        graph, zero = self.graph, CompensatedSum.zero(self.weighted_z.dtype)
 
-        def add(index: Array, totals: tuple[Sum, Sum]) -> tuple[Sum, Sum]:
+        def add(
+            index: Array, totals: tuple[CompensatedSum, CompensatedSum]
+        ) -> tuple[CompensatedSum, CompensatedSum]:
             node = self.members[index]
             net_z = read(self.weighted_z, node) - graph.outflow[node]
             return totals[0].plus(net_z), totals[1].plus(self.weight_of(node))
@@ -143,7 +145,7 @@ class _Partition:
         net_z, weight = (total.value for total in self.work.fold(0, count, add, (zero, zero)))
         mean = jnp.where(weight > 0, net_z / weight, self.level[self.members[0]])
 
-        def measure(index: Array, total: Sum) -> Sum:
+        def measure(index: Array, total: CompensatedSum) -> CompensatedSum:
             node = self.members[index]
             excess = (read(self.weighted_z, node) - self.weight_of(node) * mean) - graph.outflow[
                 node

@@ -22,7 +22,7 @@ from jaxshape import checks
 from jaxshape.kernels.polytopes.corral import Corrals, advance
 from jaxshape.kernels.polytopes.dependence import rounding
 from jaxshape.kernels.polytopes.nearby_orders import even_draw, nearby_scores
-from jaxshape.kernels.sequences.isotonic import isotonic
+from jaxshape.kernels.segments.isotonic import isotonic
 from jaxshape.kernels.sequences.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones

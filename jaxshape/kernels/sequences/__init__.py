@@ -1,1 +1,1 @@
-"""Sorting, sums, isotonic regression and total variation on a chain."""
+"""Sorting, selection, scans, sums, runs and queues."""

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.sums import Sum
+from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import Workspace, pick
 
 
 class Item(NamedTuple):
-    key: Sum  # in twice the precision, so that close keys keep their order and their distance
+    key: CompensatedSum  # so that close keys keep their order and their distance
     load: Array
 
 
@@ -31,7 +31,7 @@ class _Slots:
 
     def __getitem__(self, slot: Array) -> Item:
         high, low, load = (field[slot] for field in self.fields)
-        return Item(Sum(high, low), load)
+        return Item(CompensatedSum(high, low), load)
 
     def __setitem__(self, slot: Array, item: Item) -> None:
         for field, value in zip(self.fields, (*item.key, item.load), strict=True):

@@ -13,31 +13,33 @@ from jaxshape.kernels.xla.loops import WINDOW, Workspace, native, read, window
 from jaxshape.kernels.xla.platforms import on_accelerators
 
 
-class Sum(NamedTuple):
+class CompensatedSum(NamedTuple):
     """A sum of about twice the working precision: `high + low`."""
 
     high: Array
     low: Array
 
     @staticmethod
-    def zero(dtype: Any) -> "Sum":
-        return Sum(jnp.zeros((), dtype), jnp.zeros((), dtype))
+    def zero(dtype: Any) -> "CompensatedSum":
+        return CompensatedSum(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
-    def plus(self, term: Array) -> "Sum":
+    def plus(self, term: Array) -> "CompensatedSum":
         """Knuth's error-free addition."""
         high = self.high + term
         absorbed = high - self.high
-        return Sum(high, self.low + ((self.high - (high - absorbed)) + (term - absorbed)))
+        return CompensatedSum(
+            high, self.low + ((self.high - (high - absorbed)) + (term - absorbed))
+        )
 
-    def joined(self, other: "Sum") -> "Sum":
-        return Sum(self.high, self.low + other.low).plus(other.high).normalized()
+    def joined(self, other: "CompensatedSum") -> "CompensatedSum":
+        return CompensatedSum(self.high, self.low + other.low).plus(other.high).normalized()
 
-    def normalized(self) -> "Sum":
+    def normalized(self) -> "CompensatedSum":
         """The same sum with `low` below the last bit of `high`, so that `low` stays accurate."""
         high = self.high + self.low
-        return Sum(high, self.low - (high - self.high))
+        return CompensatedSum(high, self.low - (high - self.high))
 
-    def minus(self, other: "Sum") -> Array:
+    def minus(self, other: "CompensatedSum") -> Array:
         return (self.high - other.high) + (self.low - other.low)
 
     @property
@@ -46,8 +48,8 @@ class Sum(NamedTuple):
 
 
 def _parallel_running_sums(terms: Array) -> Array:
-    sums = Sum(terms, jnp.zeros_like(terms))
-    return accumulate_runs(Sum.joined, sums, jnp.zeros(terms.size, bool)).high
+    sums = CompensatedSum(terms, jnp.zeros_like(terms))
+    return accumulate_runs(CompensatedSum.joined, sums, jnp.zeros(terms.size, bool)).high
 
 
 @on_accelerators(_parallel_running_sums)
@@ -57,12 +59,12 @@ def running_sums(terms: Array) -> Array:
     work = Workspace()
     sums = work.buffer(jnp.zeros_like(terms))
 
-    def add(i: Array, total: Sum) -> Sum:
+    def add(i: Array, total: CompensatedSum) -> CompensatedSum:
         total = total.plus(read(terms, i)).normalized()
         sums[i] = total.high
         return total
 
-    work.fold(0, terms.size, add, Sum.zero(terms.dtype))
+    work.fold(0, terms.size, add, CompensatedSum.zero(terms.dtype))
     return sums.array
 
 
@@ -81,7 +83,11 @@ def block_totals(terms: Array, labels: Array, *, precise: bool = False) -> Array
 
 def _parallel_block_sums(terms: Array, labels: Array) -> Array:
     labels, terms = lax.sort((labels, terms), num_keys=1)
-    sums = reduce_runs(Sum.joined, Sum(terms, jnp.zeros_like(terms)), labels != jnp.roll(labels, 1))
+    sums = reduce_runs(
+        CompensatedSum.joined,
+        CompensatedSum(terms, jnp.zeros_like(terms)),
+        labels != jnp.roll(labels, 1),
+    )
     return jnp.zeros_like(terms).at[labels].set(sums.high)
 
 
@@ -93,7 +99,9 @@ def _block_sums(terms: Array, labels: Array) -> Array:
 
     def add(i: Array) -> None:
         label = read(labels, i)
-        high[label], low[label] = Sum(high[label], low[label]).plus(read(terms, i)).normalized()
+        high[label], low[label] = (
+            CompensatedSum(high[label], low[label]).plus(read(terms, i)).normalized()
+        )
 
     work.each(0, terms.size, add)
     return high.array

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_host
-from jaxshape.set_functions.padding import shared_size
+from jaxshape.padding import shared_size
 
 
 class Folds(NamedTuple):

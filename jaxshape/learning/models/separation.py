@@ -27,7 +27,7 @@ from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.chain import chain
+from jaxshape.set_functions.families.chain import chain
 
 # The search ends after this many rounds in all, or this many without a shorter projection.
 MAX_ROUNDS, PATIENCE = 200, 10

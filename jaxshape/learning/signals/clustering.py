@@ -14,7 +14,7 @@ from jaxshape.learning.signals.channels import CountSearch, for_trials, read_cha
 from jaxshape.learning.signals.fits import Readings, fit_signal
 from jaxshape.learning.signals.lam_search import run_search
 from jaxshape.learning.signals.neighbour_graph import neighbour_graph
-from jaxshape.set_functions.cuts import cut
+from jaxshape.set_functions.families.cuts import cut
 
 MAX_ENTRIES = 10**8
 # Without n_clusters or lam, lam grows by this factor at a time, and a number of clusters must

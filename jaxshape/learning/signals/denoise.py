@@ -16,11 +16,12 @@ from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
 from jaxshape.learning.signals.lam_search import centre_of, run_search
 from jaxshape.learning.signals.noise import checked_sigma, estimate_noise
 from jaxshape.learning.signals.sure import SureSearch
+from jaxshape.padding import pad
 from jaxshape.proximal.group_prox import require_vector_form
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.set_functions.base import SetFunction, require_set_function
-from jaxshape.set_functions.noisy_cut import noisy_cut
-from jaxshape.set_functions.padding import crop, pad, padded_function
+from jaxshape.set_functions.families.noisy_cut import noisy_cut
+from jaxshape.set_functions.padding import crop, padded_function
 from jaxshape.set_functions.protocols import only_merges
 
 # In deviations. A smaller offset rounds too little to matter, and the best trial is then the fit.

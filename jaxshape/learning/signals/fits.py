@@ -15,7 +15,7 @@ from jaxshape.proximal.group_prox import default_limits, group_problem, solve_ro
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions import protocols
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.noisy_cut import noisy_cut
+from jaxshape.set_functions.families.noisy_cut import noisy_cut
 
 # In noise deviations. Huber's loss then keeps 95% of the efficiency of the mean.
 HUBER_THRESHOLD = 1.345

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression
 
 import jaxshape as js
-from jaxshape.kernels.sequences.huber_chain import SHORT, huber_chain
-from jaxshape.kernels.sequences.isotonic import isotonic
+from jaxshape.kernels.chains.huber_chain import SHORT, huber_chain
+from jaxshape.kernels.segments.isotonic import isotonic
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending
 from jaxshape.kernels.sequences.sums import all_finite
 

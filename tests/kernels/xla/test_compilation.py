@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxshape as js
 from jaxshape.kernels.flows.layouts import breadth_first
-from jaxshape.kernels.sequences.merging import merge_times
+from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.xla.loops import native
 from tests import compiled
 

@@ -9,8 +9,8 @@ from jaxshape.learning.signals.fits import HUBER_THRESHOLD
 from jaxshape.learning.signals.noise import MEDIAN_DIFFERENCE
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem, padded
-from jaxshape.set_functions.chain import chain
-from jaxshape.set_functions.noisy_cut import noisy_cut
+from jaxshape.set_functions.families.chain import chain
+from jaxshape.set_functions.families.noisy_cut import noisy_cut
 
 # A reading is an outlier past this many deviations from a robust fit.
 OUTLIER = 3.0

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshape.kernels.sequences.partition import Rules, best_partitions
-from jaxshape.set_functions.padding import pad, shared_size
+from jaxshape.kernels.segments.partition import Rules, best_partitions
+from jaxshape.padding import pad, shared_size
 
 # Up to this length every start stays open. Longer series get about as much work, but never fewer
 # starts than this for each octave of age.

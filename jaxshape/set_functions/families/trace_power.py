@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxshape import arrays, checks
 from jaxshape.kernels.sequences.sort import inverse, unsort
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.gaussian import is_mirrored, symmetric_matrix
+from jaxshape.set_functions.families.gaussian import is_mirrored, symmetric_matrix
 from jaxshape.set_functions.pytrees import family, static
 
 # One greedy call factors p matrices, at a cost of order p⁴.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.parallel_chain import parallel_best_prefixes, parallel_isotonic
+from jaxshape.kernels.chains.parallel_chain import parallel_best_prefixes, parallel_isotonic
 from jaxshape.kernels.sequences.runs import Run
-from jaxshape.kernels.sequences.sums import Sum
+from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import Workspace, native, once_known, pick, read
 from jaxshape.kernels.xla.platforms import on_accelerators
 
@@ -17,7 +17,7 @@ class _Pool(NamedTuple):
 
     start: Array
     stop: Array
-    weighted_z: Sum
+    weighted_z: CompensatedSum
     sample_weight: Array | None
 
     @property
@@ -30,7 +30,7 @@ class _Pool(NamedTuple):
     def mean(self) -> Array:
         return self.weighted_z.value / self.weight
 
-    def joined(self, later: "_Pool", total: Sum) -> "_Pool":
+    def joined(self, later: "_Pool", total: CompensatedSum) -> "_Pool":
         if self.sample_weight is None or later.sample_weight is None:
             return _Pool(self.start, later.stop, total, None)
         return _Pool(self.start, later.stop, total, self.sample_weight + later.sample_weight)
@@ -61,10 +61,12 @@ def isotonic(
     no_error = jnp.full((), -0.0, dtype)  # Adding this zero, unlike the other, compiles to nothing.
 
     def element(i: Array) -> _Pool:
-        return _Pool(i, i + 1, Sum(high[i], no_error), None if weights is None else weights[i])
+        return _Pool(
+            i, i + 1, CompensatedSum(high[i], no_error), None if weights is None else weights[i]
+        )
 
     def stacked(k: Array, *, rounded: bool = True) -> _Pool:
-        total = Sum(high[k], no_error if rounded else low[k])
+        total = CompensatedSum(high[k], no_error if rounded else low[k])
         return _Pool(edges[k], edges[k + 1], total, None if weights is None else weights[k])
 
     def may_join(earlier: _Pool, later: _Pool) -> Array | bool:
@@ -86,13 +88,15 @@ def isotonic(
         i, pool = state
         later = element(i)
         total = pool.weighted_z.plus(later.weighted_z.high)
-        total = Sum(once_known(total.low, total.high), total.low)
+        total = CompensatedSum(once_known(total.low, total.high), total.low)
         return i + 1, pool.joined(later, total.normalized() if dtype == jnp.float32 else total)
 
     def absorb_previous(state: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
         height, pool = state
         earlier = stacked(height - 1, rounded=False)
-        total = Sum(earlier.weighted_z.high, earlier.weighted_z.low + pool.weighted_z.low)
+        total = CompensatedSum(
+            earlier.weighted_z.high, earlier.weighted_z.low + pool.weighted_z.low
+        )
         return height - 1, earlier.joined(pool, total.plus(pool.weighted_z.high).normalized())
 
     def push_pool(state: tuple[Array, Array]) -> tuple[Array, Array]:

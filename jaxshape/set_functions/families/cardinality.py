@@ -11,13 +11,13 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.arrays import namespace, on_device, without_compiling
 from jaxshape.kernels.flows.posets import from_highest
-from jaxshape.kernels.sequences.isotonic import best_prefixes, isotonic
+from jaxshape.kernels.segments.isotonic import best_prefixes, isotonic
 from jaxshape.kernels.sequences.runs import first_members, number_blocks, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending, unsort
 from jaxshape.kernels.sequences.sums import running_sums
 from jaxshape.kernels.xla.loops import seldom
+from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.padding import pad
 from jaxshape.set_functions.protocols import (
     Agglomerative,
     HasGauge,

@@ -14,7 +14,7 @@ from jaxshape.arrays import on_device, on_host, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.layouts import strips
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.chain import chain
+from jaxshape.set_functions.families.chain import chain
 from jaxshape.set_functions.hard_edges import scale
 from jaxshape.set_functions.network import Graph, NetworkFunction, checked_weights, padded_edges
 from jaxshape.set_functions.protocols import Paddable, Reweightable

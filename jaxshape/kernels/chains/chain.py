@@ -10,11 +10,11 @@ what it leaves.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.chain_scan import scan
-from jaxshape.kernels.sequences.parallel_chain import parallel_chain_min_cut, parallel_chain_prox
+from jaxshape.kernels.chains.chain_scan import scan
+from jaxshape.kernels.chains.parallel_chain import parallel_chain_min_cut, parallel_chain_prox
+from jaxshape.kernels.chains.taut_string import Anchor, lam_after, taut_string
 from jaxshape.kernels.sequences.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sequences.sums import block_totals, running_sums
-from jaxshape.kernels.sequences.taut_string import Anchor, lam_after, taut_string
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
 from jaxshape.kernels.xla.platforms import on_accelerators

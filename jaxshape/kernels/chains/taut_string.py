@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.sums import Sum
+from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import LONG_ARRAY, Workspace, native, read, seldom
 
 # Hulls seldom outgrow this many corners, and clearing room for all costs more than solving.
@@ -29,7 +29,7 @@ class Anchor(NamedTuple):
 class _Corner(NamedTuple):
     at: Array
     offset: Array
-    sums: tuple[Sum, ...]  # of `weighted_z`, and of the sample weights unless they are ones
+    sums: tuple[CompensatedSum, ...]  # of `weighted_z`, and of any sample weights
 
 
 class _Funnel(NamedTuple):
@@ -104,7 +104,7 @@ def _advance_funnel(
     def slope_to(corner: _Corner, slot: Array) -> Array:
         slot = ring(slot)
         rise, *run = (
-            total.minus(Sum(high[slot], low[slot]))
+            total.minus(CompensatedSum(high[slot], low[slot]))
             for (high, low), total in zip(sums, corner.sums, strict=True)
         )
         rise += corner.offset - offsets[slot]
@@ -166,7 +166,7 @@ def _advance_funnel(
         values[indices[ring(slot)]] = slopes[ring(slot + 1)]
 
     zero = jnp.int32(0)
-    origin = _Corner(*start, tuple(Sum.zero(dtype) for _ in summed))
+    origin = _Corner(*start, tuple(CompensatedSum.zero(dtype) for _ in summed))
     store(zero, origin)
     centre, funnel = work.while_loop(has_room, advance, (origin, _Funnel(zero, zero, zero)))
     last = jnp.where(centre.at == stop, funnel.roof, funnel.apex)

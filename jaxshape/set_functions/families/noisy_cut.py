@@ -8,14 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.arrays import on_device
+from jaxshape.kernels.chains.chain import chain_dual
+from jaxshape.kernels.chains.huber_chain import huber_chain
 from jaxshape.kernels.flows.edges import Edges, capacity
-from jaxshape.kernels.sequences.chain import chain_dual
-from jaxshape.kernels.sequences.huber_chain import huber_chain
 from jaxshape.kernels.sequences.sort import descending_order, inverse
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.set_functions.base import SetFunction, require_set_function
-from jaxshape.set_functions.chain import Chain
+from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.hidden_nodes import bisect_ranks, blocks_through_hidden_nodes
 from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.network import NetworkFunction

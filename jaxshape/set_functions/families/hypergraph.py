@@ -15,7 +15,7 @@ from jaxshape.arrays import offers, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sort import descending_order
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.cuts import node_indices
+from jaxshape.set_functions.families.cuts import node_indices
 from jaxshape.set_functions.hard_edges import scale
 from jaxshape.set_functions.network import NetworkFunction, checked_weights
 from jaxshape.set_functions.protocols import Reweightable

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.arrays import on_device, without_compiling
+from jaxshape.kernels.chains.chain import chain_dual, chain_min_cut, chain_prox, divergence
 from jaxshape.kernels.flows.edges import Edges, capacity
-from jaxshape.kernels.sequences.chain import chain_dual, chain_min_cut, chain_prox, divergence
 from jaxshape.kernels.sequences.runs import number_runs
 from jaxshape.kernels.sequences.sort import inverse
 from jaxshape.kernels.sequences.sums import running_sums

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.chains.taut_string import Anchor, lam_after
 from jaxshape.kernels.sequences.runs import rounding
-from jaxshape.kernels.sequences.sums import Sum
-from jaxshape.kernels.sequences.taut_string import Anchor, lam_after
+from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import Workspace, native, read
 
 # The scan gives up once it has read each settled element about 2³ times.
@@ -35,8 +35,8 @@ class _Bound(NamedTuple):
 
 class _Block(NamedTuple):
     next: Array
-    total: Sum
-    sample_weight: Sum | None
+    total: CompensatedSum
+    sample_weight: CompensatedSum | None
     low: _Bound
     high: _Bound
 
@@ -50,7 +50,7 @@ def scan(
     Sample weights are positive, or None for ones. With `count`, only that many elements count.
     """
     size, dtype = weighted_z.size if count is None else count, weighted_z.dtype
-    zero, nothing = jnp.zeros((), dtype), Sum.zero(dtype)
+    zero, nothing = jnp.zeros((), dtype), CompensatedSum.zero(dtype)
     work = Workspace()
     values = work.full(weighted_z.size, 0, dtype)
 
@@ -61,11 +61,15 @@ def scan(
             else read(weighted_z, i) / read(sample_weight, i)
         )
 
-    def add(total: Sum, term: Array) -> Sum:
+    def add(total: CompensatedSum, term: Array) -> CompensatedSum:
         # Only float32 needs the rounding error, and keeping it lengthens every step.
-        return total.plus(term) if dtype == jnp.float32 else Sum(total.high + term, total.low)
+        return (
+            total.plus(term)
+            if dtype == jnp.float32
+            else CompensatedSum(total.high + term, total.low)
+        )
 
-    def less(total: Sum, term: Array) -> Array:
+    def less(total: CompensatedSum, term: Array) -> Array:
         return total.high + (total.low - term) if dtype == jnp.float32 else total.high - term
 
     def settle_block(state: tuple[Anchor, Array]) -> tuple[Anchor, Array]:

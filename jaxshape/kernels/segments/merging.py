@@ -6,7 +6,7 @@ Hoefling, "A path algorithm for the fused lasso signal approximator", 2010.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.sums import Sum
+from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import Workspace, native, read
 
 
@@ -83,7 +83,7 @@ def merge_times(
             times[gap] = now
             first, last = other_end[gap], other_end[gap + 1]
             for high, low in sums:
-                total = Sum(high[first], low[first] + low[gap + 1]).plus(high[gap + 1])
+                total = CompensatedSum(high[first], low[first] + low[gap + 1]).plus(high[gap + 1])
                 high[first], low[first] = total.normalized()
             other_end[first], other_end[last] = last, first
             due[place] = zero + jnp.inf

@@ -10,8 +10,8 @@ from jax.typing import ArrayLike
 from jaxshape import arrays, checks
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.families.symmetrize import symmetrize
 from jaxshape.set_functions.pytrees import family, static
-from jaxshape.set_functions.symmetrize import symmetrize
 
 
 def log_det(K: ArrayLike) -> SetFunction:

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.sequences.parallel_chain import parallel_huber_chain
+from jaxshape.kernels.chains.parallel_chain import parallel_huber_chain
+from jaxshape.kernels.chains.taut_string import lam_after
 from jaxshape.kernels.sequences.queues import IntervalHeap, Item, SortedRing, Span
-from jaxshape.kernels.sequences.sums import Sum, or_ones, weight_at
-from jaxshape.kernels.sequences.taut_string import lam_after
+from jaxshape.kernels.sequences.sums import CompensatedSum, or_ones, weight_at
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
 from jaxshape.kernels.xla.platforms import on_accelerators
@@ -32,7 +32,7 @@ class _Walk(NamedTuple):
     """A point of the slope's graph, on the way in from one end. The upper end is mirrored."""
 
     kinks: Span  # those still ahead
-    x: Sum
+    x: CompensatedSum
     level: Array
     slope: Array
 
@@ -79,7 +79,12 @@ def _program(
     limits = [work.full(size, 0, weighted_z.dtype) for _ in range(2)]
 
     def clip(
-        index: Array, side: int, walk: _Walk, radius: Array, top: Sum, may_reach_top: Array
+        index: Array,
+        side: int,
+        walk: _Walk,
+        radius: Array,
+        top: CompensatedSum,
+        may_reach_top: Array,
     ) -> Span:
         """Walk in from one end to the level −radius, and make the graph flat outside it."""
         sign, is_needed = 1 - 2 * side, walk.level < -radius
@@ -119,7 +124,7 @@ def _program(
         centre, run = (
             jnp.where(influence > 0, a / weight, 0) for a in (read(weighted_z, index), influence)
         )
-        ends = Sum(centre, -run), Sum(centre, run)
+        ends = CompensatedSum(centre, -run), CompensatedSum(centre, run)
         # An end of the new ramp that would be the first to leave the queue never enters it.
         is_passed = [
             (height > radius)
@@ -129,7 +134,7 @@ def _program(
 
         def add_kink(side: Array, span: Span) -> Span:
             sign = (1 - 2 * side).astype(zero.dtype)
-            return kinks.push(span, Item(Sum(centre, -sign * run), sign * weight))
+            return kinks.push(span, Item(CompensatedSum(centre, -sign * run), sign * weight))
 
         first, stop = is_passed[0].astype(jnp.int32), 2 - is_passed[1].astype(jnp.int32)
         span = work.fold(first, jnp.where(influence > 0, stop, 0), add_kink, span)
@@ -172,7 +177,7 @@ def _polish(
         first, inflow, previous, previous_rounding = state
         level = read(rough, first)
 
-        def add(state: tuple[Array, Sum, Array]) -> tuple[Array, Sum, Array]:
+        def add(state: tuple[Array, CompensatedSum, Array]) -> tuple[Array, CompensatedSum, Array]:
             index, influence, curvature = state
             weight = weight_at(sample_weight, index, zero)
             residual = read(weighted_z, index) - weight * level
@@ -184,7 +189,7 @@ def _polish(
                 (state[0] == first) | (state[0] < size) & (read(rough, state[0]) == level)
             ),
             add,
-            (first, Sum.zero(rough.dtype), zero),
+            (first, CompensatedSum.zero(rough.dtype), zero),
         )
         outflow = jnp.sign(level - read(rough, stop)) * lam_after(edge_lam, stop - 1)
         step = influence.plus(inflow).plus(-outflow).value / curvature

@@ -1,0 +1,1 @@
+"""Total variation on a chain: plain, robust, and of vectors."""

@@ -1,0 +1,1 @@
+"""Cutting a sequence into segments: by pooling, by merging, and by optimal partitioning."""
