@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape.meshes import whole
+from jaxshape.meshes import replicated
 
 # Data as people hold it: whatever `real` can read.
 Data: TypeAlias = Any
@@ -166,7 +166,7 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
 def plain(value: Any) -> Any:
     """`value` as an array of any type that JAX can take, or else of the objects that it holds."""
     if isinstance(value, Array):
-        return whole(value)
+        return replicated(value)
     if isinstance(value, list | tuple):
         return _from_sequence(value)
     if offers(value, "toarray"):  # SciPy's sparse matrices

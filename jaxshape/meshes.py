@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
-def whole(array: Any) -> Any:
+def replicated(array: Any) -> Any:
     """`array` on every device, if explicit axes split it. The batch of a `vmap` stays split."""
     if not _is_split(array):
         return array
@@ -34,7 +34,7 @@ def varying_axes(tree: Any) -> frozenset:
     return frozenset().union(*(leaf.manual_axis_type.varying for leaf in types))
 
 
-def alike(tree: T, others: Any) -> T:
+def varying_like(tree: T, others: Any) -> T:
     """`tree`, typed to vary over every axis that a leaf of `others` varies over."""
     if not (axes := varying_axes(others)):
         return tree

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxshape.kernels.sequences.sums import block_totals
-from jaxshape.kernels.xla.loops import seldom
+from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.kernels.xla.sharding import on_each_device, with_auto_axes
 from jaxshape.proximal.methods.base import Method, Solved
 from jaxshape.proximal.methods.table import choose
@@ -45,7 +45,7 @@ def _solve(
 ) -> Solved:
     solved = solve(problem, limits, state, method)
     is_void = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
-    return solved._replace(lifted=seldom(is_void, lambda x: x * jnp.nan, solved.lifted))
+    return solved._replace(lifted=apply_if(is_void, lambda x: x * jnp.nan, solved.lifted))
 
 
 def _solve_jvp(

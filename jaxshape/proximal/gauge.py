@@ -14,7 +14,7 @@ from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.meshes import alike
+from jaxshape.meshes import varying_like
 from jaxshape.padding import pad
 from jaxshape.proximal.minimize import find_minimizer
 from jaxshape.set_functions.balance import is_balanced, require_balanced
@@ -80,7 +80,7 @@ def _gauge(F: SetFunction, s: Array, length: Array, centre: bool, is_unchecked: 
     is_good = F.is_valid() & jnp.isfinite(s).all() & (not is_unchecked or is_balanced(F))
     is_real = jnp.arange(s.size, dtype=jnp.int32) < length
     centred = jnp.where(is_real, s - s[0], 0)
-    one_block = alike(jnp.zeros(s.size, jnp.int32), centred)
+    one_block = varying_like(jnp.zeros(s.size, jnp.int32), centred)
     # What a plain sum left over would have to cross a free edge, at an infinite ratio.
     for _ in range(2):
         centred -= jnp.where(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.sequences.sums import all_finite
-from jaxshape.kernels.xla.loops import seldom
+from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Problem
@@ -37,7 +37,7 @@ def solve(problem: Problem, limits: Limits, state: Any, method: Method) -> Solve
 def _unless_unpenalised(lam: Array, z: Array, x: Array) -> Array:
     """With lam = 0 the answer is z to the last bit."""
     data = jnp.pad(z, (0, x.size - z.size), constant_values=jnp.nan)
-    return seldom(lam == 0, lambda x: jnp.where(jnp.isfinite(data), data, x), x)
+    return apply_if(lam == 0, lambda x: jnp.where(jnp.isfinite(data), data, x), x)
 
 
 def _solve_each_sign(problem: Problem, l1: Array, limits: Limits, method: Method) -> Solved:

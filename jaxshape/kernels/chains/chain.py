@@ -16,7 +16,7 @@ from jaxshape.kernels.chains.taut_string import Anchor, lam_after, taut_string
 from jaxshape.kernels.sequences.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sequences.sums import block_totals, running_sums
 from jaxshape.kernels.xla.batching import one_at_a_time
-from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
+from jaxshape.kernels.xla.loops import Workspace, apply_if, native, pick, read
 from jaxshape.kernels.xla.platforms import on_accelerators
 
 # The scan sums from a block's first datum, and that of a far lighter element can lie far away.
@@ -59,7 +59,7 @@ def _finish(
         # Weights round twice more, as data half as far again would.
         return fill_runs(marks, weighted_z if sample_weight is None else 1.5 * marks)
 
-    return seldom(reached.at < stop, continue_by_string, values)
+    return apply_if(reached.at < stop, continue_by_string, values)
 
 
 def divergence(flow: Array) -> Array:

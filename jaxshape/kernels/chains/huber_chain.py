@@ -17,7 +17,7 @@ from jaxshape.kernels.chains.taut_string import lam_after
 from jaxshape.kernels.sequences.queues import IntervalHeap, Item, SortedRing, Span
 from jaxshape.kernels.sequences.sums import CompensatedSum, or_ones, weight_at
 from jaxshape.kernels.xla.batching import one_at_a_time
-from jaxshape.kernels.xla.loops import Workspace, native, pick, read, seldom
+from jaxshape.kernels.xla.loops import Workspace, apply_if, native, pick, read
 from jaxshape.kernels.xla.platforms import on_accelerators
 
 # About 2·edge_lam / threshold kinks are alive at a time. Past this many, a heap takes over.
@@ -54,7 +54,7 @@ def huber_chain(
         rough, _ = program(queue=SortedRing, capacity=1 << (enough - 1).bit_length())
     else:
         rough, is_finished = program(queue=SortedRing, capacity=USUAL_KINKS)
-        rough = seldom(
+        rough = apply_if(
             ~is_finished, lambda _: program(queue=IntervalHeap, capacity=enough)[0], rough
         )
     return _polish(rough, weighted_z, sample_weight, edge_lam, threshold, reach)

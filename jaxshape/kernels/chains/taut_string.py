@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.sequences.sums import CompensatedSum
-from jaxshape.kernels.xla.loops import LONG_ARRAY, Workspace, native, read, seldom
+from jaxshape.kernels.xla.loops import LONG_ARRAY, Workspace, apply_if, native, read
 
 # Hulls seldom outgrow this many corners, and clearing room for all costs more than solving.
 USUAL_CORNERS = 2**15
@@ -63,7 +63,7 @@ def taut_string(
                 *state, weighted_z, sample_weight, edge_lam, stop, capacity=capacity
             )
 
-        return seldom(start.at < stop, resume, (marks, start))
+        return apply_if(start.at < stop, resume, (marks, start))
 
     enough = 1 << (2 * weighted_z.size + 4).bit_length()
     if enough > USUAL_CORNERS:

@@ -85,7 +85,7 @@ def pick(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def seldom(condition: Array, step: Callable[[T], T], state: T) -> T:
+def apply_if(condition: Array, step: Callable[[T], T], state: T) -> T:
     """`step(state)` if `condition` holds. Otherwise it costs no copy, unlike `cond` or `where`."""
     return Workspace().when(condition, step, state)
 

@@ -10,8 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxshape import checks
+from jaxshape.kernels.xla.tracing import traced
 from jaxshape.learning.penalty import Penalty
-from jaxshape.learning.training.tracing import traced
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.status import Status
@@ -55,7 +55,7 @@ class Objective(NamedTuple):
         return self.evaluate(w)[0]
 
 
-def pose(
+def checked_objective(
     loss: Callable[..., Array],
     args: tuple,
     F: SetFunction,

@@ -17,7 +17,7 @@ from jaxshape.learning.training.proximal_updates import (
     bounded_update,
     prox_with_labels,
 )
-from jaxshape.meshes import alike, split_like, whole
+from jaxshape.meshes import replicated, split_like, varying_like
 from jaxshape.proximal.problem import Bounds, Problem, checked_bounds
 from jaxshape.set_functions.base import require_set_function
 
@@ -275,7 +275,7 @@ def _initial_state(F: Any, params: Any) -> ProximalState:
 def _singletons(leaf: Any) -> Array:
     labels = jnp.arange(jnp.size(leaf), dtype=jnp.int32).reshape(jnp.shape(leaf))
     # The state must have the type that a step returns, to be carried through a loop.
-    return alike(split_like(labels, leaf), leaf)
+    return varying_like(split_like(labels, leaf), leaf)
 
 
 def _apply(
@@ -325,7 +325,7 @@ def _leaf_step(
 ) -> tuple[Array, Array]:
     """The update of one leaf with the prox included, and its new labels."""
     given = jnp.asarray(leaf)
-    leaf, update, labels, metric = map(whole, (given, update, labels, metric))
+    leaf, update, labels, metric = map(replicated, (given, update, labels, metric))
     dtype = checks.working_type(leaf)
     before, move = (jnp.asarray(array, dtype).reshape(-1) for array in (leaf, update))
     rate, lam, l1 = (jnp.asarray(value, dtype) for value in (rate, penalty.lam, penalty.l1))

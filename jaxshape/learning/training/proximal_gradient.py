@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.learning.stopping import MAX_STEPS, checked_tol
-from jaxshape.learning.training.objective import Fit, Objective, checked_step, pose
+from jaxshape.learning.training.objective import Fit, Objective, checked_objective, checked_step
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Bounds
 from jaxshape.proximal.reduction import solve
@@ -91,7 +91,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
             >>> [round(value, 3) for value in fit.w.tolist()]
             [1.0, 3.0]
         """
-        objective, start = pose(loss, args, F, w0, lam, l1, bounds)
+        objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
         steps = checks.step_limit(max_steps)
         tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
         choose(F, False, method)  # Refuses an unknown name.

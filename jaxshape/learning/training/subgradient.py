@@ -12,9 +12,15 @@ from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.xla.loops import pick
+from jaxshape.kernels.xla.tracing import traced
 from jaxshape.learning.stopping import checked_tol
-from jaxshape.learning.training.objective import Fit, Objective, checked_step, flat_loss, pose
-from jaxshape.learning.training.tracing import traced
+from jaxshape.learning.training.objective import (
+    Fit,
+    Objective,
+    checked_objective,
+    checked_step,
+    flat_loss,
+)
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.status import Status, first_status
@@ -67,7 +73,7 @@ def subgradient_descent(
         >>> [round(value, 1) for value in fit.w.tolist()]
         [1.0, 3.0]
     """
-    objective, start = pose(loss, args, F, w0, lam, l1, bounds)
+    objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
     checks.require("lam", objective.penalty.lam, lambda a: a < jnp.inf, "it must be finite here")
     checks.require_choice("schedule", schedule, tuple(POWERS))
     steps = checks.step_limit(max_steps)

@@ -11,7 +11,7 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.learning.training import parameter_trees as trees
 from jaxshape.learning.training.optimizers import ProximalState
-from jaxshape.meshes import split_like, whole
+from jaxshape.meshes import replicated, split_like
 
 
 def exact_params(params: Any, state: Any) -> Any:
@@ -61,8 +61,8 @@ def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
     def tie(path: trees.Path, leaf: Any) -> Any:
         if path not in labels:
             return leaf
-        firsts = first_members(whole(labels[path]).reshape(-1))
-        values = jnp.ravel(whole(leaf))
+        firsts = first_members(replicated(labels[path]).reshape(-1))
+        values = jnp.ravel(replicated(leaf))
         tied = values[firsts]
         if checks.is_concrete(tied) and _differ_beyond_rounding(values, tied):
             warnings.warn(

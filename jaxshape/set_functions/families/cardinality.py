@@ -15,7 +15,7 @@ from jaxshape.kernels.segments.isotonic import best_prefixes, isotonic
 from jaxshape.kernels.sequences.runs import first_members, number_blocks, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending, unsort
 from jaxshape.kernels.sequences.sums import running_sums
-from jaxshape.kernels.xla.loops import seldom
+from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import (
@@ -246,7 +246,7 @@ class Cardinality(
         w = isotonic(z - shrinkage, None, z, None if self.length is None else self._is_real())
         # Increments that are concave only up to rounding must not split a tie of z.
         is_split = jnp.any((z[1:] == z[:-1]) & (w[1:] != w[:-1]) & self._is_real()[1:])
-        w = seldom(is_split, lambda w: w[first_members(number_runs(run_starts(z)))], w)
+        w = apply_if(is_split, lambda w: w[first_members(number_runs(run_starts(z)))], w)
         scaled_dual, w = unsort(shrinkage + ((z - shrinkage) - w), order), unsort(w, order)
         return w if self.length is None else jnp.where(self._is_real(), w, weighted_z), scaled_dual
 

@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape.learning.training.tracing import traced
+from jaxshape.kernels.xla.tracing import traced
 
 F, Z, W = js.chain(4), np.array([4.0, 0, 3, 1]), [3.25, 1.5, 1.625, 1.625]
 START = np.zeros(4)
