@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxshape.compatibility import restore_moved_names as _restore_moved_names
-from jaxshape.learning.models.cross_validation import CrossValidation
+from jaxshape.learning.models.choosing.cross_validation import CrossValidation
 from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import RegressionPath, regress_path
 from jaxshape.learning.models.regression import regress

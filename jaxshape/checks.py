@@ -161,6 +161,13 @@ def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], rule: str
         raise ValueError(f"{name}{index} is {values[place]}, but {rule}.")
 
 
+def require_finite(name: str, array: Numbers, dtype: np.dtype) -> None:
+    """`array` must stay finite when it is rounded to `dtype`."""
+    rule = f"it must be finite in {dtype}: drop or fill in missing values"
+    with np.errstate(over="ignore"):
+        require(name, array, lambda a: np.isfinite(a.astype(dtype, copy=False)), rule)
+
+
 def finite(name: str, value: Any, shape: tuple[int, ...], dtype: Any = None) -> Any:
     array = floats(name, shaped(name, value, shape), dtype)
     require(name, array, np.isfinite, f"it must be a finite {array.dtype}")

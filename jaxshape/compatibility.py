@@ -11,8 +11,11 @@ from types import ModuleType
 # old module: {module today: names, as `old=new` where they differ}
 MOVED = {
     "kernels.residual_graph": {"kernels.flows.edges": "Edges"},
-    "learning.cross_validation": {"learning.models.cross_validation": "CrossValidation"},
+    "learning.cross_validation": {"learning.models.choosing.cross_validation": "CrossValidation"},
     "learning.denoise": {"learning.signals.denoise": "Denoised denoise"},
+    "learning.models.cross_validation": {
+        "learning.models.choosing.cross_validation": "CrossValidation"
+    },
     "learning.objective": {"learning.training.objective": "Fit"},
     "learning.optimizers": {
         "learning.training.optimizers": "ProximalState proximal_adam proximal_sgd proximal_step",

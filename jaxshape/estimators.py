@@ -1,15 +1,20 @@
 """scikit-learn estimators, which the `sklearn` extra installs. They compute in float64."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
+from jaxshape.arrays import Data
+from jaxshape.learning.losses.links import LINKS
+from jaxshape.learning.losses.table import LOSSES
+from jaxshape.learning.models.reading.problem import ModelOptions
+from jaxshape.learning.models.reading.targets import task_shape
 from jaxshape.learning.models.regression import Regression, fit_model
-from jaxshape.learning.models.tasks import count_tasks
 from jaxshape.learning.signals.clustering import convex_clustering
 from jaxshape.learning.stopping import MAX_STEPS
+from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.cardinality import pairwise
 from jaxshape.set_functions.families.chain import chain
@@ -20,6 +25,7 @@ try:
     from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.model_selection import check_cv
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -29,21 +35,23 @@ except ImportError as error:
 
 __all__ = ["ConvexClustering", "ShapeClassifier", "ShapeRegressor"]
 
+TARGET_LOSSES = tuple(name for name, loss in LOSSES.items() if not loss.is_classifier)
 PENALTIES = {"chain": chain, "pairwise": pairwise}
-READING: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}
+READING: dict[str, object] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}
+PenaltyChoice = str | SetFunction | Callable[[int], SetFunction]
 
 
 class _ShapeModel(BaseEstimator):
     def __init__(
         self,
-        penalty: Any = "chain",
+        penalty: PenaltyChoice = "chain",
         lam: float | None = None,
         *,
-        l1: Any = 0.0,
-        bounds: Any = None,
+        l1: Data = 0.0,
+        bounds: Bounds | None = None,
         fit_intercept: bool = True,
-        lams: Any = None,
-        cv: Any = 5,
+        lams: Data = None,
+        cv: Data = 5,
         tol: float | None = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
@@ -57,12 +65,12 @@ class _ShapeModel(BaseEstimator):
         self.tol = tol
         self.max_steps = max_steps
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _folds(self, X: Any, y: np.ndarray) -> Any:
+    def _folds(self, X: Data, y: np.ndarray) -> Data:
         """A number, or else a list, since a generator would serve one class only."""
         if self.lam is not None or self.cv is None or isinstance(self.cv, int | np.integer):
             return self.cv or 5
@@ -85,29 +93,28 @@ class _ShapeModel(BaseEstimator):
             )
         return F
 
-    def _regress(self, F: SetFunction, X: Any, y: np.ndarray, **options: Any) -> Regression:
-        shared = {
-            name: getattr(self, name) for name in ("l1", "bounds", "lams", "tol", "max_steps")
-        }
-        if np.shape(self.l1) == (F.size,):
-            shared["l1"] = np.reshape(self.l1, F.shape)
+    def _regress(
+        self, F: SetFunction, X: Data, y: np.ndarray, loss: str, sample_weight: Data, folds: Data
+    ) -> Regression:
+        l1 = np.reshape(self.l1, F.shape) if np.shape(self.l1) == (F.size,) else self.l1
+        options = ModelOptions(
+            l1, loss, self.fit_intercept, sample_weight, self.bounds, self.tol, self.max_steps
+        )
         with jax.enable_x64(True):
-            model, concerns = fit_model(
-                F, X, y, self.lam, intercept=self.fit_intercept, **shared, **options
-            )
+            model, concerns = fit_model(F, X, y, self.lam, options, folds, self.lams)
         for concern in concerns:
             warnings.warn(concern, ConvergenceWarning, stacklevel=3)
         return jax.tree.map(np.array, model)
 
     def _keep_rows(self, models: list[Regression]) -> None:
         """Fits made in turn become the rows of the fitted attributes."""
-        self.coef_: Any = np.stack([model.w.ravel() for model in models])
-        self.intercept_: Any = np.stack([model.intercept for model in models])
+        self.coef_ = np.stack([model.w.ravel() for model in models])
+        self.intercept_: Data = np.stack([model.intercept for model in models])
         lams = np.stack([model.lam for model in models])
         self.lam_ = float(lams[0]) if len(models) == 1 else lams
-        self.cv_: Any = [model.cv for model in models] if self.lam is None else None
+        self.cv_: object = [model.cv for model in models] if self.lam is None else None
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
         return validate_data(self, X, reset=False, **READING) @ self.coef_.T + self.intercept_
 
@@ -143,15 +150,15 @@ class ShapeRegressor(RegressorMixin, _ShapeModel):
 
     def __init__(
         self,
-        penalty: Any = "chain",
+        penalty: PenaltyChoice = "chain",
         lam: float | None = None,
         *,
         loss: str = "squared",
-        l1: Any = 0.0,
-        bounds: Any = None,
+        l1: Data = 0.0,
+        bounds: Bounds | None = None,
         fit_intercept: bool = True,
-        lams: Any = None,
-        cv: Any = 5,
+        lams: Data = None,
+        cv: Data = 5,
         tol: float | None = None,
         max_steps: int = MAX_STEPS,
     ) -> None:
@@ -159,35 +166,38 @@ class ShapeRegressor(RegressorMixin, _ShapeModel):
         super().__init__(penalty, lam, l1=l1, bounds=bounds, tol=tol, **options)
         self.loss = loss
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.positive_only = (
+            self.loss in TARGET_LOSSES and LOSSES[self.loss].link == "log"
+        )
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShapeRegressor":
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> "ShapeRegressor":
         """Fit to the rows of X, dense or sparse, and return the estimator."""
-        if self.loss not in ("squared", "poisson"):
-            raise ValueError(f'loss is {self.loss!r}, but it must be "squared" or "poisson".')
+        if self.loss not in TARGET_LOSSES:
+            names = " or ".join(f'"{name}"' for name in TARGET_LOSSES)
+            raise ValueError(f"loss is {self.loss!r}, but it must be {names}.")
         rules = {"y_numeric": True, "multi_output": True, **READING}
         X, y = validate_data(self, X, y, ensure_min_samples=1 + (self.lam is None), **rules)
         y = y.toarray() if issparse(y) else y
-        tasks = count_tasks(y)
-        F, y = self._set_function(tasks), y.ravel() if tasks == 1 else y
-        options = {"loss": self.loss, "sample_weight": sample_weight, "folds": self._folds(X, y)}
-        if tasks > 1 and F.size == self.n_features_in_:
-            self._keep_rows([self._regress(F, X, column, **options) for column in y.T])
+        tasks = task_shape(y)
+        F, y = self._set_function(*tasks), y.reshape(len(y), *tasks)
+        options = self.loss, sample_weight, self._folds(X, y)
+        if tasks and F.size == self.n_features_in_:
+            self._keep_rows([self._regress(F, X, column, *options) for column in y.T])
             return self
-        model = self._regress(F, X, y, **options)
-        self.coef_ = model.w.ravel() if tasks == 1 else model.w.T
-        self.intercept_ = float(model.intercept) if tasks == 1 else model.intercept
+        model = self._regress(F, X, y, *options)
+        self.coef_ = np.reshape(model.w, (-1, *tasks)).T
+        self.intercept_ = model.intercept if tasks else float(model.intercept)
         self.lam_, self.cv_ = float(model.lam), model.cv
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The expected target of each row."""
-        scores = self._scores(X)
-        return np.exp(scores) if self.loss == "poisson" else scores
+        scores: Data = self._scores(X)
+        return np.asarray(LINKS[LOSSES[self.loss].link].mean(scores))
 
 
 class ShapeClassifier(ClassifierMixin, _ShapeModel):
@@ -210,33 +220,33 @@ class ShapeClassifier(ClassifierMixin, _ShapeModel):
         ['yes']
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ShapeClassifier":
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> "ShapeClassifier":
         """Fit to the rows of X, dense or sparse, and return the estimator."""
         X, y = validate_data(self, X, y, **READING)
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if self.classes_.size < 2:
             raise ValueError("y holds one class only, but a classifier needs two.")
-        options = {"loss": "logistic", "sample_weight": sample_weight, "folds": self._folds(X, y)}
+        options = "logistic", sample_weight, self._folds(X, y)
         F, is_binary = self._set_function(), self.classes_.size == 2
         self._keep_rows(
-            [self._regress(F, X, y == label, **options) for label in self.classes_[is_binary:]]
+            [self._regress(F, X, y == label, *options) for label in self.classes_[is_binary:]]
         )
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Data) -> np.ndarray:
         """The log odds of each class against the rest, or of the second of two."""
         scores = self._scores(X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
         """The probability of each class, with a sum of 1 in each row."""
         scores = self.decision_function(X)
         if scores.ndim == 1:
             return expit(np.stack([-scores, scores], axis=1))
         return softmax(log_expit(scores), axis=1)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         """The likeliest label of each row."""
         scores = self.decision_function(X)
         return self.classes_[
@@ -273,7 +283,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         self.lam = lam
         self.neighbors = neighbors
 
-    def fit(self, X: Any, y: Any = None) -> "ConvexClustering":
+    def fit(self, X: Data, y: object = None) -> "ConvexClustering":
         """Cluster the rows of X, and return the estimator. y is ignored."""
         X = validate_data(self, X, dtype=np.float64)
         found = convex_clustering(X, self.n_clusters, self.lam, neighbors=self.neighbors)

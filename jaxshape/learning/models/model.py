@@ -1,7 +1,8 @@
 """A fitted linear model."""
 
 import dataclasses
-from typing import Any
+import math
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,12 @@ from jax.typing import ArrayLike
 from jaxshape import checks
 from jaxshape.arrays import column_names
 from jaxshape.kernels.xla.precision import dot
-from jaxshape.learning.models import design, labels
-from jaxshape.learning.models.cross_validation import CrossValidation
-from jaxshape.learning.models.matrices import SparseMatrix, TaskMatrix
+from jaxshape.learning.losses import labels
+from jaxshape.learning.losses.links import LINKS
+from jaxshape.learning.models.choosing.cross_validation import CrossValidation
+from jaxshape.learning.models.reading.centring import measured_from
+from jaxshape.learning.models.reading.design import read_design
+from jaxshape.learning.models.solving.matrices import SparseMatrix
 from jaxshape.status import Status
 
 
@@ -50,9 +54,16 @@ class Regression:
     columns: tuple | None = None
     # The mean row of X and the score there. Scores measured from it lose nothing to an offset.
     _centre: tuple[Array, Array] | None = dataclasses.field(default=None, repr=False)
-    _is_poisson: bool = dataclasses.field(default=False, repr=False)
+    # A key of LINKS. By default, the identity, or the logit if there are classes.
+    _link: str | None = dataclasses.field(default=None, repr=False)
     # Whether the last axis of w, and the only one of the intercept, runs over tasks.
     _has_tasks: bool = dataclasses.field(default=False, repr=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickles of format 2 have this flag in place of the link.
+        if state.pop("_is_poisson", False):
+            state["_link"] = "log"
+        vars(self).update(state)
 
     @property
     def converged(self) -> Array:
@@ -66,39 +77,35 @@ class Regression:
                 "X has other columns than in the fit, or another order of them. "
                 "Pass X[list(model.columns)]."
             )
-        X = design.read_design(X, self.w.shape[:-1] if self._has_tasks else self.w.shape)
-        w = jnp.asarray(self.w) if self._has_tasks else jnp.asarray(self.w).reshape(-1)
-        if isinstance(X, SparseMatrix):
-            rows = dataclasses.replace(X, entries=checks.floats("X", X.entries, w.dtype))
-            if self._has_tasks:
-                scores = TaskMatrix(rows, w.shape[1], w.size).times(w.reshape(-1))
-                return scores.reshape(w.shape[1], -1).T + self._for_each_row(self.intercept)
-            return rows.times(w) + self.intercept
-        if self._centre is None:
-            return dot(checks.floats("X", X, w.dtype), w) + self._for_each_row(self.intercept)
-        centre, stored = (jnp.asarray(part, w.dtype) for part in self._centre)
-        score = _score_at(centre[0], w, self.intercept, stored)
-        return dot(design.measured_from(centre, X), w) + self._for_each_row(score)
+        split = self.w.ndim - self._has_tasks
+        rows, tasks = read_design(X, self.w.shape[:split]), self.w.shape[split:]
+        W, intercept = jnp.reshape(self.w, (-1, math.prod(tasks))), self.intercept
+        if isinstance(rows, SparseMatrix):
+            rows = dataclasses.replace(rows, entries=checks.floats("X", rows.entries, W.dtype))
+            scores = jax.jit(SparseMatrix.times)(rows, W).T
+        elif self._centre is None:
+            scores = dot(checks.floats("X", rows, W.dtype), W)
+        else:
+            centre, stored = (jnp.asarray(part, W.dtype) for part in self._centre)
+            intercept = _score_at(centre[0], W, intercept, stored)
+            scores = dot(measured_from(centre, rows), W)
+        return (scores + jnp.reshape(intercept, (1, -1))).reshape(len(scores), *tasks)
 
     def predict(self, X: ArrayLike) -> Array:
         """Xw + b, or its exponential for the Poisson loss, or the likelier logistic label."""
         scores = self.decision_function(X)
-        if self._is_poisson:
-            return jnp.exp(scores)
-        return scores if self.classes is None else labels.decode(self.classes, scores > 0)
+        if self.classes is None:
+            return LINKS[self._link or "identity"].mean(scores)
+        return labels.decode(self.classes, scores > 0)
 
     def predict_proba(self, X: ArrayLike) -> Array:
         """The probability of the label `classes[1]`: one number for each row."""
         if self.classes is None:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
-        return jax.nn.sigmoid(self.decision_function(X))
-
-    def _for_each_row(self, intercept: Array) -> Array:
-        """With an axis for the rows, since a user may forbid implicit rank promotion."""
-        return jnp.reshape(intercept, (1, -1)) if self._has_tasks else intercept
+        return LINKS[self._link or "logit"].mean(self.decision_function(X))
 
 
-_STATIC = "columns", "_is_poisson", "_has_tasks"
+_STATIC = "columns", "_link", "_has_tasks"
 _CHILDREN = tuple(f.name for f in dataclasses.fields(Regression) if f.name not in _STATIC)
 
 
@@ -112,7 +119,7 @@ def _flatten(model: Regression) -> tuple[list, tuple]:
     return keyed, (static, *(getattr(model, name) for name in _STATIC))
 
 
-def _unflatten(static: tuple, children: Any) -> Regression:
+def _unflatten(static: tuple, children: Iterable) -> Regression:
     fields, (classes, *others) = dict(zip(_CHILDREN, children, strict=True)), static
     if classes is not None:
         fields["classes"] = np.array(*classes)

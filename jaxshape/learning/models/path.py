@@ -1,19 +1,24 @@
 """The coefficients of a linear model down a grid of lam."""
 
+import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape.arrays import is_concrete, namespace, on_device, on_host
-from jaxshape.learning.models import driving, lam_grid
-from jaxshape.learning.models.derivative import fit
-from jaxshape.learning.models.newton import Start
-from jaxshape.learning.models.posing import Posed, posed
-from jaxshape.learning.models.separation import advice, find_separation, no_minimum
+from jaxshape import checks
+from jaxshape.arrays import Numbers, on_device, on_host, where
+from jaxshape.learning import driver
+from jaxshape.learning.models.choosing import lam_grid
+from jaxshape.learning.models.choosing.progress import show_progress
+from jaxshape.learning.models.concerns import concerns_of_path
+from jaxshape.learning.models.reading.problem import ModelOptions, read_problem
+from jaxshape.learning.models.solving.derivative import fit
+from jaxshape.learning.models.solving.problem import RegressionProblem, Solution, Start
+from jaxshape.learning.models.solving.separation import find_separation
 from jaxshape.learning.stopping import MAX_STEPS
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.balance import require_balanced
@@ -77,67 +82,39 @@ def regress_path(
         >>> np.asarray(path.coefficients).round(3).tolist()
         [[2.0, 2.0], [1.0, 3.0]]
     """
-    with posed(
-        F,
-        X,
-        y,
-        others=lams,
-        loss=loss,
-        intercept=intercept,
-        sample_weight=sample_weight,
-        l1=l1,
-        bounds=bounds,
-        tol=tol,
-        max_steps=max_steps,
-    ) as problem:
-        data, penalty, settings = problem[:3]
-
-        def fit_at(start: Start, point: Any) -> tuple[Start, Any]:
-            lam, is_separated = point
-            most = namespace(is_separated, on_host(settings.max_steps)).where(
-                is_separated, 0, settings.max_steps
-            )
-            found = fit(data, penalty._replace(lam=lam), settings._replace(max_steps=most), start)
-            if progress and problem.is_eager:
-                driving.show_progress(lam, f"{found.steps} steps")
-            return found.next_start, found
-
-        start = problem.cold_start
+    options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps)
+    with read_problem(F, X, y, options, lams) as (problem, layout):
         if lams is None:
-            require_balanced(penalty.F)
-            infinite = np.full(1, np.inf, start.w.dtype)
-            is_separated = _are_separated(problem, infinite).repeat(lam_grid.GRID_SIZE)
-            flat = on_host(fit_at(start, (infinite[0], is_separated[0]))[1])
-            top = on_host(lam_grid.least_flat_lam(penalty, settings.metric, flat))
-            grid = lam_grid.lay_out(top[None])[0][lam_grid.TOP :][: lam_grid.GRID_SIZE]
-            start = start._replace(w=jax.lax.stop_gradient(flat.next_start.w))
-        else:
-            grid = lam_grid.checked_lams(lams, start.w.dtype)
-            is_separated = _are_separated(problem, grid)
-        fits = driving.scan(fit_at, start, (grid, is_separated), problem.is_eager)
-        blank = namespace(is_separated).where(is_separated, np.nan, 0).astype(fits.w.dtype)
-        intercepts = fits.intercept + (blank if data.tasks == 1 else blank[:, None])
-        w, intercepts, _ = problem.restored(fits.w + blank[:, None], intercepts)
-        converged = fits.status == 0
-        if is_concrete(converged) and not converged.all():
-            last = fits.w[converged.argmin()]
-            cause = no_minimum(loss) if is_separated.any() else advice(data, penalty, last)
-            count = f"{np.sum(~converged)} of {len(grid)}"
-            message = f"regress_path stopped short at {count} values of lam. {cause}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return on_device(RegressionPath(grid.astype(problem.dtype), w, intercepts, converged))
+            require_balanced(problem.penalty.F)
+        given = None if lams is None else lam_grid.checked_lams(lams, problem.data.y.dtype)
+        grid, is_separated, fits = _fit_along(problem, given, progress)
+        for concern in concerns_of_path(problem, is_separated, fits):
+            warnings.warn(concern, RuntimeWarning, stacklevel=2)
+        w, b = (where(is_separated[:, None], np.nan, a) for a in (fits.w, fits.intercept))
+        w, intercepts = layout.coefficients(w), layout.intercepts(w, b)[0]
+    return on_device(RegressionPath(grid.astype(layout.dtype), w, intercepts, fits.status == 0))
 
 
-def _are_separated(problem: Posed, lams: Any) -> Any:
-    """Whether each lam has no minimum. Only lam > 0 and lam = 0 differ, so two tests serve all."""
-    data, penalty = problem[:2]
-    if data.loss == "squared":
-        return np.zeros(len(lams), bool)
-    is_positive = lams > 0
-    ends = namespace(lams).stack([is_positive.all(), is_positive.any()]).astype(lams.dtype)
-    found = driving.each(
-        lambda lam: find_separation(data, penalty._replace(lam=lam)).is_found,
-        np.unique(ends) if is_concrete(ends) else ends,
-        problem.is_eager,
-    )
-    return namespace(found, lams).where(is_positive, found[-1], found[0])
+def _fit_along(
+    problem: RegressionProblem, lams: Numbers | None, progress: bool
+) -> tuple[Numbers, Numbers, Solution]:
+    """The given or the default lams, whether each has no minimum, and the fit at each."""
+    start = problem.cold_start
+    # Only lam > 0 and lam = 0 differ in their separation, so two tests serve all.
+    penalised = free = on_host(find_separation(problem))
+    if lams is not None and not checks.is_known(lams[-1] > 0):
+        free = on_host(find_separation(problem.at(start.lam)))
+
+    def fit_at(start: Start, lam: Numbers) -> tuple[Start, Solution]:
+        separation = jax.tree.map(functools.partial(where, lam > 0), penalised, free)
+        found = fit(problem.at(lam), separation, start)
+        if progress:
+            show_progress(lam, "{} steps", found.steps)
+        return found.next_start, found
+
+    if lams is None:
+        flat = lax.stop_gradient(fit_at(start, np.asarray(np.inf, start.w.dtype))[1])
+        top = on_host(lam_grid.least_flat_lam(problem.penalty, problem.metric, flat))
+        lams, start = lam_grid.default_lams(top), start._replace(w=flat.next_start.w)
+    is_separated = where(lams > 0, penalised.is_found, free.is_found)
+    return lams, is_separated, driver.scan(fit_at, start, lams, (problem, penalised, free))

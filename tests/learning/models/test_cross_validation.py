@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape.learning.models.folds import random_folds
+from jaxshape.learning.models.reading.folds import random_folds
 from tests import reference
 
 F = js.chain(4)

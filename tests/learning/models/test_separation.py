@@ -9,11 +9,13 @@ from scipy.optimize import linprog, nnls
 from sklearn.datasets import load_iris
 
 import jaxshape as js
+from jaxshape.learning.losses.logistic import Logistic
 from jaxshape.learning.models import path
-from jaxshape.learning.models.datafit import DataTerm
-from jaxshape.learning.models.matrices import DenseMatrix
-from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
-from jaxshape.learning.models.separation import find_separation
+from jaxshape.learning.models.solving.data_term import DataTerm
+from jaxshape.learning.models.solving.matrices import DenseMatrix
+from jaxshape.learning.models.solving.nonnegative_least_squares import nonnegative_least_squares
+from jaxshape.learning.models.solving.problem import RegressionProblem
+from jaxshape.learning.models.solving.separation import find_separation
 from jaxshape.learning.penalty import Penalty
 
 F = js.chain(4)
@@ -92,14 +94,11 @@ def test_directed_and_disconnected_graphs_match_a_linear_program(dtype, rng):
         y = 1.0 * (scores > np.median(scores))
         lam, l1 = draw % 5 > 0, rng.random(p) < 0.1
         arrays = table - table.mean(axis=0), y, np.full(n, 1 / n), lam, l1
-        *parts, lam, l1 = (jnp.asarray(a, dtype) for a in arrays)
+        centred, labels, weights, lam, l1 = (jnp.asarray(a, dtype) for a in arrays)
         verdicts.append(is_separated(table, y, np.nonzero(matrix * float(lam)), l1))
-        assert (
-            find_separation(
-                DataTerm(DenseMatrix(parts[0].T), *parts[1:], "logistic", True), Penalty(G, lam, l1)
-            ).is_found
-            == verdicts[-1]
-        )
+        data = DataTerm(DenseMatrix(centred.T), labels[None], weights, Logistic(), True)
+        problem = RegressionProblem(data, Penalty(G, lam, l1), 0, 0, None)
+        assert find_separation(problem).is_found == verdicts[-1]
     assert 20 < sum(verdicts) < 70
 
 

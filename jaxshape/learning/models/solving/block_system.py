@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxshape.kernels.xla.precision import dot
-from jaxshape.learning.models.datafit import DataTerm
+from jaxshape.kernels.xla.precision import dot, inner
+from jaxshape.learning.models.solving.data_term import DataTerm
 
 MOST_GROUPS = 96
 
 
 class BlockSystem(NamedTuple):
     data: DataTerm
-    roots: Array
+    root_curvatures: Array
     labels: Array
     inverses: Array  # for each element, 1 / the metric's sum over its block, or 0 if it is held
     groups: Array
@@ -30,11 +30,17 @@ class BlockSystem(NamedTuple):
 
     @staticmethod
     def of(
-        data: DataTerm, roots: Array, metric: Array, labels: Array, is_free: Array, width: Array
+        data: DataTerm,
+        root_curvatures: Array,
+        metric: Array,
+        labels: Array,
+        is_free: Array,
+        has_data: Array,
     ) -> "BlockSystem":
-        """Hidden nodes may follow in `labels` and `is_free`. From `width` on, w is padding."""
+        """Hidden nodes may follow in `labels` and `is_free`."""
         labels, is_free = labels[: metric.size], is_free[: metric.size]
-        is_free &= jnp.arange(metric.size, dtype=jnp.int32) < width
+        # A block whose columns are all zero has no part in the system, and would take up a group.
+        is_free &= jnp.zeros_like(has_data).at[labels].max(has_data)[labels]
         most = min(MOST_GROUPS, labels.size)
         totals = jnp.zeros_like(metric).at[labels].add(jnp.where(is_free, metric, 0))
         ranks = jnp.cumsum(totals > 0, dtype=jnp.int32)
@@ -43,9 +49,10 @@ class BlockSystem(NamedTuple):
         groups = (share * (ranks[labels] - 1).astype(metric.dtype)).astype(jnp.int32)
         groups = jnp.where(is_free, groups, most)
         weights = jnp.zeros(most + 1, metric.dtype).at[groups].add(metric)[:most]
-        sums = data.whitened(roots, data.X.group_sums(groups, most))
+        sums = data.group_sums(root_curvatures, groups, most)
         inverses = jnp.where(is_free, 1 / totals[labels], 0)
-        return BlockSystem(data, roots, labels, inverses, groups, weights, sums, dot(sums, sums.T))
+        gram = dot(sums, sums.T)
+        return BlockSystem(data, root_curvatures, labels, inverses, groups, weights, sums, gram)
 
     def averaged(self, gradient: Array) -> Array:
         """P·gradient / metric."""
@@ -53,24 +60,27 @@ class BlockSystem(NamedTuple):
         return totals[self.labels] * self.inverses
 
     def hessian_times(self, w: Array) -> Array:
-        return self.data.transposed_times(self.roots, self.data.times(self.roots, w))
+        scales = self.root_curvatures
+        return self.data.transposed_times(scales, self.data.times(scales, w))
 
     def solve_dual(self, step_size: Array, v: Array, tol: float, most_steps: int) -> Array:
         """(I + step_size·A P Aᵀ / metric)⁻¹ v."""
-        data, roots, coarse = self.data, self.roots, self._factored(self.group_weights / step_size)
+        data, scales = self.data, self.root_curvatures
+        coarse = self._factored(self.group_weights / step_size)
 
         def matrix(v: Array) -> Array:
-            return v + step_size * data.times(roots, self.averaged(data.transposed_times(roots, v)))
+            move = self.averaged(data.transposed_times(scales, v))
+            return v + step_size * data.times(scales, move)
 
         def by_woodbury(v: Array) -> Array:
-            return v - dot(coarse(dot(self.sums, v)), self.sums)
+            return v - dot(coarse(dot(self.sums, v.reshape(-1))), self.sums).reshape(v.shape)
 
         return _conjugate_gradients(matrix, by_woodbury, v, tol, most_steps)
 
     def solve_primal(self, slope: Array, tol: float, most_steps: int) -> Array:
         """The w in the range of P with P AᵀA w = P·slope, for a metric of ones."""
         coarse, most = self._factored(0 * self.group_weights), self.group_weights.size
-        squares = self.averaged(self.data.column_curvatures(self.roots))
+        squares = self.averaged(self.data.column_curvatures(self.root_curvatures))
         # Within groups that hold several blocks, the diagonal stands in for the Hessian.
         fine = jnp.where(squares > 0, 1 / squares, 0)
 
@@ -97,6 +107,14 @@ class BlockSystem(NamedTuple):
         return lambda totals: cho_solve((factor, True), totals)
 
 
+class _Descent(NamedTuple):
+    steps: Array
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array  # of the last residual, in the preconditioner's norm
+
+
 def _conjugate_gradients(
     matrix: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
@@ -106,19 +124,20 @@ def _conjugate_gradients(
 ) -> Array:
     """Unlike JAX's own, this applies each operator in one place, which halves what is compiled."""
 
-    def step(state: tuple) -> tuple:
-        steps, x, residual, direction, before = state
-        preconditioned = precondition(residual)
-        now = dot(residual, preconditioned)
-        direction = preconditioned + now / before * direction
+    def step(last: _Descent) -> _Descent:
+        preconditioned = precondition(last.residual)
+        size = inner(last.residual, preconditioned)
+        direction = preconditioned + size / last.size * last.direction
         image = matrix(direction)
-        curvature = dot(direction, image)
-        length = jnp.where(curvature > 0, now / curvature, 0)
-        steps = jnp.where(length > 0, steps + 1, most_steps)
-        return steps, x + length * direction, residual - length * image, direction, now
+        curvature = inner(direction, image)
+        length = jnp.where(curvature > 0, size / curvature, 0)
+        steps = jnp.where(length > 0, last.steps + 1, most_steps)
+        x, residual = last.x + length * direction, last.residual - length * image
+        return _Descent(steps, x, residual, direction, size)
 
-    def goes_on(state: tuple) -> Array:
-        return (state[0] < most_steps) & (dot(state[2], state[2]) > tol**2 * (dot(target, target)))
+    def goes_on(last: _Descent) -> Array:
+        is_far = inner(last.residual, last.residual) > tol**2 * inner(target, target)
+        return (last.steps < most_steps) & is_far
 
-    start = jnp.int32(0), 0 * target, target, 0 * target, jnp.ones((), target.dtype)
-    return lax.while_loop(goes_on, step, start)[1]
+    start = _Descent(jnp.int32(0), 0 * target, target, 0 * target, jnp.ones((), target.dtype))
+    return lax.while_loop(goes_on, step, start).x

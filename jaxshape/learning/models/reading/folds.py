@@ -3,60 +3,62 @@
 import functools
 import math
 import numbers
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape import checks
-from jaxshape.arrays import namespace, on_host
+from jaxshape import arrays, checks
+from jaxshape.arrays import Data, Numbers, on_host
+from jaxshape.learning.models.reading.design import padded
+from jaxshape.learning.models.reading.problem import Layout
+from jaxshape.learning.models.solving.problem import Folds, RegressionProblem
 from jaxshape.padding import shared_size
 
 
-class Folds(NamedTuple):
-    """How often each fold, in a row of its own, trains on each row and tests on it."""
-
-    train: Any
-    test: Any
-
-
 def read_folds(
-    folds: Any, X: Any, given_y: Any, y: Any, is_stratified: bool, key: Array | None
+    folds: Data, key: Array | None, X: Data, y: Data, problem: RegressionProblem, layout: Layout
 ) -> Folds:
-    """From a number, a scikit-learn splitter, or pairs of indices."""
+    """From a number, a scikit-learn splitter, or pairs of indices. X and y are for a splitter."""
+    rows, weights = len(layout.y), layout.weights
     if isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0:
-        held_out = random_folds(folds, y if y.ndim == 1 else y[:, 0], is_stratified, key)
-        return Folds(~held_out, held_out)
-    if hasattr(folds, "split"):
-        # A splitter sees the data as the user gave them, unless they are traced.
-        rows = X if checks.is_concrete(X) else np.zeros((len(y), 1))
-        folds = folds.split(rows, given_y) if checks.is_concrete(given_y) else folds.split(rows)
-    pairs = [_counts(index, pair, len(y)) for index, pair in enumerate(folds)]
-    if not pairs:
-        raise ValueError(
-            "folds is empty. If it is a generator that was used before, make it a list."
-        )
-    return Folds(*np.stack(pairs, axis=1))
+        held_out = random_folds(folds, layout.y[:, 0], problem.data.loss.is_classifier, key)
+        counts = [~held_out, held_out]
+    else:
+        if hasattr(folds, "split"):
+            seen = X if arrays.is_concrete(X) else np.zeros((rows, 1))
+            folds = folds.split(seen, y) if arrays.is_concrete(y) else folds.split(seen)
+        pairs = [_counts(index, pair, rows) for index, pair in enumerate(folds)]
+        if not pairs:
+            raise ValueError("folds is empty. If it is a generator used before, make it a list.")
+        counts = list(np.stack(pairs, axis=1))
+    count = len(counts[0]) + 1
+    train, test = (
+        weights[None] * padded(times.astype(weights.dtype), (count, rows), in_last_fold)
+        for times, in_last_fold in zip(counts, (1, 0), strict=True)
+    )
+    if checks.is_known(~(has_rows := train.any(axis=1)).all()):
+        raise ValueError(f"sample_weight is zero on all training rows of fold {has_rows.argmin()}.")
+    if checks.is_known(~test.any()):
+        raise ValueError("sample_weight is zero on the test rows of every fold.")
+    shape = count, problem.data.weights.size
+    return Folds(padded(train / train.sum(axis=1, keepdims=True), shape), padded(test, shape))
 
 
-def random_folds(folds: Any, y: Any, is_stratified: bool, key: Array | None) -> Any:
+def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None) -> Numbers:
     """A mask of shape (folds, rows) of the rows that each fold holds out.
 
     If `is_stratified`, y holds 0 and 1, and every fold gets its share of both.
     """
-    is_scarce = False
-    if is_stratified and checks.is_concrete(y):
-        is_scarce = not 2 <= np.count_nonzero(np.asarray(y)) <= y.size - 2
-    if y.size < 2 or is_scarce:
+    if y.size < 2 or (is_stratified and checks.is_known((y.sum() < 2) | (y.sum() > y.size - 2))):
         raise ValueError("Cross-validation needs two rows, and two of each class. Pass lam.")
     folds = min(checks.count("folds", folds, least=2), y.size)
     # The shuffle of jax.random.permutation, from bits that are the same at any padded size.
     rounds = math.ceil(3 * math.log(y.size) / math.log(2**32 - 1))
     key = None if key is None else checks.random_key(key)
     bits, y = on_host((_bits(key, rounds, shared_size(y.size)), y))
-    xp = namespace(bits, y)
+    xp = arrays.namespace(bits, y)
     order = xp.arange(y.size)
     for keys in bits[:, : y.size]:
         order = order[xp.argsort(keys, stable=True)]
@@ -74,7 +76,7 @@ def _bits(key: Array | None, rounds: int, size: int) -> Array:
     return jnp.stack(rows)
 
 
-def _counts(index: int, pair: Any, rows: int) -> np.ndarray:
+def _counts(index: int, pair: Data, rows: int) -> np.ndarray:
     if not hasattr(pair, "__len__") or len(pair) != 2:
         raise ValueError(f"folds[{index}] must be a pair (train, test) of row indices.")
     counts = []

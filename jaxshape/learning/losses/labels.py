@@ -1,22 +1,21 @@
 """The two labels of a logistic model, to 0 and 1 and back."""
 
 import numbers
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape import checks
-from jaxshape.arrays import offers
+from jaxshape import arrays, checks
+from jaxshape.arrays import Data, Numbers, offers
 
 
-def encode(y: Any, rows: int, dtype: np.dtype) -> tuple[Any, Any]:
-    """The two classes in rising order, and y as 0 and 1. Bad traced labels give NaN.
+def encode(y: Data, rows: int, dtype: np.dtype) -> tuple[Numbers, Numbers]:
+    """y as 0 and 1, and the two classes in rising order. Bad traced labels give NaN.
 
     The classes are a JAX array if they are booleans or small whole numbers, and otherwise NumPy's.
     """
-    if not checks.is_concrete(y):
+    if not arrays.is_concrete(y):
         return _encode_traced(checks.shaped("y", y, (rows,)), dtype)
     labels = _read(y, rows)
     distinct = list(dict.fromkeys(labels.tolist()))
@@ -30,13 +29,13 @@ def encode(y: Any, rows: int, dtype: np.dtype) -> tuple[Any, Any]:
         )
     classes = _in_order(distinct, y)
     is_positive = np.array([label == classes[1] for label in labels.tolist()])
-    return _as_array(classes, labels.dtype), is_positive.astype(dtype)
+    return is_positive.astype(dtype), _as_array(classes, labels.dtype)
 
 
-def decode(classes: Any, is_positive: Array) -> Any:
+def decode(classes: Numbers, is_positive: Array) -> Numbers:
     if not are_static(classes):
         return jnp.where(is_positive, classes[1], classes[0])
-    if not checks.is_concrete(is_positive):
+    if not arrays.is_concrete(is_positive):
         raise TypeError(
             f"predict cannot return the labels {classes.tolist()} under jit or vmap, since JAX "
             "cannot hold them. Use decision_function(X) > 0, which is true for the second."
@@ -46,12 +45,12 @@ def decode(classes: Any, is_positive: Array) -> Any:
     return (np.array(classes.tolist()) if is_numeric else classes)[chosen]
 
 
-def are_static(classes: Any) -> bool:
+def are_static(classes: object) -> bool:
     """Whether `classes` cannot be a leaf of a pytree."""
     return isinstance(classes, np.ndarray) and classes.dtype.kind in "OSUMm"
 
 
-def _read(y: Any, rows: int) -> np.ndarray:
+def _read(y: Data, rows: int) -> np.ndarray:
     labels = np.asarray(y)
     if isinstance(y, list | tuple) and labels.dtype.kind in "SU":
         labels = np.asarray(y, object)  # NumPy would spell a NaN among strings as "nan".
@@ -69,14 +68,14 @@ def _read(y: Any, rows: int) -> np.ndarray:
     return labels
 
 
-def _is_missing(label: Any) -> bool:
+def _is_missing(label: object) -> bool:
     try:
         return label is None or not label == label or label in (np.inf, -np.inf)  # noqa: SIM201
     except TypeError:  # pandas.NA is neither true nor false.
         return True
 
 
-def _in_order(distinct: list, y: Any) -> list:
+def _in_order(distinct: list, y: Data) -> list:
     kind = next(iter(y.dtypes)) if offers(y, "columns") else getattr(y, "dtype", None)
     if kind is not None and getattr(kind, "ordered", False):
         return sorted(distinct, key=list(kind.categories).index)
@@ -86,7 +85,7 @@ def _in_order(distinct: list, y: Any) -> list:
         raise TypeError(f"y mixes labels of two types, {distinct}. Use one type.") from None
 
 
-def _as_array(classes: list, given: np.dtype) -> Any:
+def _as_array(classes: list, given: np.dtype) -> Array | np.ndarray:
     if given.kind in "SUMm":
         return np.array(classes, given)
     if all(isinstance(c, bool | np.bool) for c in classes):
@@ -101,4 +100,4 @@ def _encode_traced(y: Array, dtype: np.dtype) -> tuple[Array, Array]:
     classes = classes if y.dtype == bool else classes.astype(jnp.int32)
     low, high = classes.astype(y.dtype)
     is_valid = ((y == low) | (y == high)).all() & (low != high)
-    return classes, jnp.where(is_valid, (y == high).astype(dtype), jnp.nan)
+    return jnp.where(is_valid, (y == high).astype(dtype), jnp.nan), classes

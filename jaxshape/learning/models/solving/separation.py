@@ -1,29 +1,29 @@
-"""Whether a logistic or Poisson model has no minimum, because its rows are separated.
+"""Whether a model has no minimum, because its rows are separated.
 
-Let A hold the rows of X, negated for the first class, and let C be the cone of directions d that
-the penalty leaves free. The loss falls for ever along d if Ad ≥ 0 and Ad ≠ 0. By Stiemke's lemma,
-either C holds such a d, or the projection of Aᵀu on C is zero for some u ≥ 1. The shortest such
-projection is that d.
+Let A hold the rows of X, with the signs that the loss gives them, and let C be the cone of
+directions d that the penalty leaves free. The loss falls for ever along d if Ad ≥ 0 and Ad ≠ 0. By
+Stiemke's lemma, either C holds such a d, or the projection of Aᵀu on C is zero for some u ≥ 1. The
+shortest such projection is that d.
 
 Near any u, the projection averages within blocks, so the search is a short sequence of
 non-negative least-squares problems with a column for each block. One is enough if C is a subspace.
 A direction counts only after its margins are checked, so a failed search raises no false alarm.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape.arrays import is_concrete
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.models.datafit import DataTerm
-from jaxshape.learning.models.matrices import DenseMatrix
-from jaxshape.learning.models.nonnegative_least_squares import nonnegative_least_squares
+from jaxshape.learning.models.solving.data_term import DataTerm
+from jaxshape.learning.models.solving.matrices import DenseMatrix
+from jaxshape.learning.models.solving.nonnegative_least_squares import nonnegative_least_squares
+from jaxshape.learning.models.solving.problem import RegressionProblem, Separation
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction
@@ -39,14 +39,6 @@ TIE, CLEAR = 16, 1024
 VALLEY = 1e-3
 
 
-class Separation(NamedTuple):
-    """If found, the scores Xw + intercept put no row on the wrong side, with a mean margin of 1."""
-
-    is_found: Array
-    w: Array
-    intercept: Array
-
-
 class _Search(NamedTuple):
     rounds: Array
     idle: Array
@@ -58,64 +50,44 @@ class _Search(NamedTuple):
     found: Separation
 
 
-def no_minimum(loss: str) -> str:
-    sides = "the classes" if loss == "logistic" else "the zero counts from the rest"
-    return (
-        f"No minimum exists, because of separation of {sides} along a direction that the penalty "
-        "leaves free. Pass l1 > 0."
-    )
-
-
-def advice(data: DataTerm, penalty: Penalty, w: Array) -> str:
-    """What to do about a fit that stopped short at w."""
-    if is_concrete((data, penalty, w)) and _runs_along_a_valley(data, penalty, w):
-        return (
-            "X has nearly constant row sums, over all columns or over those that F joins, as "
-            "rounded proportions do. Their rounding then decides the common level of the "
-            "coefficients. Rescale the rows so that the sums are exact, or pass l1 > 0."
-        )
-    return "Raise max_steps or lam."
+def find_separation(problem: RegressionProblem) -> Separation:
+    """Test the rows that have weight. Of lam and l1, only the zeros matter."""
+    if problem.data.loss.separates is not None:
+        return _find_separation(problem.data, problem.penalty)
+    zeros = problem.cold_start.w
+    return Separation(np.False_, zeros, np.zeros(problem.data.tasks, zeros.dtype))
 
 
 @jax.jit
 @with_auto_axes
-def _runs_along_a_valley(data: DataTerm, penalty: Penalty, w: Array) -> Array:
+def runs_along_a_valley(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     """Whether w lies mostly in a direction that costs no penalty, and barely moves the scores."""
     free = _free_part(penalty._replace(lam=jnp.ones_like(penalty.lam)), w)
-    roots = jnp.sqrt(data.shares)
-    together = jnp.linalg.norm(data.times(roots, free))
-    apart, whole = (jnp.sqrt(jnp.sum(data.column_curvatures(roots) * v**2)) for v in (free, w))
-    return (apart > whole / 2) & (together < VALLEY * apart) & (together > 0)
+    scales = jnp.broadcast_to(jnp.sqrt(data.weights), data.y.shape)
+    together = jnp.linalg.norm(data.times(scales, free))
+    apart, total = (jnp.sqrt(jnp.sum(data.column_curvatures(scales) * v**2)) for v in (free, w))
+    return (apart > total / 2) & (together < VALLEY * apart) & (together > 0)
 
 
 @jax.jit
 @with_auto_axes
-def find_separation(data: DataTerm, penalty: Penalty) -> Separation:
-    """Test the rows that have a share in `data`. Of lam and l1, only the zeros matter."""
+def _find_separation(data: DataTerm, penalty: Penalty) -> Separation:
     data, penalty = lax.stop_gradient((data, penalty))
     if isinstance(data.X, DenseMatrix):
         return _find(data, data.X.columns.T, penalty)
     # A sparse X is tested along the constant direction alone, which needs no dense copy.
     ones = jnp.ones(data.X.shape[1], data.y.dtype)
     l1 = None if penalty.l1 is None else penalty.l1.max()
-    found = _find(
-        data, data.X.times(ones)[:, None], penalty._replace(F=chain(1).astype(ones.dtype), l1=l1)
-    )
-    return Separation(
-        found.is_found & _is_free(penalty.F, found.w * ones, penalty.lam),
-        found.w * ones,
-        found.intercept,
-    )
+    one_column = penalty._replace(F=chain(1).astype(ones.dtype), l1=l1)
+    found = _find(data, data.scores(ones).T, one_column)
+    is_found = found.is_found & _is_free(penalty.F, found.w * ones, penalty.lam)
+    return Separation(is_found, found.w * ones, found.intercept)
 
 
 def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
-    F, lam = penalty[:2]
-    dtype, eps = X.dtype, jnp.finfo(X.dtype).eps
-    signs = jnp.where(data.shares > 0, 2 * data.y - 1, 0)
-    if data.loss == "poisson":
-        # No score may rise, and that of a positive count may not fall either.
-        is_used = (data.shares > 0).astype(dtype)
-        X, signs = jnp.tile(X, (2, 1)), jnp.concatenate([-is_used, jnp.sign(data.y) * is_used])
+    F, lam, dtype, eps = penalty.F, penalty.lam, X.dtype, jnp.finfo(X.dtype).eps
+    signs = jnp.where(data.weights[None] > 0, data.loss.separating_signs(data.y[0]), 0)
+    X, signs = jnp.tile(X, (len(signs), 1)), signs.reshape(-1)
     # The intercept's column is as large as the others, so that neither drowns in rounding.
     unit = jnp.where(X.any(), jnp.abs(X).sum() / jnp.sum(X != 0, dtype=dtype), 1) * int(
         data.has_intercept
@@ -137,7 +109,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
             F, projections[0, :-1], lam
         )
         is_found &= jnp.any(signed_scores > CLEAR * state.rounding) & (state.rounds > 0)
-        found = Separation(is_found, d[:-1], unit * d[-1])
+        found = Separation(is_found, d[:-1], unit * d[-1:])
 
         best = jnp.argmin(lengths)
         # A short step ends where a block is about to split. Step past that, or the search jams.
@@ -165,7 +137,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         shortest=jnp.array(jnp.inf, dtype),
         direction=jnp.asarray(np.random.default_rng(0).normal(size=F.size + 1).astype(dtype)),
         rounding=jnp.zeros_like(signs),
-        found=Separation(jnp.bool(False), jnp.zeros(F.size, dtype), jnp.zeros((), dtype)),
+        found=Separation(jnp.bool(False), jnp.zeros(F.size, dtype), jnp.zeros(1, dtype)),
     )
     last = lax.while_loop(lambda s: s.goes_on & (s.rounds < MAX_ROUNDS), search, first)
     return pick(
@@ -178,7 +150,7 @@ def _standardised(found: Separation, X: Array, signs: Array, has_intercept: bool
     scores, intercept = dot(X, found.w), found.intercept
     if has_intercept:
         lowest = jnp.where(signs > 0, scores, jnp.inf).min()
-        intercept = -(lowest + jnp.where(signs < 0, scores, -jnp.inf).max()) / 2
+        intercept = -(lowest + jnp.where(signs < 0, scores, -jnp.inf).max())[None] / 2
     mean = dot(signs, scores + intercept) / (dot(signs, signs))
     return Separation(found.is_found, found.w / mean, intercept / mean)
 
@@ -187,7 +159,7 @@ def _free_part(penalty: Penalty, d: Array) -> Array:
     """The projection of d on the directions that cost no penalty."""
     F, lam, l1, bounds = penalty
     # A bound closes one side of the cone.
-    cone: Any = bounds and tuple(jnp.where(jnp.isinf(bound), bound, 0) for bound in bounds)
+    cone = bounds and (_open_side(bounds[0]), _open_side(bounds[1]))
     strength = jnp.where(lam > 0, jnp.inf, jnp.zeros_like(lam))
     thresholds: Array | float = 0.0
     if l1 is not None and l1.ndim:
@@ -197,6 +169,10 @@ def _free_part(penalty: Penalty, d: Array) -> Array:
     # An F that can be negative has no such projection. A constant direction may still be free.
     free = jnp.where(jnp.isfinite(free).all(), free, jnp.clip(d.mean(), *cone or ()))
     return free if l1 is None else jnp.where(l1 > 0, 0, free)
+
+
+def _open_side(bound: Array) -> Array:
+    return jnp.where(jnp.isinf(bound), bound, 0)
 
 
 def _is_free(F: SetFunction, d: Array, lam: Array) -> Array:

@@ -1,19 +1,17 @@
 """The values of lam that are tried: where they start, and when they are enough."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import checks
-from jaxshape.arrays import namespace, on_host
+from jaxshape import arrays, checks
+from jaxshape.arrays import Data, Numbers, on_host, where
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.models.datafit import DataTerm
-from jaxshape.learning.models.newton import Solution
+from jaxshape.learning.models.solving.data_term import DataTerm
+from jaxshape.learning.models.solving.problem import Solution
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import exact_solve, free_blocks
 from jaxshape.set_functions.protocols import lift
@@ -21,19 +19,20 @@ from jaxshape.set_functions.protocols import lift
 PER_DECADE = 8
 # The grid has at least GRID_SIZE values from TOP down, and can grow to fill all SLOTS.
 GRID_SIZE, TOP, SLOTS = 33, 4 * PER_DECADE, 28 * PER_DECADE + 1
+RATIOS = 10 ** ((TOP - np.arange(SLOTS)) / PER_DECADE)
 # A trend in the scores is measured over this many values.
 WINDOW = PER_DECADE // 2
 # The search for the top spans this many powers of two on each side of the gradient's size.
 OCTAVES, BISECTIONS = 48, 46
 
 
-def checked_lams(lams: Any, dtype: np.dtype) -> Any:
+def checked_lams(lams: Data, dtype: np.dtype) -> Numbers:
     """The user's own grid, falling."""
     lams = checks.real("lams", lams)
     if lams.size == 0 or lams.shape not in ((lams.size,), (lams.size, 1)):
         raise ValueError(f"lams must list at least one value of lam, but has shape {lams.shape}.")
     lams = on_host(checks.nonnegative("lams", lams, (lams.size,), dtype=dtype, infinite=True))
-    return -namespace(lams).sort(-lams)
+    return -arrays.namespace(lams).sort(-lams)
 
 
 @jax.jit
@@ -81,20 +80,21 @@ def _balanced_gradient(penalty: Penalty, metric: Array, flat: Solution) -> Array
     return flat.gradient - jnp.where(is_free, error, 0)
 
 
-def lay_out(tops: Any) -> tuple[Any, Any]:
+def default_lams(top: Numbers) -> Numbers:
+    """The grid of a path, from `least_flat_lam`."""
+    return where(top > 0, top, 1) * RATIOS[TOP : TOP + GRID_SIZE].astype(top.dtype)
+
+
+def lay_out(tops: Array) -> tuple[Array, Array]:
     """The lam of every slot, and the first slot to try, from `least_flat_lam` of each fit.
 
     The last of `tops` is that of all rows, and goes to the slot TOP. A fold's can be higher.
     """
-    xp = namespace(tops)
-    highest = xp.where(tops.max() > 0, tops.max(), 1)
-    top = xp.where(tops[-1] > 0, tops[-1], highest)
-    lams = top * (10 ** ((TOP - np.arange(SLOTS)) / PER_DECADE)).astype(tops.dtype)
-    return lams, xp.maximum(xp.sum(lams >= highest, dtype=np.int32) - 2, 0)
+    highest = jnp.where(tops.max() > 0, tops.max(), 1)
+    lams = jnp.where(tops[-1] > 0, tops[-1], highest) * RATIOS.astype(tops.dtype)
+    return lams, jnp.maximum(jnp.sum(lams >= highest, dtype=np.int32) - 2, 0)
 
 
-@jax.jit
-@with_auto_axes
 def unexplained_loss(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     """How much a smaller lam could still lower the loss and the l1 term, by one scaled step.
 
@@ -105,16 +105,15 @@ def unexplained_loss(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     if penalty.bounds is not None:
         is_held = jnp.where(slope > 0, w <= penalty.bounds[0], w >= penalty.bounds[1])
         slope = jnp.where(is_held, 0, slope)
-    squares = data.column_curvatures(local.roots)
+    squares = data.column_curvatures(local.root_curvatures)
     step = jnp.where(squares > 0, slope / squares, 0)
-    curvature = jnp.sum(data.times(local.roots, step) ** 2)
+    curvature = jnp.sum(data.times(local.root_curvatures, step) ** 2)
     return jnp.where(curvature > 0, (dot(slope, step)) ** 2 / (2 * curvature), 0)
 
 
-def reported_slots(first: Any, best: Any, end: Any) -> Any:
+def reported_slots(first: Array, best: Array, end: Array) -> Array:
     """GRID_SIZE slots that span those tried and include the best, so that no shape varies."""
-    xp = namespace(first, best, end)
-    first, places = xp.where(best > TOP, TOP, first), xp.arange(GRID_SIZE, dtype=np.int32)
+    first, places = jnp.where(best > TOP, TOP, first), jnp.arange(GRID_SIZE, dtype=np.int32)
     slots = first + places * (end - 1 - first) // (GRID_SIZE - 1)
-    nearest = xp.clip(xp.argmin(xp.abs(slots - best)), 1, GRID_SIZE - 2).astype(np.int32)
-    return xp.where((places == nearest) & ~(slots == best).any(), best, slots)
+    nearest = jnp.clip(jnp.argmin(jnp.abs(slots - best)), 1, GRID_SIZE - 2).astype(np.int32)
+    return jnp.where((places == nearest) & ~(slots == best).any(), best, slots)

@@ -4,17 +4,16 @@ On each free block, the loss's gradient and the penalty's subgradient sum to zer
 that gives one linear system, with a row for each block.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.models.block_system import BlockSystem
-from jaxshape.learning.models.datafit import DataTerm
-from jaxshape.learning.models.newton import Settings, Solution, Start, newton
+from jaxshape.learning.models.solving.block_system import BlockSystem
+from jaxshape.learning.models.solving.data_term import DataTerm
+from jaxshape.learning.models.solving.newton import newton
+from jaxshape.learning.models.solving.problem import RegressionProblem, Separation, Solution, Start
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import free_blocks, instantiated, prox_tangent
 from jaxshape.proximal.problem import Problem
@@ -22,58 +21,56 @@ from jaxshape.set_functions.protocols import lift
 
 MAX_LINEAR_STEPS = 10_000
 
+Arguments = tuple[RegressionProblem, Separation, Start]
+
 
 @jax.jit
 @with_auto_axes
-def fit(data: DataTerm, penalty: Penalty, settings: Settings, start: Start) -> Solution:
+def fit(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
     """`newton`, with derivatives of w and the intercept. They are NaN where it stopped short."""
-    return _fit(data, penalty, settings, start)
+    return _fit(problem, separation, start)
 
 
-_fit: Any = jax.custom_jvp(newton)
+_fit = jax.custom_jvp(newton)
 
 
-def _fit_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solution]:
     """Every step can be differentiated again, and only the solver of the system is a constant."""
-    (data, penalty, settings, _), solution = primals, _fit(*primals)
-    d_data, d = instantiated(tangents[0]), tangents[1]
-    w, size = solution.w, solution.w.size
-
-    def by_task(rows: Array) -> Array:
-        return rows.reshape(data.tasks, -1)
+    (problem, _, _), (d, _, _), solution = primals, tangents, _fit(*primals)
+    data, w = problem.data, solution.w
 
     def gradients(data: DataTerm) -> tuple[tuple[Array, Array], Array]:
         """Those in w and in the intercept, and the curvature of each row."""
-        scores = (by_task(data.X.times(w)) + solution.intercept.reshape(-1, 1)).reshape(-1)
+        scores = data.scores(w) + solution.intercept[:, None]
         # A row without weight may overflow. If it does not, its weight has a derivative.
         is_finite = jnp.isfinite(data.derivatives(scores)[0])
         slopes, curvatures = data.derivatives(jnp.where(is_finite, scores, 0))
-        slopes, curvatures = data.shares * slopes, data.shares * curvatures
-        return (data.X.transposed_times(slopes), by_task(slopes).sum(axis=1)), curvatures
+        return (data.gradient(slopes), slopes.sum(axis=1)), curvatures
 
-    _, (d_gradient, d_sums), curvatures = jax.jvp(gradients, (data,), (d_data,), has_aux=True)
+    _, (d_gradient, d_sums), curvatures = jax.jvp(
+        gradients, (data,), (instantiated(d.data),), has_aux=True
+    )
 
     def intercept_move(score_moves: Array, d_sums: Array) -> Array:
         """The move that keeps the slope in the intercept at zero."""
         if not data.has_intercept:
             return jnp.zeros_like(d_sums)
-        imbalance = by_task(curvatures * score_moves).sum(axis=1) + d_sums
-        return -imbalance / jnp.maximum(by_task(curvatures).sum(axis=1), jnp.finfo(w.dtype).tiny)
+        imbalance = jnp.sum(curvatures * score_moves, axis=1) + d_sums
+        return -imbalance / jnp.maximum(curvatures.sum(axis=1), jnp.finfo(w.dtype).tiny)
 
     def gradient_move(w_move: Array, d_sums: Array) -> Array:
-        moves = data.X.times(w_move)
-        moves = (by_task(moves) + intercept_move(moves, d_sums)[:, None]).reshape(-1)
-        return data.X.transposed_times(curvatures * moves)
+        moves = data.scores(w_move)
+        return data.gradient(curvatures * (moves + intercept_move(moves, d_sums)[:, None]))
 
     # This much would w move if the loss had the curvature of a prox.
-    problem = Problem(penalty.F, w, penalty.lam, None, *penalty[2:])
-    x = lift(*lax.stop_gradient((penalty.F, w)))
-    move = prox_tangent(problem, Problem(d.F, -d_gradient, d.lam, None, *d[2:]), x)[:size]
+    at_w, x = _prox_of(problem.penalty, w), lift(*lax.stop_gradient((problem.penalty.F, w)))
+    move = prox_tangent(at_w, _prox_of(d.penalty, -d_gradient), x)[: w.size]
 
-    blocks = free_blocks(lax.stop_gradient(problem), x)
-    fixed, roots = lax.stop_gradient((data, curvatures))
-    system = BlockSystem.of(fixed, jnp.sqrt(roots), jnp.ones_like(w), *blocks, settings.width)
-    held = jnp.where(system.inverses > 0, 0, move)
+    fixed, scales = lax.stop_gradient(data), jnp.sqrt(lax.stop_gradient(curvatures))
+    labels, is_free = free_blocks(lax.stop_gradient(at_w), x)
+    has_data = fixed.column_curvatures(scales) > 0
+    system = BlockSystem.of(fixed, scales, jnp.ones_like(w), labels, is_free, has_data)
+    held = jnp.where(is_free[: w.size], 0, move)
     tol = float(jnp.finfo(w.dtype).eps) ** 0.75
     change = held + lax.custom_linear_solve(
         lambda v: system.averaged(gradient_move(system.averaged(v), jnp.zeros_like(d_sums))),
@@ -81,10 +78,14 @@ def _fit_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
         lambda _, slope: system.solve_primal(slope, tol, MAX_LINEAR_STEPS),
         symmetric=True,
     )
-    shift = intercept_move(data.X.times(change), d_sums).reshape(solution.intercept.shape)
+    shift = intercept_move(data.scores(change), d_sums)
     factor = jnp.where(solution.status == 0, 1, jnp.nan).astype(w.dtype)
     zeros = zero_from_primal(solution, symbolic_zeros=True)
     return solution, zeros._replace(w=factor * change, intercept=factor * shift)
 
 
 _fit.defjvp(_fit_jvp, symbolic_zeros=True)
+
+
+def _prox_of(penalty: Penalty, z: Array) -> Problem:
+    return Problem(penalty.F, z, penalty.lam, None, penalty.l1, penalty.bounds)

@@ -1,0 +1,1 @@
+"""The losses of a linear model, one class in each file."""

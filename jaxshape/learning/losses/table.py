@@ -1,0 +1,14 @@
+"""From a loss's name to its class."""
+
+from jaxshape import checks
+from jaxshape.learning.losses.base import Loss
+from jaxshape.learning.losses.logistic import Logistic
+from jaxshape.learning.losses.poisson import Poisson
+from jaxshape.learning.losses.squared import Squared
+
+LOSSES: dict[str, Loss] = {"squared": Squared(), "logistic": Logistic(), "poisson": Poisson()}
+
+
+def read_loss(name: str) -> Loss:
+    checks.require_choice("loss", name, tuple(LOSSES))
+    return LOSSES[name]

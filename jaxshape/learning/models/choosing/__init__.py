@@ -1,0 +1,1 @@
+"""Fits at many values of lam, and the choice among them."""

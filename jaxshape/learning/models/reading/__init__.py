@@ -1,0 +1,1 @@
+"""From the arguments of `regress` to the arrays that its solver takes."""

@@ -1,0 +1,1 @@
+"""One fit at one lam, and its derivative. All of it can be traced."""
