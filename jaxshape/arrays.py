@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxshape.kernels.xla.eager import is_tracer
 from jaxshape.meshes import replicated
 
 # Data as people hold it: whatever `real` can read.
@@ -73,7 +74,7 @@ def column_names(table: Any) -> tuple | None:
 def is_concrete(tree: Any) -> bool:
     if type(tree) is np.ndarray or tree is None:
         return True
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def namespace(*arrays: Any) -> Any:

@@ -11,7 +11,9 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "compatibility",
     "status",
+    "fingerprints",
     "serialization",
+    "kernels.xla.eager",
     "meshes",
     "arrays",
     "checks",

@@ -13,8 +13,7 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
-from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.meshes import varying_like
+from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
 from jaxshape.padding import pad
 from jaxshape.proximal.minimize import find_minimizer
 from jaxshape.set_functions.balance import is_balanced, require_balanced

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxshape.kernels.xla.eager import is_tracer
 from jaxshape.padding import shared_size
 from jaxshape.set_functions.protocols import Paddable
 
@@ -26,9 +27,7 @@ def padded_function(F: Any, *inputs: Any) -> Any | None:
     if not isinstance(F, Paddable) or (size := math.prod(F.shape)) > LARGEST:  # type: ignore[attr-defined]
         return None
     for leaf in jax.tree_util.tree_leaves((F, inputs)):
-        if type(leaf) is not np.ndarray and (
-            isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False)
-        ):
+        if type(leaf) is not np.ndarray and (is_tracer(leaf) or getattr(leaf, "committed", False)):
             return None
     return F.padded(shared_size(size))
 
@@ -37,6 +36,6 @@ def crop(array: Array, shape: tuple[int, ...]) -> Array:
     """The real elements of a result, in F's shape. A call on constants in `jit` gives a tracer."""
     if array.shape == shape:
         return array
-    if isinstance(array, jax.core.Tracer) or array.committed:
+    if is_tracer(array) or array.committed:
         return array.reshape(-1)[: math.prod(shape)].reshape(shape)
     return jax.device_put(np.asarray(array).reshape(-1)[: math.prod(shape)].reshape(shape))

@@ -1,8 +1,9 @@
 """A `vmap` rule that solves the problems of a batch one after another."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+import inspect
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+def keyword_only(kernel: Callable[..., object]) -> list[str]:
+    """The names of the arguments that are static by the kernels' convention."""
+    parameters = inspect.signature(kernel).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+
+
 def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
     """Make `vmap(solver)` a loop over the batch, and cut `solver` off from derivatives.
 
@@ -24,11 +31,13 @@ def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.wraps(solver)
-    def call(*args: Any, **static: Any) -> Any:
-        solve = custom_vmap(functools.partial(cast(Callable[..., T], solver), **static))
+    def call(*args: P.args, **static: P.kwargs) -> T:
+        solve = custom_vmap(functools.partial(solver, **static))
 
         @solve.def_vmap
-        def solve_batch(size: int, is_batched: Any, *batch: Any) -> tuple[Any, Any]:
+        def solve_batch(
+            size: int, is_batched: Sequence[object], *batch: object
+        ) -> tuple[T, object]:
             leaves, structure = jax.tree.flatten(batch)
             varies = jax.tree.leaves(is_batched)
 
@@ -38,7 +47,7 @@ def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
                     for leaf, batched in zip(leaves, varies, strict=True)
                 ]
 
-            def solve_one(index: jax.Array) -> Any:
+            def solve_one(index: jax.Array) -> T:
                 row = (
                     lax.dynamic_index_in_dim(leaf, index, keepdims=False) if batched else leaf
                     for leaf, batched in zip(leaves, varies, strict=True)
@@ -50,4 +59,4 @@ def one_at_a_time(solver: Callable[P, T]) -> Callable[P, T]:
 
         return solve(*lax.stop_gradient(args))
 
-    return on_each_device(cast(Callable[P, T], call))
+    return on_each_device(call)

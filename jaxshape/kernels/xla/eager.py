@@ -6,6 +6,11 @@ from collections.abc import Iterator
 import jax
 
 
+def is_tracer(value: object) -> bool:
+    """Whether `value` stands for an array under `jit`, `vmap` or `grad`."""
+    return isinstance(value, jax.core.Tracer)
+
+
 @contextlib.contextmanager
 def eagerly(*, float64: bool = False) -> Iterator[None]:
     """Within this block, and in this thread alone, concrete arguments give concrete results."""

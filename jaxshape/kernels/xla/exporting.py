@@ -5,19 +5,22 @@ a form that is not taken. So the form with the rule is kept where JAX does not l
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
 from jax.interpreters import mlir
 from jax.sharding import AbstractMesh
 
+T = TypeVar("T")
+
 
 def unless_exported(
-    usual: Callable[..., Any], portable: Callable[..., Any], mesh: AbstractMesh, *leaves: Array
-) -> Any:
+    usual: Callable[..., T], portable: Callable[..., T], mesh: AbstractMesh, *leaves: Array
+) -> T:
     """`usual(*leaves)`, or `portable(*leaves)` in an export. It cannot be mapped or differentiated.
 
     Tracing does not show which it is for, so the choice waits until the program is lowered.
@@ -37,8 +40,11 @@ class _Hidden:
     mesh: AbstractMesh
 
 
-def _lower(context: Any, *values: Any, usual: _Hidden, portable: ClosedJaxpr) -> Any:
-    module, chosen = context.module_context, portable
+def _lower(
+    context: mlir.LoweringRuleContext, *values: object, usual: _Hidden, portable: ClosedJaxpr
+) -> Sequence[ir.Value]:
+    module: Any = context.module_context  # JAX exports no type for its axis context.
+    chosen = portable
     devices = _stand_in_devices(module)
     if len(devices) == usual.mesh.size and not module.lowering_parameters.for_export:
         axes = dataclasses.replace(
@@ -49,7 +55,7 @@ def _lower(context: Any, *values: Any, usual: _Hidden, portable: ClosedJaxpr) ->
     return mlir.lower_fun(jaxpr_as_fun(chosen), multiple_results=True)(context, *values)
 
 
-def _stand_in_devices(module: Any) -> tuple[Any, ...]:
+def _stand_in_devices(module: mlir.ModuleContext) -> tuple[object, ...]:
     """As many devices as the program runs on, or none if there are too few.
 
     JAX names the real ones only if it has seen the rule. Any others serve as well, since the

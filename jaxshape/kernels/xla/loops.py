@@ -7,18 +7,17 @@ arranges. Mutation here happens only while tracing: what JAX sees is pure `lax.w
 """
 
 import functools
-import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.batching import keyword_only, one_at_a_time
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -37,12 +36,11 @@ def native(kernel: Callable[P, T]) -> Callable[P, T]:
     A kernel holds scalar operations, loops and fills: no sort, scatter or library call. It
     must use every argument.
     """
-    parameters = inspect.signature(kernel).parameters.values()
-    static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+    static = keyword_only(kernel)
 
     @functools.partial(jax.jit, static_argnames=static)
     @functools.wraps(kernel)
-    def traced_once(*args: Any, **options: Any) -> Any:
+    def traced_once(*args: P.args, **options: P.kwargs) -> tuple[T, Array]:
         # XLA 0.10 aborts on a kernel with an unused argument, as when it folds a loop over a tiny
         # array away. A large array is not touched, since one more read would force a copy of it.
         small = [leaf for leaf in jax.tree.leaves(args) if 0 < leaf.size <= SMALL_ARRAY]
@@ -52,7 +50,7 @@ def native(kernel: Callable[P, T]) -> Callable[P, T]:
         return kernel(*args, **options), touched
 
     @functools.wraps(kernel)
-    def call(*args: Any, **options: Any) -> Any:
+    def call(*args: object, **options: object) -> T:
         # XLA 0.10 would move a constant into the kernel, and abort on the argument left unused.
         args = jax.tree.map(
             lambda a: lax.optimization_barrier(a) if jnp.size(a) > SMALL_ARRAY else a, args
@@ -95,8 +93,8 @@ def once_known(earlier: Array, value: Array) -> Array:
     return lax.select(_never(earlier), lax.neg(value), value)
 
 
-def _scalar(value: Any) -> Any:
-    return np.int32(value) if type(value) is int else value
+def _scalar(value: T) -> T | np.int32:
+    return np.int32(cast(int, value)) if type(value) is int else value
 
 
 def _never(value: Array) -> Array:
@@ -189,7 +187,7 @@ class Workspace:
         self._buffers.append(Buffer(initial))
         return self._buffers[-1]
 
-    def full(self, size: int, value: ArrayLike, dtype: Any = jnp.int32) -> Buffer:
+    def full(self, size: int, value: ArrayLike, dtype: DTypeLike = jnp.int32) -> Buffer:
         return self.buffer(jnp.full(size, value, dtype))
 
     def columns(self, rows: Array) -> list[Column]:

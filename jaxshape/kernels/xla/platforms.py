@@ -1,27 +1,27 @@
 """Two forms of one kernel: scalar loops for a CPU, and whole-array steps for an accelerator."""
 
+from __future__ import annotations
+
 import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar, cast
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend import core
 from jax.interpreters import mlir
 
-from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.batching import keyword_only, one_at_a_time
+from jaxshape.kernels.xla.precision import has_float64
 from jaxshape.kernels.xla.sharding import on_each_device
+from jaxshape.kernels.xla.trace_flags import in_parallel
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# Within `with in_parallel(True)`, kernels are traced in their whole-array form on every platform.
-in_parallel = jax.make_user_context(False)
 
-
-def on_accelerators(parallel: Callable[..., Any]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def on_accelerators(parallel: Callable[..., object]) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorate a CPU kernel, to run `parallel` in its place on any other platform.
 
     Both give results of the same shapes and types, without derivatives. Positional arguments are
@@ -29,11 +29,10 @@ def on_accelerators(parallel: Callable[..., Any]) -> Callable[[Callable[P, T]], 
     """
 
     def decorate(sequential: Callable[P, T]) -> Callable[P, T]:
-        parameters = inspect.signature(sequential).parameters.values()
-        static = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+        static = keyword_only(sequential)
 
         @functools.wraps(sequential)
-        def call(*args: Any, **options: Any) -> Any:
+        def call(*args: P.args, **options: P.kwargs) -> object:
             if in_parallel.value:
                 return parallel(*lax.stop_gradient(args), **options)
             forms = (functools.partial(form, **options) for form in (sequential, parallel))
@@ -49,17 +48,19 @@ def in_turn_on_cpu(solver: Callable[P, T]) -> Callable[P, T]:
     return on_accelerators(solver)(one_at_a_time(solver))
 
 
-def _by_platform(sequential: Callable[..., Any], parallel: Callable[..., Any]) -> Any:
+def _by_platform(sequential: Callable[..., T], parallel: Callable[..., T]) -> Callable[..., T]:
     sequential = jax.jit(sequential, inline=True)  # Traced once, for its types and for its branch.
 
     @custom_vmap
-    def choose(*args: Any) -> Any:
+    def choose(*args: object) -> T:
         results = jax.eval_shape(sequential, *args)
         deferred = functools.partial(_call_deferred, parallel, results)
         return lax.platform_dependent(*args, cpu=sequential, default=deferred)
 
     @choose.def_vmap
-    def choose_for_batch(size: int, is_batched: Any, *batch: Any) -> tuple[Any, Any]:
+    def choose_for_batch(
+        size: int, is_batched: Sequence[object], *batch: object
+    ) -> tuple[T, object]:
         axes = tuple(jax.tree.map(lambda batched: 0 if batched else None, is_batched))
         forms = (jax.vmap(form, axes, axis_size=size) for form in (sequential, parallel))
         results = _by_platform(*forms)(*batch)
@@ -74,10 +75,10 @@ class _DeferredJaxpr:
     `lax.platform_dependent` traces every branch, which would slow the first call on a CPU.
     """
 
-    def __init__(self, trace: Callable[[], Any]) -> None:
+    def __init__(self, trace: Callable[[], core.ClosedJaxpr]) -> None:
         self.traced = functools.cache(trace)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name not in ("jaxpr", "consts", "eqns"):
             raise AttributeError(name)
         return getattr(self.traced(), name)
@@ -86,12 +87,12 @@ class _DeferredJaxpr:
         return "deferred"
 
 
-def _call_deferred(function: Callable[..., Any], results: Any, *args: Any) -> Any:
+def _call_deferred(function: Callable[..., T], results: T, *args: object) -> T:
     """`function(*args)`, whose results have the shapes and types of `results`."""
     inputs = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
-    has_x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    has_x64 = has_float64()
 
-    def trace() -> Any:
+    def trace() -> core.ClosedJaxpr:
         with in_parallel(True), jax.enable_x64(has_x64):
             return jax.make_jaxpr(function)(*inputs)
 
@@ -101,11 +102,11 @@ def _call_deferred(function: Callable[..., Any], results: Any, *args: Any) -> An
     return jax.tree.unflatten(structure, found)
 
 
-def _run_deferred(*leaves: Any, call: _DeferredJaxpr, types: Any) -> Any:
-    return jaxpr_as_fun(call.traced())(*leaves)
+def _run_deferred(*leaves: Array, call: _DeferredJaxpr, types: object) -> list[Array]:
+    return core.jaxpr_as_fun(call.traced())(*leaves)
 
 
-_deferred_call = Primitive("jaxshape_deferred_call")
+_deferred_call = core.Primitive("jaxshape_deferred_call")
 _deferred_call.multiple_results = True
 _deferred_call.def_impl(_run_deferred)
 _deferred_call.def_abstract_eval(lambda *_, call, types: types)

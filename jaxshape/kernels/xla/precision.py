@@ -1,19 +1,27 @@
-"""Matrix products in full precision. By default an accelerator rounds their factors."""
+"""The precision in which JAX computes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxshape.arrays import namespace
+from jaxshape.arrays import Numbers
 
 
-def dot(left: ArrayLike, right: ArrayLike) -> Array:
-    """`left @ right`, which stays in NumPy if both are."""
-    xp = namespace(left, right)
-    return xp.matmul(left, right) if xp is np else jnp.matmul(left, right, precision="highest")
+def dot(left: Numbers, right: Numbers) -> Array:
+    """`left @ right` in full precision, which stays in NumPy if both are.
+
+    By default an accelerator rounds the factors.
+    """
+    with jax.default_matmul_precision("highest"):
+        return left @ right
 
 
 def inner(left: Array, right: Array) -> Array:
     """The sum of the products of the entries of two arrays of one shape."""
     return jnp.vdot(left, right, precision="highest")
+
+
+def has_float64() -> bool:
+    """Whether 64-bit types are on in this thread."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64

@@ -1,12 +1,11 @@
 """Rounding to a narrower type, in a known direction and in a form that the compiler keeps."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxshape import checks
+from jaxshape.arrays import Data, Numbers, on_host, where
 
 
 def rounded(values: Array, dtype: np.dtype) -> Array:
@@ -26,7 +25,7 @@ def with_derivative_of(smooth: Array, values: Array) -> Array:
     return values + jnp.where(jnp.isfinite(fixed), smooth - fixed, 0)
 
 
-def inner_bounds(given: Any, checked: tuple[Array, Array], dtype: np.dtype) -> tuple[Array, Array]:
+def inner_bounds(given: Data, checked: tuple[Array, Array], dtype: np.dtype) -> tuple[Array, Array]:
     """The least and greatest numbers of `dtype` within the `given` bounds, typed like `checked`.
 
     Rounding to `dtype` cannot carry a value past these. If it has no such number, `checked` stays.
@@ -35,11 +34,11 @@ def inner_bounds(given: Any, checked: tuple[Array, Array], dtype: np.dtype) -> t
         usual if bound is None else _rounded_toward(bound, side, dtype).astype(usual.dtype)
         for bound, usual, side in zip(given, checked, (np.inf, -np.inf), strict=True)
     )
-    where: Any = np.where if checks.is_concrete((low, high)) else jnp.where
+    low, high, checked = on_host((low, high, checked))
     return where(low <= high, low, checked[0]), where(low <= high, high, checked[1])
 
 
-def _rounded_toward(bound: Any, side: float, dtype: np.dtype) -> Any:
+def _rounded_toward(bound: Data, side: float, dtype: np.dtype) -> Numbers:
     if checks.is_concrete(bound):  # NumPy keeps the digits that JAX would drop without float64.
         exact = np.asarray(bound, np.float64)
         with np.errstate(over="ignore", under="ignore"):

@@ -1,13 +1,14 @@
 """The objective of the first-order solvers: a smooth loss plus a penalty."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxshape import checks
 from jaxshape.kernels.xla.tracing import traced
@@ -54,25 +55,28 @@ class Objective(NamedTuple):
     def loss(self, w: Array) -> Array:
         return self.evaluate(w)[0]
 
+    def value(self, w: Array) -> Array:
+        return self.loss(w) + self.penalty.value(w)
+
 
 def checked_objective(
     loss: Callable[..., Array],
     args: tuple,
     F: SetFunction,
-    w0: Any,
-    lam: Any,
-    l1: Any,
+    w0: ArrayLike,
+    lam: ArrayLike,
+    l1: ArrayLike,
     bounds: Bounds | None,
 ) -> tuple[Objective, Array]:
     start = flat_vector("w0", F, w0)
     dtype = start.dtype
     lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
-    extras = checked_l1(l1, F.shape, dtype), checked_bounds(bounds, dtype)
-    return Objective(evaluate, Penalty(F.astype(dtype), lam, *extras)), start
+    lasso, box = checked_l1(l1, F.shape, dtype), checked_bounds(bounds, dtype)
+    return Objective(evaluate, Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)), start
 
 
-def checked_step(step_size: Any, dtype: np.dtype) -> Array | None:
+def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Array | None:
     if step_size is None:
         return None
     step = checks.nonnegative("step_size", step_size, dtype=dtype)
@@ -85,7 +89,7 @@ def flat_loss(loss: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..
     if not callable(loss):
         raise TypeError(f"loss must be a function of w, not {type(loss).__name__}.")
 
-    def checked(w: Array, *args: Any) -> Array:
+    def checked(w: Array, *args: object) -> Array:
         result = loss(w.reshape(shape), *args)
         found = jax.eval_shape(lambda: result)
         if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):

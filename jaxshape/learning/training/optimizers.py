@@ -2,26 +2,29 @@
 
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
+from optax import OptState, Params, ScalarOrSchedule, Updates
 
 from jaxshape import checks
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.xla.rounding import inner_bounds
+from jaxshape.kernels.xla.sharding import varying_like
 from jaxshape.learning.training import parameter_trees as trees
+from jaxshape.learning.training.optax_internals import is_placeholder, on_arrays, second_moments
 from jaxshape.learning.training.proximal_updates import (
     adaptive_prox,
     bounded_update,
     prox_with_labels,
 )
-from jaxshape.meshes import replicated, split_like, varying_like
+from jaxshape.meshes import replicated, split_like
 from jaxshape.proximal.problem import Bounds, Problem, checked_bounds
 from jaxshape.set_functions.base import require_set_function
-
-ScalarOrSchedule = Any
 
 
 class ProximalState(NamedTuple):
@@ -39,19 +42,23 @@ class ProximalState(NamedTuple):
     """
 
     count: Array  # type: ignore[assignment]  # optax's name for it, which hides tuple.count
-    labels: Any
+    labels: PyTree
 
 
 class _Terms(NamedTuple):
-    F: Any
+    learning_rate: ScalarOrSchedule
+    F: PyTree
     lam: ScalarOrSchedule
     l1: ScalarOrSchedule
     bounds: Bounds | None
 
 
+_SCHEDULED = "learning_rate", "lam", "l1"
+
+
 def proximal_step(
     learning_rate: ScalarOrSchedule,
-    F: Any,
+    F: PyTree,
     lam: ScalarOrSchedule,
     *,
     l1: ScalarOrSchedule = 0.0,
@@ -83,19 +90,19 @@ def proximal_step(
         >>> optimizer.update(jnp.zeros(2), optimizer.init(w), w)[0].tolist()
         [1.0, -1.0]
     """
-    penalty = _checked(learning_rate, _Terms(F, lam, l1, bounds))
+    terms = _checked(_Terms(learning_rate, F, lam, l1, bounds))
 
     def update(
-        updates: Any, state: ProximalState, params: Any = None, **extra_args: Any
-    ) -> tuple[Any, ProximalState]:
-        return _apply(penalty, learning_rate, updates, state, params, None)
+        updates: Updates, state: ProximalState, params: Params = None, **extra_args: object
+    ) -> tuple[Updates, ProximalState]:
+        return _apply(terms, updates, state, params, None)
 
     return optax.GradientTransformationExtraArgs(functools.partial(_initial_state, F), update)
 
 
 def proximal_sgd(
     learning_rate: ScalarOrSchedule,
-    F: Any,
+    F: PyTree,
     lam: ScalarOrSchedule,
     *,
     l1: ScalarOrSchedule = 0.0,
@@ -126,24 +133,24 @@ def proximal_sgd(
         >>> optimizer.update(jnp.ones(2), optimizer.init(w), w)[0].tolist()
         [0.5, -1.5]
     """
-    _checked(learning_rate, _Terms(F, lam, l1, bounds))
+    _checked(_Terms(learning_rate, F, lam, l1, bounds))
     if momentum is not None:
         decay = checks.nonnegative("momentum", momentum)
         checks.require("momentum", decay, lambda a: a < 1, "it must be below 1")
 
-    def effective_rate(count: Array) -> Array:
+    def effective_rate(count: Array) -> ArrayLike:
         # Momentum lengthens the gradient's steps, so the prox must keep up.
         return _at(learning_rate, count) / (1 if momentum is None else 1 - momentum)
 
     return optax.chain(
-        _on_arrays(optax.sgd(learning_rate, momentum, nesterov)),
+        on_arrays(optax.sgd(learning_rate, momentum, nesterov)),
         proximal_step(effective_rate, F, lam, l1=l1, bounds=bounds),
     )
 
 
 def proximal_adam(
     learning_rate: ScalarOrSchedule,
-    F: Any,
+    F: PyTree,
     lam: ScalarOrSchedule,
     *,
     l1: ScalarOrSchedule = 0.0,
@@ -179,21 +186,22 @@ def proximal_adam(
         >>> [round(u, 3) for u in updates.tolist()]
         [-0.05, -0.15]
     """
-    penalty = _checked(learning_rate, _Terms(F, lam, l1, bounds))
-    adam = _on_arrays(optax.adam(learning_rate, b1, b2, eps))
+    terms = _checked(_Terms(learning_rate, F, lam, l1, bounds))
+    adam = on_arrays(optax.adam(learning_rate, b1, b2, eps))
 
-    def init(params: Any) -> tuple[Any, ProximalState]:
+    def init(params: Params) -> tuple[OptState, ProximalState]:
         return adam.init(params), _initial_state(F, params)
 
     def update(
-        gradients: Any, state: Any, params: Any = None, **extra_args: Any
-    ) -> tuple[Any, Any]:
+        gradients: Updates, state: OptState, params: Params = None, **extra_args: object
+    ) -> tuple[Updates, OptState]:
+        adam_state, own_state = state
         # optax raises a float to an integer count, which strict promotion refuses.
         with jax.numpy_dtype_promotion("standard"):
-            updates, adam_state = adam.update(gradients, state[0], params)
-            squares = optax.tree.bias_correction(adam_state[0].nu, b2, adam_state[0].count)
+            updates, adam_state = adam.update(gradients, adam_state, params)
+            squares = second_moments(adam_state, b2)
         metric = jax.tree.map(lambda square: _root(square) + eps, squares)
-        updates, own_state = _apply(penalty, learning_rate, updates, state[1], params, metric)
+        updates, own_state = _apply(terms, updates, own_state, params, metric)
         return updates, (adam_state, own_state)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -205,54 +213,25 @@ def _root(square: Array) -> Array:
     return jnp.sqrt(finite.astype(checks.working_type(square)))
 
 
-def _at(value: ScalarOrSchedule, count: Array) -> Any:
+def _at(value: ScalarOrSchedule, count: Array) -> ArrayLike:
     return value(count) if callable(value) else value
 
 
-def _checked(learning_rate: ScalarOrSchedule, penalty: _Terms) -> _Terms:
-    for entry in jax.tree.leaves(penalty.F, is_leaf=trees.is_entry):
+def _checked(terms: _Terms) -> _Terms:
+    for entry in jax.tree.leaves(terms.F, is_leaf=trees.is_entry):
         if entry is not None:
             require_set_function(entry, "Each entry of F that is not None")
-    for name, value in {
-        "learning_rate": learning_rate,
-        "lam": penalty.lam,
-        "l1": penalty.l1,
-    }.items():
-        if not callable(value):
+    for name in _SCHEDULED:
+        if not callable(value := getattr(terms, name)):
             checks.nonnegative(name, value)
-    checked_bounds(penalty.bounds, None)
-    return penalty
+    checked_bounds(terms.bounds, None)
+    return terms
 
 
-def _on_arrays(inner: optax.GradientTransformation) -> optax.GradientTransformation:
-    """`inner`, for a model in which some leaves are not arrays or have no gradient."""
-
-    def update(gradients: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
-        # optax wants no moments for a leaf whose gradient is None. They are set aside for the
-        # step and then put back, so that the state keeps its structure.
-        present = trees.arrays_by_path(gradients)
-        first, *rest = state
-        if isinstance(first, optax.ScaleByAdamState):
-            mu, nu = (trees.only_paths(moment, present) for moment in (first.mu, first.nu))
-            first = first._replace(mu=mu, nu=nu)
-        updates, new_state = inner.update(gradients, (first, *rest), params)
-        return updates, jax.tree.map(
-            lambda new, old: old if new is None else new,
-            new_state,
-            tuple(state),
-            is_leaf=lambda node: node is None,
-        )
-
-    return optax.GradientTransformation(
-        lambda params: inner.init(trees.only_arrays(params)), update
-    )
-
-
-def _initial_state(F: Any, params: Any) -> ProximalState:
+def _initial_state(F: PyTree, params: Params) -> ProximalState:
     count = jnp.zeros((), jnp.int32)
-    if type(params).__name__ == "_ParamsPlaceholder" and not trees.is_entry(F):
-        # optax.tree_map_params asks which parts of the state match the parameters leaf for leaf.
-        # Labels with gaps do not.
+    if is_placeholder(params) and not trees.is_entry(F):
+        # Labels with gaps do not match the parameters leaf for leaf.
         return ProximalState(count, labels=0)
     for path in trees.stored_set_functions(params):
         warnings.warn(
@@ -263,7 +242,7 @@ def _initial_state(F: Any, params: Any) -> ProximalState:
         )
     penalties = trees.penalties_by_path(F, params)
 
-    def singletons(path: trees.Path, leaf: Any) -> Array | None:
+    def singletons(path: trees.Path, leaf: Array) -> Array | None:
         if path not in penalties:
             return None
         trees.require_fit(penalties[path], path, leaf)
@@ -272,24 +251,19 @@ def _initial_state(F: Any, params: Any) -> ProximalState:
     return ProximalState(count, trees.map_by_path(singletons, params))
 
 
-def _singletons(leaf: Any) -> Array:
+def _singletons(leaf: Array) -> Array:
     labels = jnp.arange(jnp.size(leaf), dtype=jnp.int32).reshape(jnp.shape(leaf))
     # The state must have the type that a step returns, to be carried through a loop.
     return varying_like(split_like(labels, leaf), leaf)
 
 
 def _apply(
-    penalty: _Terms,
-    rate: ScalarOrSchedule,
-    updates: Any,
-    state: ProximalState,
-    params: Any,
-    metric: Any,
-) -> tuple[Any, ProximalState]:
+    terms: _Terms, updates: Updates, state: ProximalState, params: Params, metric: Updates | None
+) -> tuple[Updates, ProximalState]:
     if params is None:
         raise ValueError("The prox needs the parameters: call update(gradients, state, params).")
-    rate, lam, l1 = (_at(value, state.count) for value in (rate, penalty.lam, penalty.l1))
-    penalty = penalty._replace(lam=lam, l1=l1)
+    now = {name: _at(getattr(terms, name), state.count) for name in _SCHEDULED}
+    terms = terms._replace(**trees.with_private_copies(now))
     leaves, moves, labels, metrics = map(
         trees.arrays_by_path, (params, updates, state.labels, metric)
     )
@@ -301,18 +275,13 @@ def _apply(
             )
     # A leaf without a gradient is frozen, whatever F says.
     trained = trees.only_paths(params, moves)
-    penalties = trees.penalties_by_path(penalty.F, trained)
+    penalties = trees.penalties_by_path(terms.F, trained)
     # The labels of a leaf that moves without a penalty would be out of date.
     labels = {path: old for path, old in labels.items() if path in penalties or path not in moves}
     for path, F in penalties.items():
         trees.require_fit(F, path, leaves[path])
         moves[path], labels[path] = _leaf_step(
-            penalty._replace(F=F),
-            rate,
-            leaves[path],
-            moves[path],
-            labels.get(path),
-            metrics.get(path),
+            terms._replace(F=F), leaves[path], moves[path], labels.get(path), metrics.get(path)
         )
     return trees.map_by_path(moves.get, updates), ProximalState(
         optax.safe_increment(state.count),
@@ -321,20 +290,22 @@ def _apply(
 
 
 def _leaf_step(
-    penalty: _Terms, rate: Any, leaf: Any, update: Any, labels: Array | None, metric: Array | None
+    terms: _Terms, leaf: Array, update: Array, labels: Array | None, metric: Array | None
 ) -> tuple[Array, Array]:
     """The update of one leaf with the prox included, and its new labels."""
+    leaf, update = trees.with_private_copies((leaf, update))
     given = jnp.asarray(leaf)
-    leaf, update, labels, metric = map(replicated, (given, update, labels, metric))
+    leaf, update = replicated(given), replicated(update)
+    labels, metric = replicated(labels), replicated(metric)
     dtype = checks.working_type(leaf)
     before, move = (jnp.asarray(array, dtype).reshape(-1) for array in (leaf, update))
-    rate, lam, l1 = (jnp.asarray(value, dtype) for value in (rate, penalty.lam, penalty.l1))
-    has_l1 = not (isinstance(penalty.l1, int | float) and penalty.l1 == 0)
-    bounds = checked_bounds(penalty.bounds, dtype)
+    rate, lam, l1 = (jnp.asarray(getattr(terms, name), dtype) for name in _SCHEDULED)
+    has_l1 = not (isinstance(terms.l1, int | float) and terms.l1 == 0)
+    bounds = checked_bounds(terms.bounds, dtype)
     if bounds is not None:
-        bounds = inner_bounds(penalty.bounds, bounds, checks.float_type(leaf))
+        bounds = inner_bounds(terms.bounds, bounds, checks.float_type(leaf))
     problem = Problem(
-        penalty.F.astype(dtype),
+        terms.F.astype(dtype),
         before + move,
         rate * lam,
         None if metric is None else metric.astype(dtype).reshape(-1),

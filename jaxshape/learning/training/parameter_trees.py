@@ -8,17 +8,19 @@ compared by their keys, indices and attribute names, whatever their containers.
 import numbers
 import sys
 from collections.abc import Callable, Container, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
+from jaxshape.arrays import PyTree, private_copy
 from jaxshape.set_functions.base import SetFunction
 
 Path = tuple[str, ...]
 
 
-def is_entry(node: Any) -> bool:
+def is_entry(node: object) -> bool:
     """Whether `node` ends a branch of a tree of penalties."""
     return node is None or isinstance(node, SetFunction)
 
@@ -27,31 +29,43 @@ def describe(path: Path) -> str:
     return "params" + "".join(f"[{name if name.isdigit() else repr(name)}]" for name in path)
 
 
-def arrays_by_path(tree: Any) -> dict[Path, Any]:
+def arrays_by_path(tree: object) -> dict[Path, Array]:
     return {path: leaf for path, leaf in _leaves(tree) if _is_array(leaf)}
 
 
-def map_by_path(visit: Callable[[Path, Any], Any], tree: Any) -> Any:
+def map_by_path(visit: Callable[[Path, Array], object], tree: PyTree) -> PyTree:
     """`tree` with each leaf replaced by `visit(path, leaf)`."""
     return jax.tree.unflatten(jax.tree.structure(tree), [visit(*pair) for pair in _leaves(tree)])
 
 
-def only_arrays(tree: Any) -> Any:
+def only_arrays(tree: PyTree) -> PyTree:
     """`tree` with None for leaves such as activation functions."""
     return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else None, tree)
 
 
-def only_paths(tree: Any, paths: Container[Path]) -> Any:
+def only_paths(tree: PyTree, paths: Container[Path]) -> PyTree:
     """`tree` with None for the leaves at other paths."""
     return map_by_path(lambda path, leaf: leaf if path in paths else None, tree)
 
 
-def penalties_by_path(F: Any, params: Any) -> dict[Path, SetFunction]:
+def with_private_copies(tree: PyTree) -> PyTree:
+    """`tree` with copies of its NumPy arrays, which the caller may overwrite while a step runs."""
+
+    def copied(leaf: object) -> object:
+        # A masked array stays as it is, for JAX to refuse.
+        if isinstance(leaf, np.ndarray) and not np.ma.isMaskedArray(leaf):
+            return private_copy(leaf)
+        return leaf
+
+    return jax.tree.map(copied, tree)
+
+
+def penalties_by_path(F: object, params: object) -> dict[Path, SetFunction]:
     """The set function of each penalised array."""
     return dict(_match(F, params, ()))
 
 
-def require_fit(F: SetFunction, path: Path, leaf: Any) -> None:
+def require_fit(F: SetFunction, path: Path, leaf: Array) -> None:
     if F.shape not in (jnp.shape(leaf), (jnp.size(leaf),)):
         raise ValueError(
             f"{describe(path)} has shape {jnp.shape(leaf)}, but its F has shape {F.shape}. "
@@ -60,7 +74,7 @@ def require_fit(F: SetFunction, path: Path, leaf: Any) -> None:
         )
 
 
-def stored_set_functions(tree: Any, path: Path = ()) -> Iterator[Path]:
+def stored_set_functions(tree: object, path: Path = ()) -> Iterator[Path]:
     """The places where `tree` holds a set function with float leaves, which have gradients."""
     tree = _unwrapped(tree)
     if not isinstance(tree, SetFunction):
@@ -70,7 +84,7 @@ def stored_set_functions(tree: Any, path: Path = ()) -> Iterator[Path]:
         yield path
 
 
-def _match(entry: Any, node: Any, path: Path) -> Iterator[tuple[Path, SetFunction]]:
+def _match(entry: object, node: object, path: Path) -> Iterator[tuple[Path, SetFunction]]:
     entry, node = _unwrapped(entry), _unwrapped(node)
     if entry is None or not _arrays(node):
         return
@@ -81,7 +95,7 @@ def _match(entry: Any, node: Any, path: Path) -> Iterator[tuple[Path, SetFunctio
             return
         if not children:
             yield path, entry
-        entries = {name: entry for name, child in children.items() if _needs_entry(child)}
+        entries: dict[str, object] = {n: entry for n in children if _needs_entry(children[n])}
     else:
         entries = _children(entry)
         _require_same_names(entries, children, path)
@@ -89,7 +103,9 @@ def _match(entry: Any, node: Any, path: Path) -> Iterator[tuple[Path, SetFunctio
         yield from _match(entries.get(name), child, (*path, name))
 
 
-def _require_same_names(entries: dict[str, Any], children: dict[str, Any], path: Path) -> None:
+def _require_same_names(
+    entries: dict[str, object], children: dict[str, object], path: Path
+) -> None:
     """A misspelt name must not leave a leaf unpenalised."""
     unknown = [n for n in entries if n not in children and jax.tree.leaves(entries[n], _is_penalty)]
     missing = [n for n in children if n not in entries and _needs_entry(children[n])]
@@ -108,24 +124,24 @@ def _require_same_names(entries: dict[str, Any], children: dict[str, Any], path:
     )
 
 
-def _needs_entry(node: Any) -> bool:
+def _needs_entry(node: object) -> bool:
     """Whether `node` has arrays besides those of set functions."""
     return any(_is_array(x) and not _is_penalty(x) for x in jax.tree.leaves(node, _is_penalty))
 
 
-def _is_penalty(node: Any) -> bool:
+def _is_penalty(node: object) -> bool:
     return isinstance(node, SetFunction)
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, numbers.Number) or (hasattr(leaf, "shape") and hasattr(leaf, "dtype"))
 
 
-def _arrays(tree: Any) -> list[Any]:
+def _arrays(tree: object) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if _is_array(leaf)]
 
 
-def _leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
+def _leaves(tree: PyTree, path: Path = ()) -> Iterator[tuple[Path, Array]]:
     """Paths and leaves, in the order of `jax.tree.leaves`."""
     tree = _unwrapped(tree)
     if jax.tree_util.all_leaves([tree]):
@@ -134,12 +150,12 @@ def _leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield from _leaves(child, (*path, name))
 
 
-def _children(node: Any) -> dict[str, Any]:
+def _children(node: object) -> dict[str, object]:
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     return {jax.tree_util.keystr(keys, simple=True): child for keys, child in pairs if keys}
 
 
-def _unwrapped(node: Any) -> Any:
+def _unwrapped(node: object) -> object:
     """The content of an NNX variable. Flax is optional, and loaded wherever a variable exists."""
     nnx = sys.modules.get("flax.nnx")
     if nnx is None or not isinstance(node, nnx.Variable):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,9 @@ class Plan(NamedTuple):
     recorded_steps: int = 0
 
 
-class Settings(NamedTuple):
+class StepControl(NamedTuple):
+    """How long the steps are, and when they end."""
+
     tol: Array
     max_steps: Array
     step_size: Array | None = None
@@ -96,7 +98,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
         choose(F, False, method)  # Refuses an unknown name.
         plan = Plan(accelerated, method, steps if record else 0)
-        fit = descend(objective, start, Settings(tol, jnp.int32(steps), step), plan)
+        fit = descend(objective, start, StepControl(tol, jnp.int32(steps), step), plan)
         return fit._replace(w=fit.w.reshape(F.shape))
 
     solver.__name__ = solver.__qualname__ = name
@@ -120,42 +122,42 @@ class _Trial(NamedTuple):
     shorter: Array  # the step to try next, or 0 if this one is accepted
     attempts: Array
     status: Array
-    prox_state: Any
+    prox_state: object
 
 
 class _State(NamedTuple):
     point: _Point
-    ahead: Array  # where the next gradient is taken
+    extrapolated: Array  # where the next gradient is taken
     momentum: Array
     step: Array
     growth: Array
     least_residual: Array
-    resting_place: Array  # w when it last made progress
+    last_progress: Array  # w when it last made progress
     idle: Array
     steps: Array
     status: Array
-    prox_state: Any
+    prox_state: object
     history: Array
 
 
 @functools.partial(jax.jit, static_argnames="plan")
-def descend(objective: Objective, start: Array, settings: Settings, plan: Plan) -> Fit:
+def descend(objective: Objective, start: Array, control: StepControl, plan: Plan) -> Fit:
     """The solver on flat arrays.
 
     Steps of rounding size can mean the optimum, or a valley too flat for the precision to see.
     A second run from another start tells them apart.
     """
-    inputs = objective, start, settings
-    objective, start, settings = checks.without_derivative("fista or ista", inputs)
+    inputs = objective, start, control
+    objective, start, control = checks.without_derivative("fista or ista", inputs)
     detour = 1 + DETOUR * np.random.default_rng(0).uniform(-1, 1, start.size).astype(start.dtype)
 
     def run(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Fit, Array]]:
-        fit, is_doubtful = _run(objective, carry[0], settings._replace(max_steps=carry[1]), plan)
+        fit, is_doubtful = _run(objective, carry[0], control._replace(max_steps=carry[1]), plan)
         return (fit.w * detour, jnp.where(is_doubtful, carry[1], 0)), (fit, is_doubtful)
 
-    fits, doubts = lax.scan(run, (start, settings.max_steps), length=2)[1]
+    fits, doubts = lax.scan(run, (start, control.max_steps), length=2)[1]
     fit = jax.tree.map(lambda both: both[0], fits)
-    is_confirmed = _agree(objective, fits.w, fit.w * detour, settings.tol)
+    is_confirmed = _agree(objective, fits.w, fit.w * detour, control.tol)
     return fit._replace(status=jnp.where(doubts[0] & ~is_confirmed, Status.STALLED, fit.status))
 
 
@@ -170,7 +172,7 @@ def _agree(objective: Objective, ends: Array, detour: Array, tol: Array) -> Arra
     return is_as_good | (jnp.abs(ends[1] - ends[0]).max() <= share * jnp.abs(ends[0]).max())
 
 
-def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> tuple[Fit, Array]:
+def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -> tuple[Fit, Array]:
     """One run, and whether its convergence is in doubt."""
     eps = jnp.finfo(start.dtype).eps
     method = choose(objective.penalty.F, False, plan.method)
@@ -192,17 +194,17 @@ def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> 
         rise = point.loss - base.loss - jnp.sum(base.gradient * move) - _norm(move) ** 2 / step
         is_short = (curvature <= 1) & (rise <= eps**0.5 * (abs(base.loss) + abs(first.loss)))
         is_short |= _norm(move) <= 16 * eps * _norm(point.w)
-        is_accepted = (is_short & jnp.isfinite(point.loss)) | (settings.step_size is not None)
+        is_accepted = (is_short & jnp.isfinite(point.loss)) | (control.step_size is not None)
         shorter = step * jnp.where(curvature > 0, jnp.clip(0.9 / curvature, 0.01, 0.7), 0.25)
         shorter = jnp.where(is_accepted & (solved.status == 0), 0, shorter)
         return _Trial(point, step, shorter, last.attempts + 1, solved.status, solved.state)
 
     def iterate(state: _State) -> _State:
-        base = evaluate(state.ahead) if plan.accelerated else state.point
+        base = evaluate(state.extrapolated) if plan.accelerated else state.point
         # Momentum can carry the iterate out of the loss's domain.
         is_lost = ~jnp.isfinite(base.loss + base.gradient.sum())
         base = pick(is_lost, state.point, base)
-        allowed = MAX_BACKTRACKS if settings.step_size is None else 1
+        allowed = MAX_BACKTRACKS if control.step_size is None else 1
         trial = lax.while_loop(
             lambda last: (
                 (last.attempts == 0)
@@ -215,11 +217,11 @@ def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> 
         residual = moved / trial.step
         has_gained = residual < 0.7 * state.least_residual
         # Momentum can add steps of rounding size up to real progress.
-        has_drifted = _norm(point.w - state.resting_place) > eps ** (2 / 3) * _norm(point.w)
+        has_drifted = _norm(point.w - state.last_progress) > eps ** (2 / 3) * _norm(point.w)
         idle = jnp.where(has_gained | has_drifted, 0, state.idle + 1)
         is_rounding = moved <= 16 * eps * (_norm(point.w) + eps * _norm(start))
         is_rounding &= idle > PATIENCE + state.steps // 8
-        is_solved = (residual <= settings.tol * _norm(base.gradient)) | is_rounding
+        is_solved = (residual <= control.tol * _norm(base.gradient)) | is_rounding
         # Backtracking stops just short of overflow, so getting near it counts too.
         largest = abs(point.loss) + _norm(point.gradient) + _norm(point.w)
         is_finite = largest < eps * jnp.finfo(start.dtype).max
@@ -236,18 +238,18 @@ def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> 
         before = jnp.where(is_uphill, 1, state.momentum)
         momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
         growth = jnp.where(trial.attempts > 1, GROWTH, state.growth)
-        is_measured = (moved > 16 * eps * _norm(point.w)) & (settings.step_size is None)
+        is_measured = (moved > 16 * eps * _norm(point.w)) & (control.step_size is None)
         history = state.history
         if plan.recorded_steps:
             history = history.at[state.steps].set(point.loss + objective.penalty.value(point.w))
         return _State(
             point=point,
-            ahead=point.w + (before - 1) / momentum * advance,
+            extrapolated=point.w + (before - 1) / momentum * advance,
             momentum=momentum,
             step=trial.step * jnp.where(is_measured, growth, 1),
             growth=growth,
             least_residual=jnp.where(has_gained, residual, state.least_residual),
-            resting_place=jnp.where(idle == 0, point.w, state.resting_place),
+            last_progress=jnp.where(idle == 0, point.w, state.last_progress),
             idle=idle,
             steps=state.steps + 1,
             status=status,
@@ -260,12 +262,12 @@ def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> 
     is_valid = objective.penalty.prox_problem(start, one).is_valid()
     state = _State(
         point=first,
-        ahead=first.w,
+        extrapolated=first.w,
         momentum=one,
-        step=_first_step(objective, first) if settings.step_size is None else settings.step_size,
+        step=_first_step(objective, first) if control.step_size is None else control.step_size,
         growth=FIRST_GROWTH * one,
         least_residual=jnp.inf * one,
-        resting_place=first.w,
+        last_progress=first.w,
         idle=zero,
         steps=zero,
         status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
@@ -273,7 +275,7 @@ def _run(objective: Objective, start: Array, settings: Settings, plan: Plan) -> 
         history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
     )
     state = lax.while_loop(
-        lambda state: (state.status == Status.MAX_STEPS) & (state.steps < settings.max_steps),
+        lambda state: (state.status == Status.MAX_STEPS) & (state.steps < control.max_steps),
         iterate,
         state,
     )

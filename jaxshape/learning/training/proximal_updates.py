@@ -42,7 +42,7 @@ def adaptive_prox(problem: Problem, rate: Array, leaf: Array, labels: Array) -> 
         least = _subgradient_sizes(problem, _with_ties(leaf, labels, rate))
         metric = jnp.maximum(problem.dense_weight, least / jnp.where(rate > 0, rate, 1))
         z = w + (problem.z - w) * (problem.dense_weight / metric)
-        return prox_with_labels(Problem(problem.F, z, problem.lam, metric, *problem[4:]))
+        return prox_with_labels(problem._replace(z=z, sample_weight=metric))
 
     # An infinite lam is a constraint, and is met at once like the bounds.
     return lax.cond(is_short | jnp.isinf(problem.lam), lambda: found, retry)

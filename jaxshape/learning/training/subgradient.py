@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ def _descend(
         step = size / (best.steps + 1).astype(w.dtype) ** rule.power
         slope = gradient + objective.penalty.slope(w)
         new = objective.penalty.clipped(w - step * slope)
-        value = objective.loss(new) + objective.penalty.value(new)
+        value = objective.value(new)
         residual = jnp.where(new == w - step * slope, slope, (w - new) / step)
         status = first_status(
             (~jnp.isfinite(value), Status.DIVERGED),
@@ -116,17 +116,14 @@ def _descend(
             (True, Status.MAX_STEPS),
         )
         history = None if best.history is None else best.history.at[best.steps].set(value)
-        kept = pick(value < best.objective, (new, value), (best.w, best.objective))
-        return new, Fit(*kept, best.steps + 1, status, history)
+        best_w, least = pick(value < best.objective, (new, value), (best.w, best.objective))
+        return new, Fit(best_w, least, best.steps + 1, status, history)
 
-    is_valid = objective.penalty.prox_problem(start, size).is_valid() & (
-        objective.penalty.lam < jnp.inf
-    )
+    is_valid = objective.penalty.prox_problem(start, size).is_valid()
+    is_valid &= objective.penalty.lam < jnp.inf
     first = Fit(
         w=jnp.where(is_valid, start, jnp.nan),
-        objective=jnp.where(
-            is_valid, objective.loss(start) + objective.penalty.value(start), jnp.nan
-        ),
+        objective=jnp.where(is_valid, objective.value(start), jnp.nan),
         steps=jnp.int32(0),
         status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
         history=jnp.full(recorded_steps, jnp.nan, start.dtype) if recorded_steps else None,
@@ -139,7 +136,7 @@ def _descend(
 
 
 def _hessian_product(loss: Callable[..., Array], start: Array, args: tuple) -> Partial:
-    def product(w: Array, direction: Array, *args: Any) -> Array:
+    def product(w: Array, direction: Array, *args: object) -> Array:
         return jax.jvp(lambda w: jax.grad(loss)(w, *args), (w,), (direction,))[1]
 
     return traced(product, (start, start), args)

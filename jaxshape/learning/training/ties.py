@@ -1,20 +1,21 @@
 """Restoring the ties that adding an update rounds away."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxshape import checks
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.learning.training import parameter_trees as trees
 from jaxshape.learning.training.optimizers import ProximalState
 from jaxshape.meshes import replicated, split_like
 
 
-def exact_params(params: Any, state: Any) -> Any:
+def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
     """The parameters, with the ties of the last prox made exact again.
 
     Adding an update to the parameters rounds, so tied values can differ in their last bit.
@@ -49,7 +50,7 @@ def exact_params(params: Any, state: Any) -> Any:
     return params
 
 
-def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
+def _tied(params: PyTree, labels: dict[trees.Path, Array]) -> PyTree:
     leaves = trees.arrays_by_path(params)
     for path, blocks in labels.items():
         if path not in leaves or jnp.size(leaves[path]) != blocks.size:
@@ -58,7 +59,7 @@ def _tied(params: Any, labels: dict[trees.Path, Array]) -> Any:
                 "is no such array. Pass the parameters that this state was made for."
             )
 
-    def tie(path: trees.Path, leaf: Any) -> Any:
+    def tie(path: trees.Path, leaf: Array) -> Array:
         if path not in labels:
             return leaf
         firsts = first_members(replicated(labels[path]).reshape(-1))

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxshape.kernels.xla.platforms import in_parallel
+from jaxshape.kernels.xla.trace_flags import in_parallel
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.status import Limits
 

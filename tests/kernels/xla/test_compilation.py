@@ -9,8 +9,8 @@ from jax import lax
 import jaxshape as js
 from jaxshape.kernels.flows.layouts import breadth_first
 from jaxshape.kernels.segments.merging import merge_times
+from jaxshape.kernels.xla import compiled
 from jaxshape.kernels.xla.loops import native
-from tests import compiled
 
 P = 2500
 Z = np.zeros(P)
@@ -47,6 +47,7 @@ def test_the_guard_sees_a_loop_that_copies():
         return lax.fori_loop(0, P, step, (z, 1.0))
 
     assert compiled.copies(compiled.native_loops(careless, Z), least=256)
+    assert "copies a buffer" in compiled.faults(careless, Z)[0]
 
 
 def test_a_kernel_may_ignore_a_small_argument():

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
+from jaxshape.arrays import private_copy
 
 F, LAM = js.chain(8), 0.2
 X = np.random.default_rng(0).normal(size=(40, 8)) * np.linspace(0.5, 2, 8)
@@ -239,3 +240,23 @@ def test_exact_params_warns_of_the_state_of_another_step():
     assert np.unique(js.exact_params(Z + updates, state)).size == 1
     with pytest.warns(RuntimeWarning, match="far apart"):
         js.exact_params(Z, state)
+
+
+@pytest.mark.parametrize("overwritten", ["params", "updates"])
+def test_numpy_arrays_may_be_overwritten_while_a_step_runs(overwritten, rng):
+    # An array of this size and alignment is one that JAX uses in place.
+    given = {name: private_copy(rng.normal(size=2**14)) for name in ("params", "updates")}
+    optimizer = js.proximal_step(0.5, js.chain(2**14), 2.0)
+    state = optimizer.init(given["params"])
+    expected = np.array(optimizer.update(state=state, **given)[0])
+
+    @jax.jit
+    def late(array):
+        """The array, after work that the step has to wait for."""
+        busy = jax.lax.fori_loop(0, 500, lambda _, x: jnp.sin(x), array)
+        return jnp.where(busy > 2, busy, array)
+
+    arguments = {name: a if name == overwritten else late(a) for name, a in given.items()}
+    found = optimizer.update(state=state, **arguments)[0]
+    given[overwritten][:] = 0
+    np.testing.assert_array_equal(found, expected)

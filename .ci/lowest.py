@@ -1,0 +1,11 @@
+"""Print pip constraints that hold each package in pyproject.toml at its lowest version."""
+
+import re
+import tomllib
+from pathlib import Path
+
+project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
+for requirements in project["dependencies"], *project["optional-dependencies"].values():
+    for requirement in requirements:
+        if floor := re.match(r"([\w.-]+)>=([\d.]+)", requirement):
+            print(f"{floor[1]}=={floor[2]}")
