@@ -23,16 +23,40 @@ from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
 from jaxshape.status import Limits, Status, first_status
 
-# Steps between two checks of the gap, which costs about five.
+# Steps between two checks of the gap. A check costs as much as about five steps.
 ROUND = 40
-# The most weight, beside a typical reading's, that holds a missing one near its last value.
-PROXIMAL_WEIGHT = 0.1
-# A round moves such a reading only part of its way, so the square of its move counts this often.
-CAUTION = 1e3
-# A run that has stopped gaining may end with a gap of up to this many roundings of the objective.
-MOST_ROUNDINGS = 1000
+# Step k after a restart has the momentum k / (k + 3), the classical schedule of Nesterov's method.
+MOMENTUM_DELAY = 3
+# Once scaled, readings differ by at most 2 and the weights average 1 or less. So no optimal flow is
+# longer than this times the number of entries, and a larger capacity acts as an infinite one.
+MAX_FLOW_PER_ENTRY = 4.0
+# An edge within this many roundings of its capacity is full, since the projection rounds too.
+SATURATION_ROUNDINGS = 8
+
+# The most weight, relative to a typical reading's, that holds a missing one near its last value.
+MAX_PROXIMAL_WEIGHT = 0.1
+# A round moves such a reading only part of its way, so the gap counts the squared move this often.
+PROXIMAL_GAP_FACTOR = 1e3
+
+# Rounding can cancel the momentum, and the gap then halves only as the steps double. So a run's
+# patience is twice the steps at the last halving, plus these, which protect the first rounds.
+GRACE_STEPS = 4 * ROUND
+# After this share of its patience, a run may put a small gap down to rounding.
+STALL_ONSET = 0.75
+# The gap that it accepts, in roundings of the objective, is the share used to this power. It is
+# steep so that a run that is merely slow goes on, and one that is stuck soon ends.
+STALL_POWER = 4
+# Rounding cannot explain a larger gap than this, however long the run has waited.
+MAX_STALL_ROUNDINGS = 1000
+
+# A gap g bounds the whole error by √(2g), so a true tie may show as a jump of up to 2√g.
+# If closing all such jumps costs too much, the distance shrinks by this factor, for so many tries.
+TIE_SHRINKAGE, TIE_TRIES = 8, 4
+
 # The interior-point method's work grows with the cube of the number of channels.
 MAX_CHAIN_CHANNELS = 32
+# Its curvatures are at least eps to this power, so that missing readings leave its system regular.
+MIN_CURVATURE_POWER = 0.75
 
 
 class GroupProblem(NamedTuple):
@@ -72,15 +96,25 @@ class _Tied(NamedTuple):
     objective: Array
 
 
-class _State(NamedTuple):
-    steps: Array
+class _Iterate(NamedTuple):
     flow: Array
     previous: Array
-    age: Array  # of the momentum
+    age: Array  # the steps since the momentum last restarted
+
+
+class _Attempt(NamedTuple):
+    tries: Array
+    distance: Array  # the longest jump that the next try closes
+    tied: _Tied
+
+
+class _State(NamedTuple):
+    steps: Array
+    iterate: _Iterate
     loss: _Quadratic
     tied: _Tied
-    record: Array  # the gap when it last halved
-    record_step: Array
+    halved_gap: Array  # the gap when it last halved
+    halved_at: Array  # the step at which it did
 
 
 def lengths(rows: Array) -> Array:
@@ -98,20 +132,20 @@ def group_flow(problem: GroupProblem, limits: Limits, *, is_chain: bool) -> Grou
     centred = jnp.where(weight > 0, z - mean, 0)
     spread = jnp.abs(centred).max()
     spread = jnp.where(spread > 0, spread, 1)
-    typical = weight.sum() / jnp.sum(weight > 0, dtype=z.dtype)
-    force = spread * typical
-    # No optimal flow is this long, so a larger capacity acts as an infinite one.
-    capacity = jnp.minimum(jnp.where(edges.is_live, edges.forward, 0) / force, 4.0 * z.size)
+    mean_weight = weight.sum() / jnp.sum(weight > 0, dtype=z.dtype)
+    flow_unit = spread * mean_weight
+    capacity = jnp.where(edges.is_live, edges.forward, 0) / flow_unit
+    capacity = jnp.minimum(capacity, MAX_FLOW_PER_ENTRY * z.size)
     unit = GroupProblem(
         Edges(edges.tail, edges.head, capacity, capacity),
         centred / spread,
-        weight / typical,
-        None if threshold is None else threshold / force,
+        weight / mean_weight,
+        None if threshold is None else threshold / flow_unit,
     )
     has_start = is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS
     found = _solve(unit, limits, *(_chain_start if has_start else _cold_start)(unit, limits.tol))
     w = (mean + spread * found.w)[first_members(found.labels)]
-    return found._replace(w=w, gap=found.gap * force * spread)
+    return found._replace(w=w, gap=found.gap * flow_unit * spread)
 
 
 def _cold_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
@@ -120,7 +154,7 @@ def _cold_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
 
 @on_accelerators(_cold_start)
 def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
-    least = jnp.finfo(problem.z.dtype).eps ** 0.75
+    least = jnp.finfo(problem.z.dtype).eps ** MIN_CURVATURE_POWER
 
     def loss(w: Array) -> tuple[Array, Array]:
         influence = problem.influence(w)
@@ -139,10 +173,10 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
 
     def has_converged(state: _State) -> Array:
         gap, objective = state.tied.gap, state.tied.objective
-        # The longer the gap has not halved, the surer it is that rounding holds it up. Rounding
-        # can also cost the momentum, and the gap then halves just as the steps double.
-        waited = state.steps.astype(z.dtype) / (2 * state.record_step.astype(z.dtype) + 4 * ROUND)
-        roundings = jnp.where(waited > 0.75, jnp.minimum(waited**4, MOST_ROUNDINGS), 0)
+        # The longer the gap has not halved, the surer it is that rounding holds it up.
+        waited = state.steps.astype(z.dtype) / (2 * state.halved_at.astype(z.dtype) + GRACE_STEPS)
+        roundings = jnp.minimum(waited**STALL_POWER, MAX_STALL_ROUNDINGS)
+        roundings = jnp.where(waited > STALL_ONSET, roundings, 0)
         # At the last step, a gap within one rounding of the objective is no failure.
         roundings = jnp.where(state.steps < limits.max_steps, roundings, jnp.maximum(roundings, 1))
         is_rounding = gap <= roundings * eps * (objective + z.size * eps)
@@ -154,20 +188,23 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
         curvature = degree / loss.weight.min(axis=1)
         rate = _ratio(1, curvature[edges.tail] + curvature[edges.head])[:, None]
 
-        def step(_: Array, moving: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            flow, previous, age = moving
-            ahead = flow + age / (age + 3) * (flow - previous)
+        def step(_: Array, iterate: _Iterate) -> _Iterate:
+            flow, previous, age = iterate
+            ahead = flow + age / (age + MOMENTUM_DELAY) * (flow - previous)
             moved = ahead + rate * edges.drops(loss.minimiser(edges, ahead))
-            return _within_balls(moved, edges.forward), flow, age + 1
+            return _Iterate(_within_balls(moved, edges.forward), flow, age + 1)
 
-        flow, previous, age = lax.fori_loop(0, ROUND, step, state[1:4], unroll=2)
+        flow, previous, age = lax.fori_loop(0, ROUND, step, state.iterate, unroll=2)
         is_uphill = jnp.sum((flow - previous) * edges.drops(loss.minimiser(edges, flow))) < 0
         tied, steps = _tie(problem, loss, flow, 0), state.steps + ROUND
-        has_halved = tied.gap < state.record / 2
-        record = jnp.where(has_halved, tied.gap, state.record)
-        record_step = jnp.where(has_halved, steps, state.record_step)
+        has_halved = tied.gap < state.halved_gap / 2
         return _State(
-            steps, flow, previous, jnp.where(is_uphill, 0, age), loss, tied, record, record_step
+            steps=steps,
+            iterate=_Iterate(flow, previous, jnp.where(is_uphill, 0, age)),
+            loss=loss,
+            tied=tied,
+            halved_gap=jnp.where(has_halved, tied.gap, state.halved_gap),
+            halved_at=jnp.where(has_halved, steps, state.halved_at),
         )
 
     def goes_on(state: _State) -> Array:
@@ -176,7 +213,12 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
     zero, unknown, no_steps = jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype), jnp.int32(0)
     untied = _Tied(w, jnp.arange(size, dtype=jnp.int32), unknown, zero)
     start = _State(
-        no_steps, flow, flow, zero, _Quadratic(jnp.ones_like(z), z), untied, unknown, no_steps
+        no_steps,
+        _Iterate(flow, flow, zero),
+        _Quadratic(jnp.ones_like(z), z),
+        untied,
+        unknown,
+        no_steps,
     )
     state = lax.while_loop(goes_on, run_round, start)
     status = first_status(
@@ -185,34 +227,37 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
     tied = _tie_close_blocks(
         problem, state, jnp.maximum(limits.tol * state.tied.objective, state.tied.gap)
     )
-    return GroupSolved(*tied[:3], state.steps, status)
+    return GroupSolved(tied.w, tied.labels, tied.gap, state.steps, status)
 
 
 def _majorant(problem: GroupProblem, w: Array) -> _Quadratic:
     """A quadratic with the loss's slope at w, that lies above it. Mostly it is the loss itself."""
-    edges, z, weight, _ = problem
+    edges, z, weight = problem.edges, problem.z, problem.weight
     influence, size = problem.influence(w), len(z)
     is_exact = (weight > 0) & (influence == weight * (z - w))
-    # Light enough for the edges to pull a node across its widest jump in one round.
+    # The least weight is light enough for the edges to pull a node across its widest jump in one
+    # round.
     widest = lengths(edges.drops(w))
     widest = jnp.zeros(size, w.dtype).at[edges.tail].max(widest).at[edges.head].max(widest)
     pull = edges.at_both_ends(edges.forward, size)
     least = jnp.where(
-        pull > 0, jnp.minimum(PROXIMAL_WEIGHT, pull / (widest + 2 * PROXIMAL_WEIGHT * pull)), 1
+        pull > 0,
+        jnp.minimum(MAX_PROXIMAL_WEIGHT, pull / (widest + 2 * MAX_PROXIMAL_WEIGHT * pull)),
+        1,
     )
-    held = jnp.maximum(_ratio(jnp.abs(influence), jnp.abs(z - w)), least[:, None])
+    curvature = jnp.maximum(_ratio(jnp.abs(influence), jnp.abs(z - w)), least[:, None])
     return _Quadratic(
-        jnp.where(is_exact, weight, held), jnp.where(is_exact, z, w + influence / held)
+        jnp.where(is_exact, weight, curvature), jnp.where(is_exact, z, w + influence / curvature)
     )
 
 
 def _tie(problem: GroupProblem, loss: _Quadratic, flow: Array, distance: Array | float) -> _Tied:
-    """The answer of `flow`, tied along edges that have room or whose jump is within `distance`."""
+    """The answer of `flow`, tied along edges that have slack or whose jump is within `distance`."""
     edges, capacity = problem.edges, problem.edges.forward
-    loose, room = loss.minimiser(edges, flow), capacity - lengths(flow)
-    room = jnp.where(room > 8 * jnp.finfo(flow.dtype).eps * capacity, room, 0)
-    is_joined = edges.is_live & ((room > 0) | (lengths(edges.drops(loose)) <= distance))
-    labels = components(edges.tail, edges.head, is_joined, size=len(loose))
+    untied_w, slack = loss.minimiser(edges, flow), capacity - lengths(flow)
+    slack = jnp.where(slack > SATURATION_ROUNDINGS * jnp.finfo(flow.dtype).eps * capacity, slack, 0)
+    is_joined = edges.is_live & ((slack > 0) | (lengths(edges.drops(untied_w)) <= distance))
+    labels = components(edges.tail, edges.head, is_joined, size=len(untied_w))
 
     def mean(rows: Array) -> Array:
         total, weight = (
@@ -220,35 +265,40 @@ def _tie(problem: GroupProblem, loss: _Quadratic, flow: Array, distance: Array |
         )
         return _ratio(total, weight)[labels]
 
-    w = mean(loose)
-    w += mean(loose - w)  # A long sum in float32 is too coarse for one pass.
+    w = mean(untied_w)
+    w += mean(untied_w - w)  # A long sum in float32 is too coarse for one pass.
     jump = edges.drops(w)
     height = lengths(jump)
     # capacity·‖jump‖ − flow·jump on a full edge, in a form that does not cancel.
-    askew = _ratio(flow, capacity[:, None]) - _ratio(jump, height[:, None])
-    gap = jnp.sum(loss.weight * (w - loose) ** 2) + jnp.sum(capacity * height * lengths(askew) ** 2)
+    misalignment = _ratio(flow, capacity[:, None]) - _ratio(jump, height[:, None])
+    gap = jnp.sum(loss.weight * (w - untied_w) ** 2) + jnp.sum(
+        capacity * height * lengths(misalignment) ** 2
+    )
     influence = problem.influence(w)
     is_exact = (loss.weight == problem.weight) & (loss.centre == problem.z)
-    unsettled = influence - jnp.where(
+    slope_error = influence - jnp.where(
         is_exact, problem.weight * (problem.z - w), loss.weight * (loss.centre - w)
     )
-    gap += CAUTION * jnp.sum(unsettled**2 / loss.weight)
+    gap += PROXIMAL_GAP_FACTOR * jnp.sum(slope_error**2 / loss.weight)
     objective = jnp.sum(_ratio(influence**2, problem.weight)) / 2 + jnp.sum(flow * jump)
     return _Tied(w, labels, gap / 2, objective)
 
 
 def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array) -> _Tied:
-    """Full edges can surround a node of a block. Close the longest jumps that the gap allows."""
+    """Close the longest jumps that the gap allows.
 
-    def attempt(last: tuple[Array, Array, _Tied]) -> tuple[Array, Array, _Tied]:
-        tries, distance, _ = last
-        return tries + 1, distance / 8, _tie(problem, state.loss, state.flow, distance)
+    A node can belong to a block although all its edges are full, and `_tie` alone leaves it out.
+    """
 
-    def has_failed(last: tuple[Array, Array, _Tied]) -> Array:
-        return (last[0] == 0) | (last[0] < 4) & (last[2].gap > allowed_gap)
+    def attempt(last: _Attempt) -> _Attempt:
+        tied = _tie(problem, state.loss, state.iterate.flow, last.distance)
+        return _Attempt(last.tries + 1, last.distance / TIE_SHRINKAGE, tied)
 
-    start = jnp.int32(0), 2 * jnp.sqrt(allowed_gap), state.tied
-    tied = lax.while_loop(has_failed, attempt, start)[2]
+    def has_failed(last: _Attempt) -> Array:
+        return (last.tries == 0) | (last.tries < TIE_TRIES) & (last.tied.gap > allowed_gap)
+
+    start = _Attempt(jnp.int32(0), 2 * jnp.sqrt(allowed_gap), state.tied)
+    tied = lax.while_loop(has_failed, attempt, start).tied
     return pick(tied.gap <= allowed_gap, tied, state.tied)
 
 
