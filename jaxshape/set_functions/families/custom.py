@@ -1,20 +1,25 @@
 """Set functions given as a Python callable."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Data, PyTree
+from jaxshape.serialization import exportable
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.pytrees import family, is_float, static
+from jaxshape.set_functions.pytrees import is_float
 
 
-def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) -> SetFunction:
+def set_function(
+    p: int, fn: Callable[[PyTree, Array], Array], params: PyTree = None
+) -> SetFunction:
     """Your own set function: F(A) = fn(params, mask).
 
     Solvers subtract F(∅). They trust that F is submodular, which `is_submodular` can test. Its prox
@@ -38,7 +43,10 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
     p = checks.count("p", p)
     _require_two_arguments(fn)
     params = jax.tree.map(_as_leaf, params)
-    result = jax.eval_shape(fn, params, jax.ShapeDtypeStruct((p,), bool))
+    # JAX takes a weak reference to what it traces, which not every callable allows.
+    result = jax.eval_shape(
+        lambda *arguments: fn(*arguments), params, jax.ShapeDtypeStruct((p,), bool)
+    )
     if getattr(result, "shape", None) != ():
         raise ValueError(f"fn(params, mask) must return a scalar, but returns {result}.")
     floats = [leaf for leaf in jax.tree.leaves(params) if is_float(leaf)]
@@ -48,12 +56,12 @@ def set_function(p: int, fn: Callable[[Any, Array], Array], params: Any = None) 
     return Custom(params, factor, fn=fn, shape=(p,))
 
 
-def _as_leaf(value: Any) -> Array:
+def _as_leaf(value: Data) -> Array:
     array = value if np.isscalar(value) else arrays.plain(value)
     return jnp.asarray(np.array(array) if isinstance(array, np.ndarray) else array)
 
 
-def _require_two_arguments(fn: Any) -> None:
+def _require_two_arguments(fn: object) -> None:
     if not callable(fn):
         raise TypeError(f"fn must be a function fn(params, mask), not {type(fn).__name__}.")
     try:
@@ -67,12 +75,51 @@ def _require_two_arguments(fn: Any) -> None:
         pass  # A built-in function may have no signature.
 
 
-@family
+@dataclasses.dataclass(frozen=True, eq=False)
+class _StaticCallable:
+    """The user's function within a tree's structure, where its own `==` cannot be relied on.
+
+    Named tuples of different classes compare equal, and would share a compiled program. An Equinox
+    module never lets the description in an exported program answer the comparison.
+    """
+
+    fn: Callable[[PyTree, Array], Array]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _StaticCallable):
+            return NotImplemented
+        try:
+            return self.fn is other.fn or (
+                type(self.fn) is type(other.fn) and bool(self.fn == other.fn)
+            )
+        except (TypeError, ValueError):  # It holds arrays, which compare entry by entry.
+            return False
+
+    def __hash__(self) -> int:
+        return hash(type(self.fn))
+
+    def __repr__(self) -> str:
+        return getattr(self.fn, "__qualname__", None) or repr(self.fn)
+
+
+@exportable
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Custom(SetFunction):
-    params: Any
+    params: PyTree
     factor: Array  # also carries the working precision, when `params` holds no floats
-    fn: Callable[[Any, Array], Array] = static()
-    shape: tuple[int, ...] = static()
+    fn: Callable[[PyTree, Array], Array]
+    shape: tuple[int, ...]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, PyTree]], tuple]:
+        leaves = [(GetAttrKey("params"), self.params), (GetAttrKey("factor"), self.factor)]
+        # In the structure of an exported program, a description stands for the function.
+        return leaves, (_StaticCallable(self.fn) if callable(self.fn) else self.fn, self.shape)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple, leaves: tuple[PyTree, Array]) -> "Custom":
+        (params, factor), (fn, shape) = leaves, structure
+        return cls(params, factor, fn.fn if isinstance(fn, _StaticCallable) else fn, shape)
 
     def value(self, mask: Array) -> Array:
         return self.factor * jnp.asarray(self.fn(self.params, mask), self.factor.dtype)
