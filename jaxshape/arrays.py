@@ -7,13 +7,15 @@ import decimal
 import functools
 import itertools
 import numbers
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Hashable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxshape.kernels.xla.eager import is_tracer
 from jaxshape.meshes import replicated
@@ -24,6 +26,8 @@ Data: TypeAlias = Any
 Numbers: TypeAlias = Any
 # Nested containers of arrays, whose structure is the user's.
 PyTree: TypeAlias = Any
+
+T = TypeVar("T")
 
 _USUAL_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, np.bool, decimal.Decimal)
@@ -36,11 +40,11 @@ _LEAST_ALIGNED = 2**16
 class Axis(NamedTuple):
     """What a table or labelled array says about one of its axes. Either part may be None."""
 
-    name: Any  # of an xarray dimension
+    name: Hashable  # of an xarray dimension
     labels: Any  # a pandas index, or the list of a polars frame's columns
 
 
-def offers(value: Any, name: str) -> bool:
+def offers(value: object, name: str) -> bool:
     """Whether the type of `value` has this attribute.
 
     `hasattr` would also find a pandas column or label, or an xarray coordinate, of that name.
@@ -48,7 +52,7 @@ def offers(value: Any, name: str) -> bool:
     return hasattr(type(value), name)
 
 
-def labelled_axes(value: Any) -> tuple[Axis, ...]:
+def labelled_axes(value: Data) -> tuple[Axis, ...]:
     """The axes of a pandas object, polars frame or xarray `DataArray`. Other values have none."""
     if value is None or type(value) in (np.ndarray, float):
         return ()
@@ -65,19 +69,19 @@ def labelled_axes(value: Any) -> tuple[Axis, ...]:
     return ()
 
 
-def column_names(table: Any) -> tuple | None:
+def column_names(table: Data) -> tuple | None:
     """The labels along the second of two axes, if there are any."""
     axes = labelled_axes(table)
     return tuple(axes[1].labels) if len(axes) == 2 and axes[1].labels is not None else None
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     if type(tree) is np.ndarray or tree is None:
         return True
     return not any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: Numbers) -> ModuleType:
     """NumPy for NumPy's arrays, which it handles without compiling, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
 
@@ -86,12 +90,16 @@ def where(condition: Numbers, if_true: Numbers, if_false: Numbers) -> Numbers:
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def on_host(tree: Any) -> Any:
+def broadcast_to(array: Numbers, shape: tuple[int, ...]) -> Numbers:
+    return namespace(array).broadcast_to(array, shape)
+
+
+def on_host(tree: PyTree) -> PyTree:
     """A concrete tree in NumPy, and a traced one as it is."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: PyTree) -> PyTree:
     """A tree of JAX arrays. `jnp.asarray` would compile a program for each new shape.
 
     The result may share the memory of `tree`, so the caller's own arrays need a `private_copy`.
@@ -99,7 +107,7 @@ def on_device(tree: Any) -> Any:
     return jax.tree.map(lambda x: x if isinstance(x, Array) else jax.device_put(x), tree)
 
 
-def private_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+def private_copy(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
     """A copy that the caller cannot overwrite.
 
     JAX may keep the memory of a NumPy array, or read it only after a call has returned. A large
@@ -116,17 +124,17 @@ def private_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     return copy
 
 
-def without_compiling(function: Callable[..., Any]) -> Callable[..., Any]:
+def without_compiling(function: Callable[..., T]) -> Callable[..., T]:
     """Run `function` on NumPy arrays if its arguments are concrete. It must use `namespace`."""
 
     @functools.wraps(function)
-    def call(*trees: Any) -> Any:
+    def call(*trees: PyTree) -> T:
         return on_device(function(*on_host(trees)))
 
     return call
 
 
-def flat(array: Any) -> Any:
+def flat(array: Numbers) -> Numbers:
     """`array` as a vector, without compiling if it is concrete and not placed on a device."""
     if array.ndim == 1:
         return array
@@ -134,7 +142,7 @@ def flat(array: Any) -> Any:
     return (np.asarray(array) if is_free else array).reshape(-1)
 
 
-def real(name: str, value: Any) -> Any:
+def real(name: str, value: Data) -> Numbers:
     """`value` as a JAX or NumPy array of real numbers."""
     if type(value) is np.ndarray and value.dtype in _USUAL_FLOATS:
         return value
@@ -147,7 +155,7 @@ def real(name: str, value: Any) -> Any:
     raise TypeError(f"{name} must hold real numbers, but {_what_it_holds(array, value)}.")
 
 
-def square(name: str, matrix: Any) -> Any:
+def square(name: str, matrix: Data) -> Numbers:
     """A real square matrix. The columns of a table are put in the order of its rows' labels."""
     array = real(name, matrix)
     require_square(name, array.shape)
@@ -164,7 +172,7 @@ def require_square(name: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{name} must be a square matrix, but has shape {shape}.")
 
 
-def plain(value: Any) -> Any:
+def plain(value: Data) -> Numbers:
     """`value` as an array of any type that JAX can take, or else of the objects that it holds."""
     if isinstance(value, Array):
         return replicated(value)
@@ -190,22 +198,22 @@ def plain(value: Any) -> Any:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
-def _is_polars(value: Any) -> bool:
+def _is_polars(value: object) -> bool:
     is_series = offers(value, "to_frame") and offers(value, "is_null")
     return is_series or offers(value, "get_columns")
 
 
-def _is_data_array(value: Any) -> bool:
+def _is_data_array(value: object) -> bool:
     return offers(value, "coords") and offers(value, "to_numpy")
 
 
-def _is_real(dtype: Any) -> bool:
+def _is_real(dtype: np.dtype) -> bool:
     kind = getattr(dtype, "kind", "key")
     # NumPy knows JAX's own number types, such as bfloat16, only as void.
     return kind in ("f", "i", "u", "b") or (kind == "V" and jnp.issubdtype(dtype, jnp.number))
 
 
-def _from_sequence(items: list | tuple) -> Any:
+def _from_sequence(items: list | tuple) -> Numbers:
     """Item by item where need be, since NumPy would drop the masks of the items."""
     types = set(map(type, items))
     if types <= {list, tuple}:
@@ -216,7 +224,7 @@ def _from_sequence(items: list | tuple) -> Any:
     return plain(np.asarray(rows)) if is_concrete(rows) else jnp.asarray(rows)
 
 
-def _from_pandas(table: Any) -> np.ndarray:
+def _from_pandas(table: Data) -> np.ndarray:
     if table.ndim == 2:
         types = set(table.dtypes)
         if len(types) <= 1 and all(isinstance(dtype, np.dtype) for dtype in types):
@@ -233,7 +241,7 @@ def _from_pandas(table: Any) -> np.ndarray:
     return table.to_numpy(dtype if dtype.kind == "f" else float, na_value=np.nan)
 
 
-def _from_polars(table: Any) -> np.ndarray:
+def _from_polars(table: Data) -> np.ndarray:
     """Column by column, since polars would turn dates into numbers to give them all one type."""
     if not offers(table, "get_columns"):
         is_struct = hasattr(table.dtype, "fields")
@@ -261,15 +269,15 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     return (numeric.astype(float) if numeric.dtype == object else numeric).reshape(array.shape)
 
 
-def _is_missing(entry: Any) -> bool:
+def _is_missing(entry: object) -> bool:
     return entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
 
 
-def _is_number(entry: Any) -> bool:
+def _is_number(entry: object) -> bool:
     return isinstance(entry, _NUMBERS) and not isinstance(entry, np.timedelta64)
 
 
-def _what_it_holds(array: Any, given: Any) -> str:
+def _what_it_holds(array: Numbers, given: Data) -> str:
     if isinstance(array, Array):
         return f"has type {array.dtype}"
     if array.dtype.kind in "mM":
@@ -303,7 +311,7 @@ def _what_it_holds(array: Any, given: Any) -> str:
     return f"{found}. Encode labels as numbers, as in `labels == {entry!r}`" if is_text else found
 
 
-def _reads_as_number(entry: Any) -> bool:
+def _reads_as_number(entry: object) -> bool:
     if not isinstance(entry, str | bytes):
         return _is_number(entry) or _is_missing(entry)
     try:

@@ -8,14 +8,24 @@ import itertools
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, SupportsIndex, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxshape.arrays import Numbers, is_concrete, labelled_axes, offers, private_copy, real
+from jaxshape.arrays import (
+    Data,
+    Numbers,
+    PyTree,
+    is_concrete,
+    labelled_axes,
+    offers,
+    private_copy,
+    real,
+)
 
 T = TypeVar("T")
 
@@ -23,7 +33,7 @@ T = TypeVar("T")
 LEAST_LEVELS = 32
 
 
-def require_concrete(caller: str, tree: Any) -> None:
+def require_concrete(caller: str, tree: PyTree) -> None:
     if not is_concrete(tree):
         raise TypeError(
             f"{caller} runs eagerly, because its work depends on the data. "
@@ -36,19 +46,19 @@ def is_known(condition: Numbers) -> bool:
     return is_concrete(condition) and bool(condition)
 
 
-def float_type(array: Any) -> np.dtype:
+def float_type(array: Numbers) -> np.dtype:
     """The type of results for `array`: its own float type, or JAX's default one."""
     is_float = array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)
     return jax.dtypes.canonicalize_dtype(array.dtype if is_float else float)
 
 
-def working_type(array: Any) -> np.dtype:
+def working_type(array: Numbers) -> np.dtype:
     """The type to compute in. Half precision is too coarse for sums."""
     dtype = float_type(array)
     return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 
-def floats(name: str, value: Any, dtype: Any = None) -> Any:
+def floats(name: str, value: Data, dtype: DTypeLike | None = None) -> Numbers:
     """`value` as a strongly typed float array. NumPy input stays in NumPy, as a private copy."""
     array = real(name, value)
     dtype = working_type(array) if dtype is None else dtype
@@ -62,7 +72,7 @@ def floats(name: str, value: Any, dtype: Any = None) -> Any:
         return private_copy(np.asarray(array), dtype)
 
 
-def data(name: str, value: Any) -> Any:
+def data(name: str, value: Data) -> Numbers:
     """`floats`, with a warning if JAX's float32 is too coarse for data on a large offset."""
     given = real(name, value)
     array = floats(name, given)
@@ -78,7 +88,7 @@ def data(name: str, value: Any) -> Any:
     return array
 
 
-def random_key(key: Any) -> Array:
+def random_key(key: object) -> Array:
     """A typed key, from a key of either style."""
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a key such as jax.random.key(0), not {type(key).__name__}.")
@@ -87,7 +97,7 @@ def random_key(key: Any) -> Array:
     return key if is_typed else jax.random.wrap_key_data(key)
 
 
-def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
+def shaped(name: str, value: Data, *shapes: tuple[int, ...]) -> Numbers:
     """A real array with one of `shapes`. A table of one column counts as that column."""
     array = real(name, value)
     if array.shape not in shapes and array.ndim > 1 and array.shape[-1] == 1:
@@ -96,7 +106,7 @@ def shaped(name: str, value: Any, *shapes: tuple[int, ...]) -> Any:
     return array
 
 
-def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
+def require_shape(name: str, array: Numbers, *shapes: tuple[int, ...]) -> None:
     if array.shape in shapes:
         return
     wanted = " or ".join("a scalar" if s == () else f"of shape {s}" for s in shapes)
@@ -108,17 +118,17 @@ def require_shape(name: str, array: Any, *shapes: tuple[int, ...]) -> None:
     raise ValueError(f"{name} must be {wanted}, but has shape {array.shape}.{hint}")
 
 
-def require_same_rows(**arguments: Any) -> None:
+def require_same_rows(**arguments: Data) -> None:
     """Rows are matched by position, which is likely a slip if their labels differ."""
     _require_same_labels(arguments, 1)
 
 
-def require_aligned(**arguments: Any) -> None:
+def require_aligned(**arguments: Data) -> None:
     """`require_same_rows` along every axis, for arguments that are matched entry by entry."""
     _require_same_labels(arguments, None)
 
 
-def _require_same_labels(arguments: dict[str, Any], leading_axes: int | None) -> None:
+def _require_same_labels(arguments: dict[str, Data], leading_axes: int | None) -> None:
     axes = {name: found for name, value in arguments.items() if (found := labelled_axes(value))}
     for first, second in itertools.combinations(axes, 2):
         pairs = zip(axes[first][:leading_axes], axes[second], strict=False)
@@ -149,12 +159,17 @@ def _labels_differ(one: Any, other: Any, axis: int) -> bool:
     return not one.equals(other)
 
 
-def require(name: str, array: Any, holds: Callable[[np.ndarray], Any], rule: str) -> None:
-    """Raise ValueError at the first entry of a concrete `array` that breaks `rule`."""
-    if not is_concrete(array):
+def require(
+    name: str, array: Numbers, holds: Callable[..., Numbers], rule: str, *others: Numbers
+) -> None:
+    """Raise ValueError at the first entry of `array` that breaks `rule`, unless it is traced.
+
+    `holds` gets `array` and any `others` that the rule reads, in NumPy.
+    """
+    if not is_concrete((array, others) if others else array):
         return
     values = np.asarray(array)
-    is_good = np.asarray(holds(values))
+    is_good = np.asarray(holds(values, *map(np.asarray, others)) if others else holds(values))
     if np.count_nonzero(is_good) < is_good.size:
         place = np.unravel_index(np.argmin(is_good), is_good.shape)
         index = f"[{', '.join(map(str, place))}]" if place else ""
@@ -168,21 +183,33 @@ def require_finite(name: str, array: Numbers, dtype: np.dtype) -> None:
         require(name, array, lambda a: np.isfinite(a.astype(dtype, copy=False)), rule)
 
 
-def finite(name: str, value: Any, shape: tuple[int, ...], dtype: Any = None) -> Any:
+def require_that(tree: T, holds: Callable[[T], object], message: str) -> None:
+    """`require` for a rule about the whole of `tree`, which no one entry breaks."""
+    if is_concrete(tree) and not holds(tree):
+        raise ValueError(message)
+
+
+def finite(
+    name: str, value: Data, shape: tuple[int, ...], dtype: DTypeLike | None = None
+) -> Numbers:
     array = floats(name, shaped(name, value, shape), dtype)
     require(name, array, np.isfinite, f"it must be a finite {array.dtype}")
     return array
 
 
-def flat_mask(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def flat_mask(name: str, value: Data, shape: tuple[int, ...]) -> Numbers:
     array = shaped(name, value, shape)
     require(name, array, lambda a: (a == 0) | (a == 1), "a mask holds only 0 and 1")
     return array.astype(bool).reshape(-1)
 
 
 def nonnegative(
-    name: str, value: Any, *shapes: tuple[int, ...], dtype: Any = None, infinite: bool = False
-) -> Any:
+    name: str,
+    value: Data,
+    *shapes: tuple[int, ...],
+    dtype: DTypeLike | None = None,
+    infinite: bool = False,
+) -> Numbers:
     """A float array with one of `shapes` (by default a scalar) and no negative entry."""
     if type(value) in (float, int) and dtype is not None and not shapes and 0 <= value < 1e30:
         return np.asarray(value, dtype)  # The usual lam, at a tenth of the cost.
@@ -198,7 +225,7 @@ def are_nonnegative(*arrays: Array, infinite: bool = False) -> Array:
     return jnp.stack(tests).all()
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: SupportsIndex, least: int = 1) -> int:
     """A Python integer. It fixes a shape, so it cannot be traced."""
     try:
         number = operator.index(value)
@@ -212,7 +239,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
-def step_limit(max_steps: Any) -> int:
+def step_limit(max_steps: SupportsIndex) -> int:
     """A count of steps that a loop's counter can hold."""
     return min(count("max_steps", max_steps), 2**31 - 1)
 
@@ -220,18 +247,18 @@ def step_limit(max_steps: Any) -> int:
 def without_derivative(caller: str, tree: T) -> T:
     """`tree` unchanged. Differentiating through it raises, where a silent zero would mislead."""
 
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise TypeError(
             f"{caller} has no derivative. Apply jax.lax.stop_gradient to its arguments, or "
             "differentiate through your own loop of prox steps."
         )
 
-    identity: Any = jax.custom_jvp(lambda tree: tree)
+    identity: jax.custom_jvp[T] = jax.custom_jvp(lambda tree: tree)
     identity.defjvp(refuse)
     return identity(tree)
 
 
-def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}, but it must be one of {', '.join(choices)}.")
 

@@ -52,6 +52,7 @@ MOVED = {
     "set_functions.partial_minimum": {
         "set_functions.families.partial_minimum": "PartialMinimum partial_minimum"
     },
+    "set_functions.protocols": {"set_functions.base": "Summable"},
     "set_functions.symmetrize": {"set_functions.families.symmetrize": "Symmetrized symmetrize"},
     "set_functions.trace_power": {"set_functions.families.trace_power": "TracePower trace_power"},
 }

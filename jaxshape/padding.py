@@ -3,6 +3,8 @@
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxshape.arrays import Numbers
+
 SMALLEST = 2**10
 
 
@@ -21,7 +23,7 @@ def shared_size(size: int, *, smallest: int = SMALLEST, coarse_until: int = 2**1
     return -(-size // step) * step
 
 
-def pad(vector: ArrayLike, size: int, value: ArrayLike = 0) -> np.ndarray:
+def pad(vector: ArrayLike, size: int, value: ArrayLike = 0) -> Numbers:
     """Pad in NumPy, since every eager JAX operation compiles for its shape too."""
     vector = np.asarray(vector)
     padded = np.empty(size, vector.dtype)

@@ -1,22 +1,25 @@
 """When a solver stops, and why it did."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+
+from jaxshape.arrays import Numbers
 
 
 class Limits(NamedTuple):
     """`tol` bounds the gap relative to the data's squared spread; 0 asks for rounding level."""
 
-    tol: Array
-    max_steps: Array
+    tol: Numbers
+    max_steps: Numbers
 
     @staticmethod
-    def default(size: int, dtype: Any) -> "Limits":
-        return Limits(np.zeros((), dtype), np.asarray(min(2000 + 100 * size, 2**30), np.int32))  # type: ignore[arg-type]
+    def default(size: int, dtype: DTypeLike) -> "Limits":
+        return Limits(np.zeros((), dtype), np.asarray(min(2000 + 100 * size, 2**30), np.int32))
 
 
 class Status(enum.IntEnum):

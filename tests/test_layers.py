@@ -10,12 +10,12 @@ ROOT = Path(__file__).parent.parent
 # From the bottom up.
 LAYERS = [
     "compatibility",
-    "status",
     "fingerprints",
     "serialization",
     "kernels.xla.eager",
     "meshes",
     "arrays",
+    "status",
     "checks",
     "padding",
     "kernels.xla",

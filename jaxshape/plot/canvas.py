@@ -1,19 +1,18 @@
 """What every plot starts from."""
 
-from typing import Any
-
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxshape import checks
+from jaxshape.arrays import Data
 
 
 def axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def as_floats(name: str, value: Any, ndim: int) -> np.ndarray:
+def as_floats(name: str, value: Data, ndim: int) -> np.ndarray:
     array = np.asarray(checks.real(name, value), float)
     array = array[..., 0] if array.shape[ndim:] == (1,) else array
     if array.ndim != ndim:

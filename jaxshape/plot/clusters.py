@@ -1,7 +1,5 @@
 """Points and their clusters."""
 
-from typing import Any
-
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
@@ -48,8 +46,10 @@ def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes
         names = "first principal component", "second principal component"
     ax = axes(ax)
     size = 20 if len(points) <= 200 else 5
-    colours: Any = {"c": found.labels % 10, "cmap": "tab10", "vmin": 0, "vmax": 9}
-    ax.scatter(points[:, 0], points[:, 1], size, linewidths=0, **colours)
+    colours = found.labels % 10
+    ax.scatter(
+        points[:, 0], points[:, 1], size, colours, linewidths=0, cmap="tab10", vmin=0, vmax=9
+    )
     ax.scatter(*means.T, marker="x", color="black")
     ax.set(xlabel=str(names[0]), ylabel=str(names[1]))
     return ax

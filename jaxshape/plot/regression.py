@@ -25,9 +25,9 @@ def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
         >>> X, y = [[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 6, 7]
         >>> ax = js.plot.cross_validation(js.regress(js.chain(2), X, y, lams=[1.0, 0.1], folds=2))
     """
-    if getattr(model, "cv", None) is None:
+    if (cv := getattr(model, "cv", None)) is None:
         raise ValueError("model has no cross-validation. Pass the result of regress without lam.")
-    lams, scores, _, converged = map(np.asarray, model.cv)  # type: ignore[arg-type]
+    lams, scores, converged = map(np.asarray, (cv.lams, cv.scores, cv.converged))
     ax = axes(ax)
     ax.plot(lams, scores, ".-", color="C0")
     if not converged.all():

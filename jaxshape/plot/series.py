@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Data
 from jaxshape.learning.signals.changes.change_points import ChangePoints
 from jaxshape.learning.signals.denoise import Denoised
 from jaxshape.plot.canvas import as_floats, axes
@@ -72,19 +73,27 @@ def signal(
             label="outliers",
         )
     if isinstance(found, ChangePoints) and found.indices.size:
-        lines = {"colors": "C1", "linestyles": "--", "linewidths": 1, "label": "change points"}
-        ax.vlines(places[found.indices], 0, 1, transform=ax.get_xaxis_transform(), **lines)  # type: ignore[arg-type]
+        ax.vlines(
+            places[found.indices],
+            0,
+            1,
+            transform=ax.get_xaxis_transform(),
+            colors="C1",
+            linestyles="--",
+            linewidths=1,
+            label="change points",
+        )
     if isinstance(locator := ax.xaxis.get_major_locator(), DateLocator):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # Full dates would overlap.
     ax.legend(fontsize="small")
     return ax
 
 
-def _index_of(series: Any) -> Any:
+def _index_of(series: Data) -> Any:
     return next((axis.labels for axis in arrays.labelled_axes(series)), None)
 
 
-def _channels(name: str, series: Any) -> np.ndarray:
+def _channels(name: str, series: Data) -> np.ndarray:
     array = checks.real(name, series)
     return as_floats(name, array[:, None] if array.ndim == 1 else array, 2)
 

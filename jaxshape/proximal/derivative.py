@@ -5,7 +5,6 @@ Differentiating this one equation gives every derivative.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.kernels.xla.sharding import on_each_device, with_auto_axes
@@ -33,7 +33,7 @@ def exact_solve(problem: Problem, method: Method | None = None) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4))
 def differentiable_solve(
-    problem: Problem, limits: Limits, state: Any, method: Method, keeps_last_iterate: bool
+    problem: Problem, limits: Limits, state: PyTree, method: Method, keeps_last_iterate: bool
 ) -> Solved:
     """`solve`, with derivatives of `lifted`. They are NaN where the solver failed."""
     return _solve(problem, limits, state, method=method, keeps_last_iterate=keeps_last_iterate)
@@ -41,7 +41,7 @@ def differentiable_solve(
 
 @on_each_device
 def _solve(
-    problem: Problem, limits: Limits, state: Any, *, method: Method, keeps_last_iterate: bool
+    problem: Problem, limits: Limits, state: PyTree, *, method: Method, keeps_last_iterate: bool
 ) -> Solved:
     solved = solve(problem, limits, state, method)
     is_void = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
@@ -49,7 +49,10 @@ def _solve(
 
 
 def _solve_jvp(
-    method: Method, keeps_last_iterate: bool, primals: Any, tangents: Any
+    method: Method,
+    keeps_last_iterate: bool,
+    primals: tuple[Problem, Limits, PyTree],
+    tangents: tuple[Problem, Limits, PyTree],
 ) -> tuple[Solved, Solved]:
     problem, limits, state = primals
     solved = differentiable_solve(problem, limits, state, method, keeps_last_iterate)
@@ -63,7 +66,7 @@ differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 def free_blocks(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The blocks of the lifted minimiser x, and whether neither l1 nor a bound holds each."""
-    F, z, lam, _, l1, bounds = problem
+    F, z, lam, l1, bounds = problem.F, problem.z, problem.lam, problem.l1, problem.bounds
     labels = jnp.where(lam > 0, lifted(F).blocks(x), jnp.arange(x.size, dtype=jnp.int32))
     is_free = jnp.ones(x.size, bool)
     if l1 is not None:
@@ -74,9 +77,9 @@ def free_blocks(problem: Problem, x: Array) -> tuple[Array, Array]:
     return labels, is_free
 
 
-def prox_tangent(problem: Problem, d: Any, x: Array) -> Array:
+def prox_tangent(problem: Problem, d: Problem, x: Array) -> Array:
     """How x moves with `d`, a tangent of the problem in which zeros may be symbolic."""
-    F, z, lam, _, _, bounds = problem
+    F, z, lam, bounds = problem.F, problem.z, problem.lam, problem.bounds
     w, fixed = x[: z.size], lax.stop_gradient(x)
 
     def padded(terms: Array) -> Array:
@@ -85,9 +88,9 @@ def prox_tangent(problem: Problem, d: Any, x: Array) -> Array:
     sample_weight, imbalance = problem.dense_weight, jnp.zeros_like(x)
     if _varies(d.z):
         imbalance += padded(sample_weight * d.z)
-    if _varies(d.sample_weight):
+    if d.sample_weight is not None and _varies(d.sample_weight):
         imbalance += padded((jnp.where(jnp.isfinite(z), z, w) - w) * d.sample_weight)
-    if _varies(d.l1):
+    if d.l1 is not None and _varies(d.l1):
         imbalance -= padded(jnp.sign(w) * d.l1)
     if _varies(d.lam):
         imbalance -= lifted(F).subgradient(fixed) * d.lam
@@ -109,15 +112,15 @@ def prox_tangent(problem: Problem, d: Any, x: Array) -> Array:
     return change
 
 
-def instantiated(tangent: Any) -> Any:
+def instantiated(tangent: PyTree) -> PyTree:
     return jax.tree.map(lambda t: t if _varies(t) else zero_tangent(t), tangent)
 
 
-def _varies(tangent: Any) -> bool:
+def _varies(tangent: PyTree) -> bool:
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-def zero_tangent(like: Any) -> Any:
+def zero_tangent(like: Array) -> Array | np.ndarray:
     if jnp.issubdtype(like.dtype, jnp.floating):
         return jnp.zeros(like.shape, like.dtype)
     return np.zeros(like.shape, jax.dtypes.float0)

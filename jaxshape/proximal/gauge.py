@@ -1,7 +1,6 @@
 """The dual gauge of f and the lam at which the prox is constant, by Dinkelbach's method (1967)."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,7 @@ def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
 def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
     length = np.asarray(s.size, np.int32)
     if (shared := padded_function(F, s)) is not None:
-        F, s = shared, pad(s, shared.size)  # type: ignore[assignment]
+        F, s = shared, pad(s, shared.size)
     require_balanced(F)
     return _gauge(F, s, length, centre, not checks.is_concrete(F))
 
@@ -100,7 +99,9 @@ def _largest_ratio(F: SetFunction, s: Array) -> Array:
 
 
 @_largest_ratio.defjvp
-def _largest_ratio_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _largest_ratio_jvp(
+    primals: tuple[SetFunction, Array], tangents: tuple[SetFunction, Array]
+) -> tuple[Array, Array]:
     """Only the set that attains the ratio matters."""
     _, mask = _dinkelbach(*primals)
     _, change = jax.jvp(functools.partial(_ratio_of, mask), primals, tangents)

@@ -5,7 +5,6 @@ Unlike a scalar jump's sign, that direction turns as the blocks move, which coup
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ class _BlockSystem:
         turn = change - self.direction * jnp.sum(self.direction * change, axis=1, keepdims=True)
         return self.own * moves + self.edges.divergence(self.stiffness * turn, len(moves))
 
-    def solve(self, forces: Array, tol: Any, steps: int) -> Array:
+    def solve(self, forces: Array, tol: float, steps: int) -> Array:
         return cg(self.times, forces, tol=tol, maxiter=steps, M=lambda r: r / self.diagonal)[0]
 
 
@@ -76,10 +75,13 @@ def differentiable_group_flow(problem: GroupProblem, limits: Limits, is_chain: b
 
 
 @differentiable_group_flow.defjvp
-def _group_flow_jvp(is_chain: bool, primals: Any, tangents: Any) -> tuple[GroupSolved, GroupSolved]:
-    solved = differentiable_group_flow(primals[0], primals[1], is_chain)
+def _group_flow_jvp(
+    is_chain: bool, primals: tuple[GroupProblem, Limits], tangents: tuple[GroupProblem, Limits]
+) -> tuple[GroupSolved, GroupSolved]:
+    (problem, limits), (d_problem, _) = primals, tangents
+    solved = differentiable_group_flow(problem, limits, is_chain)
     tangent = with_auto_axes(_tangent, recompute=True)
-    change = tangent(primals[0], tangents[0], solved.w, solved.labels)
+    change = tangent(problem, d_problem, solved.w, solved.labels)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)
     return solved, zero_from_primal(solved)._replace(w=change)
 
@@ -92,7 +94,7 @@ def _tangent(problem: GroupProblem, d: GroupProblem, w: Array, labels: Array) ->
         flow = problem.edges.forward[:, None] * system.direction
         return system.totals(problem.influence(w) - problem.edges.divergence(flow, len(w)))
 
-    def solve(_: Any, forces: Array) -> Array:
+    def solve(_: object, forces: Array) -> Array:
         # JAX differentiates the equation that this solves, and never the solver.
         return _block_moves(*lax.stop_gradient((problem, w)), labels, forces)
 

@@ -1,26 +1,26 @@
 """The prox of a cut with a vector at each element."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape import checks
-from jaxshape.arrays import namespace
+from jaxshape.arrays import Data, Numbers, broadcast_to
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.group_derivative import differentiable_group_flow
-from jaxshape.proximal.problem import checked_weights
+from jaxshape.proximal.problem import checked_weights, require_finite_readings
 from jaxshape.proximal.prox import checked_limits, solve_prox
 from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
 from jaxshape.set_functions.families.chain import Chain
-from jaxshape.set_functions.network import Graph, NetworkFunction
+from jaxshape.set_functions.network import Graph, NetworkFunction, as_network
 from jaxshape.status import Limits, Status
 
 MAX_STEPS = 200_000
@@ -133,17 +133,15 @@ def solve_group_prox(
     z = checks.data("z", given)
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
     weight = None if sample_weight is None else entry_weights(sample_weight, z, F.shape)
-    if checks.is_concrete(weight):
-        is_missing = False if weight is None else np.asarray(weight) == 0
-        rule = "it must be finite. Give a missing reading a sample_weight of 0"
-        checks.require("z", z, lambda a: np.isfinite(a) | is_missing, rule)
+    rule = "it must be finite. Give a missing reading a sample_weight of 0"
+    require_finite_readings(z, weight, rule)
     limits = checked_limits(tol, max_steps, default_limits(z.dtype))
     return _solve_group_prox(F, z, lam, weight, limits, dtype=checks.float_type(given))
 
 
-def default_limits(dtype: Any) -> Limits:
-    tol: Any = np.asarray(1e-12 if dtype == np.float64 else 1e-10, dtype)
-    return Limits(tol, np.asarray(MAX_STEPS, np.int32))  # type: ignore[arg-type]
+def default_limits(dtype: DTypeLike) -> Limits:
+    tol = np.asarray(1e-12 if dtype == np.float64 else 1e-10, dtype)
+    return Limits(tol, np.asarray(MAX_STEPS, np.int32))
 
 
 def require_vector_form(F: SetFunction) -> None:
@@ -154,11 +152,12 @@ def require_vector_form(F: SetFunction) -> None:
             "outliers use denoise(..., robust=True), to cluster points use convex_clustering, and "
             "for each channel on its own use jax.vmap over prox."
         )
-    if checks.is_concrete(F) and not _is_undirected(F):
-        raise ValueError(
-            "F is directed, but a jump between vectors has no direction. Use symmetrize(F), or "
-            "cut_from_adjacency(matrix, directed=False)."
-        )
+    checks.require_that(
+        F,
+        _is_undirected,
+        "F is directed, but a jump between vectors has no direction. Use symmetrize(F), or "
+        "cut_from_adjacency(matrix, directed=False).",
+    )
 
 
 def _is_undirected(F: SetFunction) -> bool:
@@ -167,11 +166,11 @@ def _is_undirected(F: SetFunction) -> bool:
     return not isinstance(F, Graph) or np.array_equal(F.links.forward, F.links.backward)
 
 
-def entry_weights(sample_weight: Any, z: Any, shape: tuple[int, ...]) -> Any:
+def entry_weights(sample_weight: Data, z: Numbers, shape: tuple[int, ...]) -> Numbers:
     """Weights of z's shape, from a scalar, one for each element, or one for each entry."""
     weight = checks.shaped("sample_weight", sample_weight, (), shape, z.shape)
     if weight.shape == shape:
-        weight = namespace(weight).broadcast_to(weight[..., None], z.shape)
+        weight = broadcast_to(weight[..., None], z.shape)
     weight = checked_weights(weight, z)
     totals = weight.reshape(-1, z.shape[-1]).sum(axis=0)
     checks.require(
@@ -181,10 +180,10 @@ def entry_weights(sample_weight: Any, z: Any, shape: tuple[int, ...]) -> Any:
 
 
 def group_problem(
-    F: Any, z: Array, lam: Array, weight: Array | None, threshold: Array | None = None
+    F: SetFunction, z: Array, lam: Array, weight: Array | None, threshold: Array | None = None
 ) -> tuple[GroupProblem, Array]:
     """The problem on rows, and whether its traced values are valid."""
-    tail, head, forward, backward = F.astype(z.dtype).edges()
+    tail, head, forward, backward = as_network(F).astype(z.dtype).edges()
     weight = jnp.ones((len(z), 1), z.dtype) if weight is None else weight
     z = jnp.where((weight == 0) & ~jnp.isfinite(z), 0, z)
     is_valid = F.is_valid() & jnp.all(forward == backward) & (lam >= 0) & jnp.isfinite(z).all()
@@ -208,7 +207,7 @@ def solve_rows(
     )
     status = jnp.where(is_valid, solved.status, jnp.int32(Status.INVALID_INPUT))
     # Equal neighbours form a block even at a lam of 0, where the solver sees no edges.
-    edges = F.edges()  # type: ignore[attr-defined]
+    edges = as_network(F).edges()
     is_joined = edges.is_live & (w[edges.tail] == w[edges.head]).all(axis=1)
     solved = solved._replace(labels=components(edges.tail, edges.head, is_joined, size=len(w)))
     return solved._replace(w=w * jnp.where(is_valid, 1, jnp.nan).astype(w.dtype), status=status)
@@ -219,8 +218,8 @@ def solve_rows(
 def _solve_group_prox(
     F: SetFunction, z: Array, lam: Array, weight: Array | None, limits: Limits, *, dtype: np.dtype
 ) -> GroupProxSolution:
-    rows, weights = (None if a is None else a.reshape(F.size, -1) for a in (z, weight))
-    problem, is_valid = group_problem(F, rows, lam, weights)  # type: ignore[arg-type]
+    rows, weights = z.reshape(F.size, -1), None if weight is None else weight.reshape(F.size, -1)
+    problem, is_valid = group_problem(F, rows, lam, weights)
     if z.shape[-1] == 1:
         lam = jnp.where(is_valid, lam, jnp.nan)
         w, _, labels, gap, steps, status = solve_prox(F, z, lam, sample_weight=weight)

@@ -43,8 +43,9 @@ def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array,
     may_have_seeds = not checks.is_concrete(gain) or bool(np.isinf(np.asarray(gain)).any())
     lam = checks.nonnegative("lam", lam, dtype=gain.dtype)
     mask, value = _minimize(F, gain.reshape(-1), lam, may_have_seeds=may_have_seeds)
-    if may_have_seeds and checks.is_concrete(value) and np.isnan(value) and has_hard_edge(F):
-        raise ValueError("Edges of infinite weight join a seed of z at +inf to one at −inf.")
+    if may_have_seeds:
+        message = "Edges of infinite weight join a seed of z at +inf to one at −inf."
+        checks.require_that(value, lambda a: not (np.isnan(a) and has_hard_edge(F)), message)
     return mask, value.astype(checks.float_type(z))
 
 

@@ -1,7 +1,6 @@
 """The prox as a function of lam, for families whose blocks only ever merge."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -114,7 +113,7 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
     times, knots = np.zeros(0, values.dtype), np.zeros(0, values.dtype)
     if size > 1:
         times, knots = _knots(*_merge(F, values, sequence, shared.size))
-    return arrays.on_device(Path(F, values.astype(checks.float_type(z)), knots, sequence, times))  # type: ignore[arg-type]
+    return Path(*arrays.on_device((F, values.astype(checks.float_type(z)), knots, sequence, times)))
 
 
 @jax.jit
@@ -129,8 +128,8 @@ def _merge(F: SetFunction, z: np.ndarray, sequence: MergeOrder, size: int) -> li
     is_far = (z.min() > z.max() / 2) or (z.max() < z.min() / 2)
     values = (z - z[0] if is_far else z)[sequence.order]
     # The padding is NaN, so its gaps, which form the last group, never close.
-    terms: Any = pad(values, size, np.nan), pad(sequence.subgradient, size)
-    groups: Any = (
+    terms = pad(values, size, np.nan), pad(sequence.subgradient, size)
+    groups = (
         pad(gaps, size - 1, np.arange(gaps.size, size - 1)),
         pad(stops, size - 1, size - 1),
     )
@@ -155,15 +154,15 @@ def _groups(F: SetFunction, z: np.ndarray, sequence: MergeOrder) -> tuple[np.nda
     ).astype(np.int32)
 
 
-def _knots(times: np.ndarray, blurs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Times that differ by rounding alone become one knot. Return the mended times too."""
+def _knots(times: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The times and the knots, once times that differ by rounding alone are made equal."""
     order = np.argsort(times)[: np.isfinite(times).sum()]
-    ascending, blur, mended = times[order], blurs[order], np.array(times)
-    is_new = np.diff(ascending, prepend=-np.inf) > np.maximum(blur, np.roll(blur, 1))
+    ascending, error, snapped = times[order], errors[order], np.array(times)
+    is_new = np.diff(ascending, prepend=-np.inf) > np.maximum(error, np.roll(error, 1))
     knots = ascending[is_new]
     if not is_new.all():
-        mended[order] = knots[np.cumsum(is_new) - 1]
-    return mended, knots[knots > 0]
+        snapped[order] = knots[np.cumsum(is_new) - 1]
+    return snapped, knots[knots > 0]
 
 
 @jax.jit

@@ -1,13 +1,14 @@
 """The proximal problem, checked and flattened."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape import checks
-from jaxshape.arrays import flat, offers
+from jaxshape.arrays import Data, Numbers, PyTree, broadcast_to, flat, offers, on_host
 from jaxshape.kernels.sequences.sums import all_finite, or_ones
 from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction
@@ -19,7 +20,7 @@ _FINITE_RULES = {
     for size in (4, 8)
 }
 
-Bounds = tuple[Any, Any]
+Bounds = tuple[ArrayLike | None, ArrayLike | None]
 
 
 class Problem(NamedTuple):
@@ -61,47 +62,40 @@ class Problem(NamedTuple):
 
 
 def checked_problem(
-    F: SetFunction, z: Any, lam: Any, sample_weight: Any, l1: Any, bounds: Bounds | None
+    F: SetFunction, z: Data, lam: Data, sample_weight: Data, l1: Data, bounds: Bounds | None
 ) -> Problem:
     z = checks.data("z", checks.shaped("z", z, F.shape))
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
     sample_weight = None if sample_weight is None else checked_weights(sample_weight, z)
-    if checks.is_concrete(sample_weight):
-        rule = _FINITE_RULES[z.dtype.itemsize]
-        holds: Any = (
-            np.isfinite
-            if sample_weight is None
-            else lambda a: np.isfinite(a) | (np.asarray(sample_weight) == 0)
-        )
-        checks.require("z", z, holds, rule)
+    require_finite_readings(z, sample_weight, _FINITE_RULES[z.dtype.itemsize])
     sample_weight = None if sample_weight is None else flat(sample_weight)
     extras = checked_l1(l1, F.shape, z.dtype), checked_bounds(bounds, z.dtype)
     return Problem(F, flat(z), lam, sample_weight, *extras)
 
 
-def padded(problem: Problem, *inputs: Any) -> Problem:
+def padded(problem: Problem, *inputs: PyTree) -> Problem:
     """The problem at a shared size, if it and `inputs` allow that. See `set_functions.padding`."""
-    _, z, lam, sample_weight, l1, bounds = problem
-    F = padded_function(*problem, *inputs)
-    if F is None:
+    F, z, lam, sample_weight, l1, bounds = problem
+    shared = padded_function(F, z, lam, sample_weight, l1, bounds, *inputs)
+    if shared is None:
         return problem
-    size = F.shape[0]
+    size = shared.shape[0]
     if l1 is not None and (l1.ndim or sample_weight is not None):
-        l1 = pad(np.broadcast_to(l1, z.shape), size)  # type: ignore[assignment]
-    weights: Any = None if sample_weight is None else pad(sample_weight, size)
+        l1 = pad(np.broadcast_to(l1, z.shape), size)
+    weights = None if sample_weight is None else pad(sample_weight, size)
     # A value like the data's keeps means, and so rounding, as they were.
-    data: Any = pad(z, size, np.asarray(z)[-1])
-    return Problem(F, data, lam, weights, l1, bounds)
+    data = pad(z, size, np.asarray(z)[-1])
+    return Problem(shared, data, lam, weights, l1, bounds)
 
 
-def checked_l1(l1: Any, shape: tuple[int, ...], dtype: Any) -> Array | None:
+def checked_l1(l1: Data, shape: tuple[int, ...], dtype: DTypeLike) -> Array | None:
     if isinstance(l1, int | float) and l1 == 0:
         return None
     array = checks.nonnegative("l1", l1, (), shape, dtype=dtype)
     return array if array.ndim == 0 else flat(array)
 
 
-def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | None:
+def checked_bounds(bounds: Bounds | None, dtype: DTypeLike | None) -> tuple[Array, Array] | None:
     if bounds is None:
         return None
     if not offers(bounds, "__len__") or len(bounds) != 2:
@@ -114,17 +108,20 @@ def checked_bounds(bounds: Bounds | None, dtype: Any) -> tuple[Array, Array] | N
     checks.require_shape("bounds[1]", high, ())
     checks.require("bounds[0]", low, lambda a: a < np.inf, "it must be a number below infinity")
     checks.require("bounds[1]", high, lambda a: a > -np.inf, "it must be a number above −infinity")
-    if checks.is_concrete(high):
-        checks.require(
-            "bounds[0]", low, lambda a: a <= float(high), f"it exceeds bounds[1] = {high}"
-        )
+    checks.require("bounds[0]", low, np.less_equal, f"it exceeds bounds[1] = {high}", high)
     return low, high
 
 
-def checked_weights(sample_weight: Any, z: Array) -> Any:
-    sample_weight = checks.nonnegative("sample_weight", sample_weight, (), z.shape, dtype=z.dtype)
-    if checks.is_concrete(sample_weight):
-        if not np.asarray(sample_weight).any():
-            raise ValueError("sample_weight is zero everywhere, but some reading must count.")
-        return sample_weight if sample_weight.ndim else np.broadcast_to(sample_weight, z.shape)
-    return jnp.broadcast_to(sample_weight, z.shape)
+def checked_weights(sample_weight: Data, z: Numbers) -> Numbers:
+    weights = checks.nonnegative("sample_weight", sample_weight, (), z.shape, dtype=z.dtype)
+    message = "sample_weight is zero everywhere, but some reading must count."
+    checks.require_that(weights, lambda a: np.asarray(a).any(), message)
+    return weights if weights.ndim else broadcast_to(on_host(weights), z.shape)
+
+
+def require_finite_readings(z: Numbers, sample_weight: Numbers | None, rule: str) -> None:
+    """A reading without weight is missing, and may hold anything."""
+    if sample_weight is None:
+        checks.require("z", z, np.isfinite, rule)
+    else:
+        checks.require("z", z, lambda a, m: np.isfinite(a) | (m == 0), rule, sample_weight)

@@ -1,7 +1,7 @@
 """The proximal operator of a Lovász extension."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,7 +103,7 @@ def prox(
     )
     solver = _checked_method(problem, method)
     problem = padded(problem) if method == "auto" else problem
-    w = crop(_prox(*problem, method=solver, dtype=checks.float_type(z)), F.shape)
+    w = crop(_prox(problem, method=solver, dtype=checks.float_type(z)), F.shape)
     return w if given is z else split_like(w, given)
 
 
@@ -157,15 +157,16 @@ def solve_prox(
         if not isinstance(warm_start, ProxSolution):
             raise TypeError("warm_start must be a result of solve_prox for the same F.")
         start = tuple(
-            checks.finite("warm_start", a, F.shape, problem.z.dtype) for a in warm_start[:2]
+            checks.finite("warm_start", a, F.shape, problem.z.dtype)
+            for a in (warm_start.w, warm_start.dual)
         )
     if method == "auto" and (shared := padded(problem, limits)) is not problem:
         problem, start = shared, None  # No family that is padded takes a warm start.
     found = _solve_prox(problem, limits, start, method=solver, dtype=checks.float_type(z))
-    w, dual, labels = (crop(array, F.shape) for array in found[:3])
+    w, dual, labels = (crop(array, F.shape) for array in (found.w, found.dual, found.labels))
     if given is not z:
         w, dual, labels = (split_like(array, given) for array in (w, dual, labels))
-    return ProxSolution(w, dual, labels, *found[3:])
+    return ProxSolution(w, dual, labels, found.gap, found.steps, found.status)
 
 
 def checked_limits(tol: ArrayLike | None, max_steps: int | Array | None, default: Limits) -> Limits:
@@ -194,8 +195,8 @@ def _cast(problem: Problem) -> Problem:
 
 
 @functools.partial(jax.jit, static_argnames=("method", "dtype"))
-def _prox(F: SetFunction, *terms: Any, method: Method, dtype: np.dtype) -> Array:
-    problem = Problem(F, *terms)
+def _prox(problem: Problem, method: Method, dtype: np.dtype) -> Array:
+    F = problem.F
     return exact_solve(_cast(problem), method)[: F.size].reshape(F.shape).astype(dtype)
 
 
@@ -219,7 +220,13 @@ def _solve_prox(
     answer = solved.lifted[: problem.z.size]
 
     problem, solved = lax.stop_gradient((problem, solved))
-    F, z, lam, sample_weight, l1, _ = problem
+    F, z, lam, sample_weight, l1 = (
+        problem.F,
+        problem.z,
+        problem.lam,
+        problem.sample_weight,
+        problem.l1,
+    )
     scaled_dual = solved.scaled_dual
     if l1 is not None and (sample_weight is not None or l1.ndim):
         unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method, True)
@@ -241,7 +248,7 @@ def _solve_prox(
 
 def _gap(problem: Problem, x: Array, s: Array, scaled_dual: Array) -> Array:
     """The objective at x less the dual's at `scaled_dual`, as a sum of small terms."""
-    _, z, lam, _, l1, bounds = problem
+    z, lam, l1, bounds = problem.z, problem.lam, problem.l1, problem.bounds
     w, sample_weight, target = x[: z.size], problem.dense_weight, problem.weighted_z - scaled_dual
     l1 = jnp.zeros_like(lam) if l1 is None else l1
     best = (target - jnp.clip(target, -l1, l1)) / sample_weight

@@ -1,10 +1,9 @@
 """The whole proximal problem, reduced to solves without ℓ1 terms or bounds."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.sums import all_finite
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
@@ -13,7 +12,7 @@ from jaxshape.proximal.problem import Problem
 from jaxshape.status import Limits, Status, first_status
 
 
-def solve(problem: Problem, limits: Limits, state: Any, method: Method) -> Solved:
+def solve(problem: Problem, limits: Limits, state: PyTree, method: Method) -> Solved:
     """`state` is that of `method`, or None for a cold start."""
     F, z, lam, sample_weight, l1, bounds = problem
     is_valid = problem.is_valid()
@@ -42,7 +41,7 @@ def _unless_unpenalised(lam: Array, z: Array, x: Array) -> Array:
 
 def _solve_each_sign(problem: Problem, l1: Array, limits: Limits, method: Method) -> Solved:
     """Thresholds that differ do not commute with the prox. Each sign of w takes its own solve."""
-    F, z, lam, sample_weight, _, _ = problem
+    F, z, lam, sample_weight = problem.F, problem.z, problem.lam, problem.sample_weight
     if sample_weight is not None:
         sample_weight = _with_least_weight(sample_weight, l1 > 0)
 

@@ -13,8 +13,8 @@ from jaxshape.set_functions.hard_edges import softened
 def require_balanced(F: SetFunction) -> None:
     """Refuse a concrete F that is not zero on ∅ and V, or is seen to be negative."""
     with jax.ensure_compile_time_eval():
-        if checks.is_concrete(F) and not is_balanced(F):
-            raise ValueError("F must be non-negative, and zero on ∅ and V. Use symmetrize(F).")
+        message = "F must be non-negative, and zero on ∅ and V. Use symmetrize(F)."
+        checks.require_that(F, is_balanced, message)
 
 
 @jax.jit

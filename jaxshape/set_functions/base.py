@@ -3,20 +3,20 @@
 import abc
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Data, Numbers
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.polytopes import dependence
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
-from jaxshape.set_functions.protocols import Summable
 from jaxshape.set_functions.pytrees import family, is_float, static
 
 # Prefixes are evaluated this many at a time, which keeps the memory of a greedy call linear.
@@ -115,7 +115,7 @@ class SetFunction(abc.ABC):
         types = [jnp.result_type(leaf) for leaf in jax.tree.leaves(self) if is_float(leaf)]
         return np.result_type(np.float32, *types) if types else jnp.result_type(float)
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DTypeLike) -> Self:
         """The same function with its float leaves cast."""
         return jax.tree.map(lambda x: jnp.asarray(x, dtype) if is_float(x) else x, self)
 
@@ -143,6 +143,14 @@ class SetFunction(abc.ABC):
         return self.scaled(arrays.on_device(checks.nonnegative("The factor c of c * F", factor)))
 
     __rmul__ = __mul__
+
+
+class Summable(abc.ABC):
+    """A family that `+` asks first, before it makes a `Sum`."""
+
+    @abc.abstractmethod
+    def plus(self, other: SetFunction) -> SetFunction | None:
+        """The sum with another set function, if it stays within this family."""
 
 
 @family
@@ -221,7 +229,7 @@ def summed_shape(left: SetFunction, right: SetFunction) -> tuple[int, ...]:
     return shaped
 
 
-def require_set_function(F: Any, name: str = "F") -> None:
+def require_set_function(F: object, name: str = "F") -> None:
     if not isinstance(F, SetFunction):
         raise TypeError(
             f"{name} must be a set function, such as chain(p) or set_function(p, fn), "
@@ -229,7 +237,7 @@ def require_set_function(F: Any, name: str = "F") -> None:
         )
 
 
-def flat_vector(name: str, F: SetFunction, vector: Any) -> Any:
+def flat_vector(name: str, F: SetFunction, vector: Data) -> Numbers:
     """A finite array of F's shape, flattened."""
     require_set_function(F)
     return arrays.flat(checks.finite(name, vector, F.shape))

@@ -3,7 +3,8 @@
 Flow solvers take them as they are. Methods that subtract values of F need a finite stand-in.
 """
 
-from typing import Any
+import functools
+import operator
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.arrays import namespace, without_compiling
+from jaxshape.arrays import Numbers, PyTree, on_host, where, without_compiling
+from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.pytrees import is_float
 
 
@@ -22,32 +24,32 @@ class MayHaveHardEdges:
 @without_compiling
 def scale(factor: Array, weights: Array) -> Array:
     """factor·weights, with 0·∞ = 0 and a finite derivative."""
-    xp, is_hard = namespace(factor, weights), weights == np.inf
-    return xp.where(is_hard & (factor > 0), np.inf, factor * xp.where(is_hard, 0, weights))
+    is_hard = weights == np.inf
+    return where(is_hard & (factor > 0), np.inf, factor * where(is_hard, 0, weights))
 
 
-def edge_weights(F: Any) -> list[Array]:
+def edge_weights(F: SetFunction) -> list[Array]:
     nodes = [node for node in jax.tree.leaves(F, is_leaf=_has_edges) if _has_edges(node)]
     return [leaf for leaf in jax.tree.leaves(nodes) if is_float(leaf)]
 
 
-def has_hard_edge(F: Any) -> Any:
-    xp: Any = np if checks.is_concrete(F) else jnp
-    return xp.any(xp.array([xp.isinf(xp.asarray(w)).any() for w in edge_weights(F)], bool))
+def has_hard_edge(F: SetFunction) -> Numbers:
+    found = (np.any(on_host(weights) == np.inf) for weights in edge_weights(F))
+    return functools.reduce(operator.or_, found, np.False_)
 
 
-def require_finite_weights(caller: str, F: Any) -> None:
-    if checks.is_concrete(F) and has_hard_edge(F):
-        raise ValueError(f"{caller} needs finite weights, but F has an edge of infinite weight.")
+def require_finite_weights(caller: str, F: SetFunction) -> None:
+    message = f"{caller} needs finite weights, but F has an edge of infinite weight."
+    checks.require_that(F, lambda F: not has_hard_edge(F), message)
 
 
-def softened(F: Any, weight: Array | float) -> Any:
+def softened(F: SetFunction, weight: Array | float) -> SetFunction:
     """F with `weight` in place of each infinite one."""
 
     def soften(leaf: Array) -> Array:
         return jnp.where(leaf == jnp.inf, jnp.asarray(weight, leaf.dtype), leaf)
 
-    def visit(node: Any) -> Any:
+    def visit(node: PyTree) -> PyTree:
         return (
             jax.tree.map(lambda x: soften(x) if is_float(x) else x, node)
             if _has_edges(node)
@@ -57,7 +59,7 @@ def softened(F: Any, weight: Array | float) -> Any:
     return jax.tree.map(visit, F, is_leaf=_has_edges)
 
 
-def finite_stand_in(F: Any, gain: Array, lam: Array) -> Any:
+def finite_stand_in(F: SetFunction, gain: Array, lam: Array) -> SetFunction:
     """F with hard edges that cost more than a set can gain. Check the answer against F itself."""
     if not edge_weights(F):
         return F
@@ -65,5 +67,5 @@ def finite_stand_in(F: Any, gain: Array, lam: Array) -> Any:
     return softened(F, jnp.where(lam > 0, 2 * gain / lam, 0) + 4 * jnp.abs(vertex).sum())
 
 
-def _has_edges(node: Any) -> bool:
+def _has_edges(node: object) -> bool:
     return isinstance(node, MayHaveHardEdges)

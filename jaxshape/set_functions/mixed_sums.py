@@ -18,8 +18,9 @@ from jaxshape.set_functions.network import NetworkFunction
 
 
 def _terms(F: SetFunction) -> list[SetFunction]:
-    is_mixed = isinstance(F, Sum) and not isinstance(F, NetworkFunction)
-    return [*_terms(F.left), *_terms(F.right)] if is_mixed else [F]  # type: ignore[attr-defined]
+    if isinstance(F, Sum) and not isinstance(F, NetworkFunction):
+        return [*_terms(F.left), *_terms(F.right)]
+    return [F]
 
 
 def is_mixed_sum(F: SetFunction) -> bool:

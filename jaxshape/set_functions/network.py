@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxshape import checks
-from jaxshape.arrays import namespace, without_compiling
+from jaxshape.arrays import Data, Numbers, where, without_compiling
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.graph_prox import graph_prox, min_cut
@@ -19,7 +19,7 @@ from jaxshape.kernels.flows.posets import covering_arcs
 from jaxshape.kernels.sequences.sort import inverse
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.padding import pad, shared_size
-from jaxshape.set_functions.base import SetFunction, Sum, summed_shape
+from jaxshape.set_functions.base import SetFunction, Sum, Summable, summed_shape
 from jaxshape.set_functions.hard_edges import MayHaveHardEdges, scale
 from jaxshape.set_functions.protocols import (
     HasHiddenNodes,
@@ -29,21 +29,19 @@ from jaxshape.set_functions.protocols import (
     Paddable,
     Pairs,
     Reweightable,
-    Summable,
     Symmetrizable,
 )
 from jaxshape.set_functions.pytrees import family, static
 
 
-def checked_weights(name: str, weights: Any, shape: tuple[int, ...]) -> Any:
+def checked_weights(name: str, weights: Data, shape: tuple[int, ...]) -> Numbers:
     """One weight for all edges or one for each, by default 1. An infinite edge is never cut."""
     return checks.nonnegative(name, 1 if weights is None else weights, (), shape, infinite=True)
 
 
 def padded_edges(edges: Edges, count: int) -> Edges:
     """The added edges are loops without weight."""
-    columns: Any = (pad(column, count) for column in edges)
-    return Edges(*columns)
+    return Edges(*(pad(column, count) for column in edges))
 
 
 def split_at_levels(edges: Edges, gain: Array, heights: Array) -> tuple[Edges, Array]:
@@ -181,6 +179,12 @@ class NetworkFunction(
         )
 
 
+def as_network(F: SetFunction) -> NetworkFunction:
+    """F, where it is known to be a network, as is any that is scaled, padded or reweighted."""
+    assert isinstance(F, NetworkFunction)
+    return F
+
+
 @family
 class Graph(NetworkFunction, Paddable, Reweightable):
     """The cut of a list of edges, each with one weight for each direction."""
@@ -218,8 +222,7 @@ class Graph(NetworkFunction, Paddable, Reweightable):
     @without_compiling
     def symmetrized(self) -> SetFunction:
         tail, head, forward, backward = self.links
-        xp = namespace(forward)
-        weights = xp.where(xp.minimum(forward, backward) >= 0, forward + backward, np.nan)
+        weights = where((forward >= 0) & (backward >= 0), forward + backward, np.nan)
         return Graph(Edges(tail, head, weights, weights), shape=self.shape)
 
     def padded(self, size: int) -> SetFunction:
@@ -250,9 +253,8 @@ class NetworkSum(Sum, NetworkFunction, Paddable, Reweightable):
         )
 
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
-        terms: Any = self.left, self.right
-        left, right = (F.reweighted(w, factor) for F in terms)
-        return NetworkSum(left, right, shape=self.shape)
+        left, right = (cast(Reweightable, F).reweighted(w, factor) for F in (self.left, self.right))
+        return dataclasses.replace(self, left=as_network(left), right=as_network(right))
 
     def reversed(self) -> NetworkFunction:
         left, right = self.left.reversed(), self.right.reversed()
@@ -264,7 +266,9 @@ class NetworkSum(Sum, NetworkFunction, Paddable, Reweightable):
             F.padded(size) if isinstance(F, Paddable) else None for F in (self.left, self.right)
         ]
         left, right = terms
-        return None if left is None or right is None else NetworkSum(left, right, shape=(size,))
+        if left is None or right is None:
+            return None
+        return NetworkSum(as_network(left), as_network(right), shape=(size,))
 
     def lift(self, w: Array) -> Array:
         return jnp.concatenate([self.left.lift(w), self.right.lift(w)[self.size :]])

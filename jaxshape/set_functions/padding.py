@@ -5,26 +5,27 @@ and cropping stay in NumPy, since every eager JAX operation compiles for its sha
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.xla.eager import is_tracer
 from jaxshape.padding import shared_size
+from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Paddable
 
 # Beyond this size, copying into and out of the padding would slow each call by too much.
 LARGEST = 2**19
 
 
-def padded_function(F: Any, *inputs: Any) -> Any | None:
+def padded_function(F: SetFunction, *inputs: PyTree) -> SetFunction | None:
     """F at a shared size, or None if this call must run at its own.
 
     That is so for traced inputs, and for arrays that the user has placed on a device.
     """
-    if not isinstance(F, Paddable) or (size := math.prod(F.shape)) > LARGEST:  # type: ignore[attr-defined]
+    if not isinstance(F, Paddable) or (size := F.size) > LARGEST:
         return None
     for leaf in jax.tree_util.tree_leaves((F, inputs)):
         if type(leaf) is not np.ndarray and (is_tracer(leaf) or getattr(leaf, "committed", False)):

@@ -5,23 +5,18 @@ A method that may return None does so where an instance lacks what its family us
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxshape.serialization import exportable
-
-
-class Summable(abc.ABC):
-    @abc.abstractmethod
-    def plus(self, other: Any) -> Any | None:
-        """The sum with another set function, if it stays within this family."""
+from jaxshape.set_functions.base import SetFunction
 
 
 class Symmetrizable(abc.ABC):
     @abc.abstractmethod
-    def symmetrized(self) -> Any:
+    def symmetrized(self) -> SetFunction:
         """F(A) + F(V∖A) − F(∅) − F(V), in a family that has a solver."""
 
 
@@ -59,7 +54,7 @@ class Reweightable(abc.ABC):
         return True
 
     @abc.abstractmethod
-    def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> Any:
+    def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
         """F with the weight of each edge times `factor` of the jump of w along it.
 
         If F has a form for vectors, w may have a row for each element, and its jumps are rows too.
@@ -68,7 +63,7 @@ class Reweightable(abc.ABC):
 
 class Paddable(abc.ABC):
     @abc.abstractmethod
-    def padded(self, size: int) -> Any | None:
+    def padded(self, size: int) -> SetFunction | None:
         """This concrete function on a vector of `size` elements, where the added ones are free."""
 
 
@@ -76,7 +71,7 @@ class HasHiddenNodes(abc.ABC):
     """F is the partial minimum of a function of its elements and of further, hidden ones."""
 
     @abc.abstractmethod
-    def lifted(self) -> Any:
+    def lifted(self) -> SetFunction:
         """That function. The hidden nodes follow the elements."""
 
     @abc.abstractmethod
@@ -120,13 +115,13 @@ class KnownLattice(abc.ABC):
         return None
 
 
-def lifted(F: Any) -> Any:
+def lifted(F: SetFunction) -> SetFunction:
     return F.lifted() if isinstance(F, HasHiddenNodes) else F
 
 
-def lift(F: Any, w: Array) -> Array:
+def lift(F: SetFunction, w: Array) -> Array:
     return F.lift(w) if isinstance(F, HasHiddenNodes) else w
 
 
-def only_merges(F: Any) -> bool:
+def only_merges(F: SetFunction) -> bool:
     return isinstance(F, Agglomerative) and F.only_merges()

@@ -23,5 +23,5 @@ def family(cls: type[T]) -> type[T]:
     return exportable(jax.tree_util.register_dataclass(frozen))
 
 
-def is_float(leaf: Any) -> bool:
+def is_float(leaf: object) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)

@@ -1,7 +1,6 @@
 """Tests of a set function: submodularity, inseparability, and whether its paths only merge."""
 
 import itertools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -173,7 +172,7 @@ def _random_pair(key: Array, size: int) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _trial_values(F: SetFunction, keys: Array) -> Any:
+def _trial_values(F: SetFunction, keys: Array) -> Array:
     def values(key: Array) -> Array:
         A, B = _random_pair(key, F.size)
         return lax.map(F.value, jnp.stack([A, B, A | B, A & B]))

@@ -7,7 +7,7 @@ two convex hulls open like a funnel towards the roof and the floor of the tube.
 Davies and Kovac, "Local extremes, runs, strings and multiresolution", 2001.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -113,7 +113,7 @@ def _advance_funnel(
         return rise / jnp.maximum(run[0], read(sample_weight, indices[slot]))
 
     def add_corner(
-        corner: _Corner, side: Any, end: Array, apex: Array, other_end: Array
+        corner: _Corner, side: Array | int, end: Array, apex: Array, other_end: Array
     ) -> tuple[Array, Array]:
         """Join `corner` to the hull on `side`: 1 for the roof, -1 for the floor."""
 
@@ -152,7 +152,7 @@ def _advance_funnel(
         radius = jnp.where(i + 1 == stop, 0, lam_after(edge_lam, i))
         corner = _Corner(i + 1, radius, totals)
 
-        def join(turn: Any, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def join(turn: Array | int, ends: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             end, apex = add_corner(corner, 1 - 2 * turn, *ends)
             return ends[2], apex, end
 

@@ -3,7 +3,7 @@
 The breadth-first one follows Cuthill and McKee (1969).
 """
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,7 +17,7 @@ MIN_SIZE_FOR_LAYOUT = 2**13
 STRIP = 8
 
 
-def strips(size: int, columns: int, xp: Any = jnp) -> Array:
+def strips(size: int, columns: int, xp: ModuleType = jnp) -> Array:
     """Strips of a grid's rows, each stored by column, since searches spread in all directions."""
     row, column = xp.divmod(xp.arange(size, dtype=jnp.int32), columns)
     top = row - row % STRIP

@@ -68,7 +68,7 @@ def parallel_min_cut(edges: Edges, gain: Array) -> Array:
     edges = edges.within(gain.size)._replace(forward=edges.backward, backward=edges.forward)
 
     arcs = lax.sort_key_val(
-        jnp.concatenate(edges[:2]), jnp.arange(2 * edges.tail.size, dtype=jnp.int32)
+        jnp.concatenate([edges.tail, edges.head]), jnp.arange(2 * edges.tail.size, dtype=jnp.int32)
     )
 
     def advance(state: tuple[_Preflow, Array]) -> tuple[_Preflow, Array]:

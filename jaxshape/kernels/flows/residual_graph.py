@@ -1,6 +1,6 @@
 """Maximum flow within one part of a graph, by push–relabel (Goldberg and Tarjan, 1988)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,8 @@ from jaxshape.kernels.xla.loops import Workspace, read
 # they keep one direction, in which distances only grow and so the rounds must end.
 SPARE_ROUNDS = 64
 EXTRA_ARCS_PER_NODE = 3
+
+Count = TypeVar("Count", int, Array)
 
 
 class _Discharge(NamedTuple):
@@ -165,7 +167,7 @@ class ResidualGraph:
         return jnp.where(from_deficits, 1, -1).astype(self.excess.array.dtype)
 
 
-def _turns(count: Any) -> Any:
+def _turns(count: Count) -> Count:
     """The turns in a sweep. Beyond these, a new search gains more than stale distances do."""
     return count + count // 2
 

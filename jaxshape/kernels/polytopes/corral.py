@@ -9,8 +9,10 @@ start the next solve as it stands. Each point keeps the ranks of the order that 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxshape.kernels.xla.loops import Buffer, Workspace, native, pick, read
 
@@ -31,7 +33,7 @@ class Corrals(NamedTuple):
     drawn_ranks: Array  # the ranks of one point, drawn by weight
 
     @staticmethod
-    def empty(size: int, dtype: Any) -> "Corrals":
+    def empty(size: int, dtype: DTypeLike) -> "Corrals":
         matrix, vector = jnp.zeros(size * (size + 1), dtype), jnp.zeros(size, dtype)
         none, members = jnp.zeros(size, jnp.int32), jnp.arange(size, dtype=jnp.int32)
         ranks = jnp.zeros(matrix.size, jnp.int16)
@@ -82,10 +84,12 @@ class _Part:
 
         self.work.each(0, count, add)
 
-    def combine(self, into: Buffer, *rows: Any) -> None:
-        """into = factor @ matrix, with the arguments of `add_rows`."""
-        self.assign(into, 0, rows[2], lambda _: self.zero)
-        self.add_rows(into, *rows)
+    def combine(
+        self, into: Buffer, matrix: Buffer, count: Array, columns: Array, factor: Callable
+    ) -> None:
+        """into = factor @ matrix."""
+        self.assign(into, 0, columns, lambda _: self.zero)
+        self.add_rows(into, matrix, count, columns, factor)
 
     def average(self, into: Buffer, matrix: Buffer, count: Array) -> None:
         """into = weights @ matrix, by element."""
@@ -95,7 +99,7 @@ class _Part:
 
     def add(self, count: Array, point: Array, ranks: Array) -> Array:
         """Take in `point` at weight zero, unless it is affinely dependent. Return the count."""
-        points, basis, mixing = self.all[:3]
+        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
         size, row, vector = self.size, self.at(jnp.minimum(count, self.size - 1), 0), self.vector
         self.assign(vector, 0, size, lambda i: read(point, self.member(i)))
         length = jnp.sqrt(self.total(size, lambda i: vector[i] ** 2))
@@ -125,7 +129,8 @@ class _Part:
 
     def drop(self, count: Array, slot: Array) -> Array:
         """Reflect the basis so that its last row alone involves the point, and cut that row."""
-        points, basis, mixing, weights, ranks = self.all[:5]
+        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
+        weights, ranks = self.all.weights, self.all.ranks
         last, mirror = count - 1, self.overlap
         self.assign(mirror, 0, count, lambda k: mixing[self.at(k, slot)])
         length = jnp.sqrt(self.total(count, lambda k: mirror[k] ** 2))
@@ -154,7 +159,8 @@ class _Part:
 
     def approach(self, count: Array, goal: Array) -> Array:
         """Wolfe's minor cycle: move the weights towards `goal`, dropping points on the way."""
-        points, basis, mixing, weights = self.all[:4]
+        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
+        weights = self.all.weights
         position, start, size, change = self.all.position, self.start, self.size, self.combination
 
         def normal(k: Array) -> Array:
@@ -233,7 +239,7 @@ def advance(
     """
     size = order.size
     work = Workspace()
-    buffers: Any = Corrals(*map(work.buffer, corrals))  # type: ignore[arg-type]
+    buffers = jax.tree.map(work.buffer, corrals)
     scratch = [work.full(size + 1, 0, vertex.dtype) for _ in range(3)]
 
     def visit(state: tuple[Array, Array]) -> tuple[Array, Array]:

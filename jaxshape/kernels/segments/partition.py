@@ -8,7 +8,7 @@ Jackson et al., "An algorithm for optimal partitioning of data on an interval", 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,6 +17,8 @@ from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 
 MAX_OPEN = 4096
 THINNING_PERIOD = 16
+
+T = TypeVar("T")
 
 
 class Rules(NamedTuple):
@@ -42,7 +44,7 @@ def best_partitions(
     paid, totals = work.columns(jnp.zeros((MAX_OPEN + 1, 2), zero.dtype))
     sums = work.columns(jnp.zeros(((MAX_OPEN + 1) * channels, 6 if linear else 3), zero.dtype))
 
-    def over_channels(step: Callable[[Any, Any], Any], state: Any) -> Any:
+    def over_channels(step: Callable[[Any, T], T], state: T) -> T:
         return step(0, state) if channels == 1 else work.fold(0, channels, step, state)
 
     def extend(slot: Array, start: Array, row: Array) -> Array:

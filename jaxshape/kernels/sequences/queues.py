@@ -3,10 +3,11 @@
 Van Leeuwen and Wood, "Interval heaps", 1993.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxshape.kernels.sequences.sums import CompensatedSum
 from jaxshape.kernels.xla.loops import Workspace, pick
@@ -25,7 +26,7 @@ class Span(NamedTuple):
 
 
 class _Slots:
-    def __init__(self, work: Workspace, capacity: int, dtype: Any) -> None:
+    def __init__(self, work: Workspace, capacity: int, dtype: DTypeLike) -> None:
         self.work, self.capacity = work, capacity
         self.fields = work.columns(jnp.zeros((capacity, 3), dtype))
 

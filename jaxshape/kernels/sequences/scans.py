@@ -1,11 +1,13 @@
 """Prefix scans in whole-array steps, with linear work and no loop (Blelloch, 1990)."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxshape.arrays import Numbers
 
 T = TypeVar("T")
 
@@ -32,7 +34,7 @@ def prefixes(combine: Callable[[T, T], T], first: T, items: T) -> T:
     return jax.tree.map(lambda *parts: jnp.stack(parts, axis=1).reshape(-1)[:size], *found)
 
 
-def clipped_sums(terms: Array, low: Array, high: Array, first: Any) -> Array:
+def clipped_sums(terms: Array, low: Array, high: Array, first: Numbers) -> Array:
     """The x at each position, where x starts as `first` and goes to clip(x + term, low, high)."""
 
     def compose(f: tuple, g: tuple) -> tuple:

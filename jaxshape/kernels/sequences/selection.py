@@ -1,16 +1,15 @@
 """The median by bisection on the bits of floats, which compiles far faster than a sort."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.arrays import Numbers
 from jaxshape.kernels.xla.sharding import on_each_device
 
 
-def median(values: Any, is_known: Any) -> Any:
+def median(values: Numbers, is_known: Numbers) -> Numbers:
     """The median of the known values, and 0 if there are none. NumPy stays NumPy."""
     if isinstance(values, Array):
         return _bisect(lax.stop_gradient(values), is_known)

@@ -3,10 +3,11 @@
 Ogita, Rump and Oishi, "Accurate sum and dot product", 2005.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxshape.kernels.sequences.scans import accumulate_runs, reduce_runs
 from jaxshape.kernels.xla.loops import WINDOW, Workspace, native, read, window
@@ -20,7 +21,7 @@ class CompensatedSum(NamedTuple):
     low: Array
 
     @staticmethod
-    def zero(dtype: Any) -> "CompensatedSum":
+    def zero(dtype: DTypeLike) -> "CompensatedSum":
         return CompensatedSum(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def plus(self, term: Array) -> "CompensatedSum":

@@ -2,10 +2,12 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxshape.arrays import PyTree
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.status import Limits
 
@@ -24,7 +26,7 @@ class Solved(NamedTuple):
     scaled_dual: Array  # lam times the dual
     steps: Array
     status: Array
-    state: Any = None  # opaque to all but the method
+    state: PyTree = None  # opaque to all but the method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,16 +34,16 @@ class Method(abc.ABC):
     """A way to solve a `Subproblem`. It is a static argument of `jit`."""
 
     @abc.abstractmethod
-    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         """A `state` other than None comes back updated."""
 
     def check(self, sample_weight: Array | None) -> None:  # noqa: B027
         """Refuse concrete sample weights that the method cannot take."""
 
-    def init(self, F: SetFunction, dtype: Any) -> Any:
+    def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
         """A state in which each of a series of solves can start from the last, if that helps."""
         return None
 
-    def resume(self, F: SetFunction, w: Array, dual: Array, sample_weight: Array | None) -> Any:
+    def resume(self, F: SetFunction, w: Array, dual: Array, sample_weight: Array | None) -> PyTree:
         """The same, from an earlier solution."""
         return None

@@ -4,11 +4,12 @@ Each part is cut at its mean level, by minimising over its subsets with the high
 All open parts are cut in one call, so there are as many calls as the recursion is deep.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.runs import fill_runs
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
@@ -21,8 +22,8 @@ from jaxshape.status import Limits, Status, first_status
 
 
 class Decomposition(GenericMethod):
-    def iterate(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
-        return Solved(*_decompose(*problem, limits.max_steps, self.keeps_ties(problem.F)))
+    def iterate(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        return _decompose(problem, limits.max_steps, self.keeps_ties(problem.F))
 
     def keeps_ties(self, F: SetFunction) -> bool:
         # These sums may be large, and a finite stand-in for a hard edge would drown their data.
@@ -38,15 +39,9 @@ class _State(NamedTuple):
     status: Array
 
 
-def _decompose(
-    F: SetFunction,
-    weighted_z: Array,
-    sample_weight: Array | None,
-    lam: Array,
-    max_steps: Array,
-    keeps_ties: bool,
-) -> tuple[Array, Array, Array, Array]:
-    """The minimiser, lam times its dual, the number of calls, and a status."""
+def _decompose(problem: Subproblem, max_steps: Array, keeps_ties: bool) -> Solved:
+    """A step is one minimisation."""
+    F, weighted_z, sample_weight, lam = problem
     size, eps = weighted_z.size, jnp.finfo(weighted_z.dtype).eps
     dense_weight = or_ones(sample_weight, weighted_z)
 
@@ -108,7 +103,7 @@ def _decompose(
     status = first_status((state.status != 0, state.status), (is_cut_short, Status.MAX_STEPS))
     is_alone = _sizes(state.parts) == 1
     scaled_dual = jnp.where(is_cut_short | is_alone, shrinkage, weighted_z - dense_weight * w)
-    return w, scaled_dual, state.steps, status
+    return Solved(w, scaled_dual, state.steps, status)
 
 
 def _sizes(parts: Array) -> Array:

@@ -1,13 +1,13 @@
 """The family's own solver."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from jaxshape.arrays import PyTree
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.status import Limits, Status
 
 
 class Dedicated(Method):
-    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
-        return Solved(*problem.F.solve(*problem[1:]), jnp.int32(1), jnp.int32(Status.CONVERGED))
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        w, scaled_dual = problem.F.solve(problem.weighted_z, problem.sample_weight, problem.lam)
+        return Solved(w, scaled_dual, jnp.int32(1), jnp.int32(Status.CONVERGED))

@@ -1,11 +1,12 @@
 """What the methods for any F share: care with a huge lam and with hard edges."""
 
 import abc
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.polytopes.min_norm_point import extent
 from jaxshape.kernels.sequences.runs import number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, unsort
@@ -20,19 +21,25 @@ from jaxshape.status import Limits, Status, first_status
 
 class GenericMethod(Method):
     @abc.abstractmethod
-    def iterate(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
+    def iterate(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         """`solve` for a finite F and lam, without the hidden nodes."""
 
     def keeps_ties(self, F: SetFunction) -> bool:
         """Whether `iterate` never orders tied elements, and so can take F's hard edges."""
         return False
 
-    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         return _solve(problem, limits, state, method=self)
 
 
+class _Attempt(NamedTuple):
+    goes_on: Array
+    lam: Array  # the next one to try
+    solved: Solved
+
+
 @in_turn_on_cpu
-def _solve(problem: Subproblem, limits: Limits, state: Any, *, method: GenericMethod) -> Solved:
+def _solve(problem: Subproblem, limits: Limits, state: PyTree, *, method: GenericMethod) -> Solved:
     """A huge lam would drown the data in rounding, so first try one that is merely large."""
     F, weighted_z, sample_weight, lam = problem
     eps = jnp.finfo(weighted_z.dtype).eps
@@ -44,31 +51,32 @@ def _solve(problem: Subproblem, limits: Limits, state: Any, *, method: GenericMe
     large = eps ** (-1 / 3) * imbalance / extent(softened(F, 0).marginals, F.size)
     keeps_ties = method.keeps_ties(F)
 
-    def attempt(last: tuple[Array, Array, Solved]) -> tuple[Array, Array, Solved]:
-        _, tried, _ = last
+    def attempt(last: _Attempt) -> _Attempt:
+        tried = last.lam
         if keeps_ties:
-            posed = softened(F, jnp.where(tried > 0, jnp.inf, 0))
+            stand_in = softened(F, jnp.where(tried > 0, jnp.inf, 0))
         else:
-            posed = finite_stand_in(F, imbalance, tried)
-        solved = method.iterate(problem._replace(F=posed, lam=tried), limits, state)
+            stand_in = finite_stand_in(F, imbalance, tried)
+        solved = method.iterate(problem._replace(F=stand_in, lam=tried), limits, state)
         # Where no level set costs anything, a larger lam changes nothing.
         order = descending_order(solved.lifted)
         ranked = solved.lifted[order]
-        s = posed.subgradient(solved.lifted) if keeps_ties else posed.marginals(order)
+        s = stand_in.subgradient(solved.lifted) if keeps_ties else stand_in.marginals(order)
         levels = unsort(number_runs(run_starts(ranked)), order)
-        is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= posed.rounding_error(s))
+        is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= stand_in.rounding_error(s))
         if keeps_ties:  # With millions of elements, that rounding can pass for a real cost.
             is_flat &= (tried < lam) | (ranked[0] == ranked[-1])
         total, weight = (
             block_totals(terms, levels, precise=True) for terms in (weighted_z, dense_weight)
         )
         solved = solved._replace(lifted=jnp.where(is_flat, total / weight, solved.lifted))
-        return (tried < lam) & ~is_flat, lam, solved
+        return _Attempt((tried < lam) & ~is_flat, lam, solved)
 
     first = jnp.minimum(lam, large)
     vector, zero = jnp.zeros_like(weighted_z), jnp.int32(0)
     nothing = Solved(vector, vector, zero, zero, state)
-    *_, solved = lax.while_loop(lambda last: last[0], attempt, (jnp.bool(True), first, nothing))
+    start = _Attempt(jnp.bool(True), first, nothing)
+    solved = lax.while_loop(lambda last: last.goes_on, attempt, start).solved
     if edge_weights(F):
         is_cut = has_hard_edge(F) & (F.extension(solved.lifted) == jnp.inf)
         status = first_status((solved.status != 0, solved.status), (is_cut, Status.STALLED))

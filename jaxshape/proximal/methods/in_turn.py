@@ -1,8 +1,10 @@
 """Two proxes in turn, for a sum with a function of cardinality and no sample weights."""
 
 import dataclasses
-from typing import Any
 
+from jax.typing import DTypeLike
+
+from jaxshape.arrays import PyTree
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.mixed_sums import cardinality_terms, other_terms
@@ -15,12 +17,12 @@ class InTurn(Method):
 
     first: Method
 
-    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
-        F, _, sample_weight, lam = problem
-        assert sample_weight is None
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        F, lam = problem.F, problem.lam
+        assert problem.sample_weight is None
         solved = self.first.solve(problem._replace(F=other_terms(F)), limits, state)
         w, scaled_dual = cardinality_terms(F).solve(solved.lifted[: F.size], None, lam)
         return solved._replace(lifted=w, scaled_dual=solved.scaled_dual + scaled_dual)
 
-    def init(self, F: SetFunction, dtype: Any) -> Any:
+    def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
         return self.first.init(other_terms(F), dtype)

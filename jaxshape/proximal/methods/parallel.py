@@ -1,8 +1,8 @@
 """The solver that accelerators use, on any platform."""
 
 import dataclasses
-from typing import Any
 
+from jaxshape.arrays import PyTree
 from jaxshape.kernels.xla.trace_flags import in_parallel
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.status import Limits
@@ -14,6 +14,6 @@ class Parallel(Method):
 
     inner: Method
 
-    def solve(self, problem: Subproblem, limits: Limits, state: Any) -> Solved:
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         with in_parallel(True):
             return self.inner.solve(problem, limits, state)

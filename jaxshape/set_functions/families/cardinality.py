@@ -1,15 +1,14 @@
 """Functions of cardinality: F(A) = h(|A|) for a concave h. They cluster values in any position."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
-from jaxshape.arrays import namespace, on_device, without_compiling
+from jaxshape import arrays, checks
+from jaxshape.arrays import Numbers, on_device, without_compiling
 from jaxshape.kernels.flows.posets import from_highest
 from jaxshape.kernels.segments.isotonic import best_prefixes, isotonic
 from jaxshape.kernels.sequences.runs import first_members, number_blocks, number_runs, run_starts
@@ -17,7 +16,7 @@ from jaxshape.kernels.sequences.sort import descending_order, sort_descending, u
 from jaxshape.kernels.sequences.sums import running_sums
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.padding import pad
-from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.base import SetFunction, Summable
 from jaxshape.set_functions.protocols import (
     Agglomerative,
     HasGauge,
@@ -25,7 +24,6 @@ from jaxshape.set_functions.protocols import (
     MergeOrder,
     Minimizable,
     Paddable,
-    Summable,
     Symmetrizable,
 )
 from jaxshape.set_functions.pytrees import family, static
@@ -61,7 +59,8 @@ def cardinality(h: ArrayLike) -> SetFunction:
     is_exact = not jnp.issubdtype(given.dtype, jnp.floating)
     eps = 0.0 if is_exact else float(jnp.finfo(given.dtype).eps)
     # Differences of large values survive only at the precision that h came in.
-    xp: Any = np if checks.is_concrete(given) else jnp
+    given = arrays.on_host(given)
+    xp = arrays.namespace(given)
     h = xp.asarray(given, np.float64 if xp is np else dtype)
     checks.require("h", h, np.isfinite, "it must be finite")
     rounding = 4 * eps * xp.max(xp.abs(h))
@@ -158,14 +157,14 @@ class Cardinality(
     total: Array  # h(p), which a rounded sum of the increments would miss
     rounding: Array  # increments closer than this lie on one linear piece
     shape: tuple[int, ...] = static()
-    length: Array | None = None  # in a padded function, the number of real elements
+    length: Numbers | None = None  # in a padded function, the number of real elements
 
     def padded(self, size: int) -> SetFunction:
         increments, length = pad(self.increments, size), np.asarray(self.size, np.int32)
-        return dataclasses.replace(self, increments=increments, shape=(size,), length=length)  # type: ignore[arg-type]
+        return dataclasses.replace(self, increments=increments, shape=(size,), length=length)
 
     @property
-    def _real_size(self) -> Any:
+    def _real_size(self) -> Array | int:
         return self.size if self.length is None else self.length
 
     def _is_real(self) -> Array:
@@ -226,7 +225,7 @@ class Cardinality(
     @without_compiling
     def symmetrized(self) -> SetFunction:
         is_valid = checks.is_concrete(self) or self.is_valid()
-        total = namespace(is_valid).where(is_valid, 0, np.nan).astype(self.total.dtype)
+        total = arrays.where(is_valid, 0, np.nan).astype(self.total.dtype)
         increments = self.increments - self.increments[::-1]
         return Cardinality(increments, total, 2 * self.rounding, self.shape)
 

@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.arrays import on_device, without_compiling
+from jaxshape.arrays import Numbers, on_device, without_compiling
 from jaxshape.kernels.chains.chain import chain_dual, chain_min_cut, chain_prox, divergence
 from jaxshape.kernels.flows.edges import Edges, capacity
 from jaxshape.kernels.sequences.runs import number_runs
@@ -96,7 +95,7 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
 
     def padded(self, size: int) -> SetFunction:
         given = np.asarray(self.weights)
-        weights: Any = np.zeros(size - 1, given.dtype)
+        weights: Numbers = np.zeros(size - 1, given.dtype)
         weights[: self.shape[0] - 1] = given
         return Chain(weights, shape=(size,))
 

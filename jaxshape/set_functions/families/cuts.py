@@ -1,13 +1,14 @@
 """Cuts of graphs given by their edges or by their adjacency matrix."""
 
 import warnings
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Data, Numbers
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.network import Graph, checked_weights
@@ -52,16 +53,13 @@ def cut(
         raise ValueError(f"edges must have shape (m, 2), but has shape {pairs.shape}.{hint}")
     pairs = node_indices("edges", pairs, p)
     weights = checked_weights("weights", weights, (len(pairs),))
-    weights = arrays.on_host(weights)
-    xp = arrays.namespace(weights)
-    forward = xp.broadcast_to(weights, (len(pairs),))
-    links = Edges(
-        pairs[:, 0], pairs[:, 1], forward, xp.zeros_like(forward) if directed else forward
-    )
+    forward = arrays.broadcast_to(arrays.on_host(weights), (len(pairs),))
+    backward: Numbers = np.zeros(len(pairs), forward.dtype) if directed else forward
+    links = Edges(pairs[:, 0], pairs[:, 1], forward, backward)
     return Graph(arrays.on_device(links), shape=(p,))
 
 
-def cut_from_adjacency(matrix: Any, *, directed: bool | None = None) -> SetFunction:
+def cut_from_adjacency(matrix: Data, *, directed: bool | None = None) -> SetFunction:
     """Total variation from a matrix: f(w) = Σ matrix[k, j]·max(wₖ − wⱼ, 0) over all k and j.
 
     The zeros of a concrete matrix are dropped. A traced one keeps all pairs.
@@ -93,23 +91,25 @@ def cut_from_adjacency(matrix: Any, *, directed: bool | None = None) -> SetFunct
     return Graph(arrays.on_device(Edges(tail, head, forward, backward)), shape=(p,))
 
 
-def node_indices(name: str, indices: Any, p: int) -> Any:
+def node_indices(name: str, indices: Numbers, p: int) -> Numbers:
     """32-bit indices. Concrete floats may stand for them, as when read from a text file."""
-    is_concrete = checks.is_concrete(indices)
-    indices = np.asarray(indices) if is_concrete else indices
-    if is_concrete and indices.dtype.kind == "f":
-        checks.require(name, indices, np.isfinite, "no node may be missing")
-    is_whole = is_concrete and indices.dtype.kind == "f" and (indices % 1 == 0).all()
-    if not (is_whole or jnp.issubdtype(indices.dtype, jnp.integer)):
+    is_integer = jnp.issubdtype(indices.dtype, jnp.integer)
+    if checks.is_concrete(indices):
+        indices = np.asarray(indices)
+        if indices.dtype.kind == "f":
+            checks.require(name, indices, np.isfinite, "no node may be missing")
+            is_integer = bool((indices % 1 == 0).all())
+    elif is_integer and indices.dtype.itemsize > 4:
+        # An index that is out of range must stay so when it is cut to 32 bits.
+        indices = jnp.minimum(jnp.maximum(indices.astype(jnp.int64), -1), p)
+    if not is_integer:
         raise TypeError(f"{name} must hold integer indices, but has type {indices.dtype}.")
     rule = f"nodes are numbered from 0 to p − 1 = {p - 1}"
     checks.require(name, indices, lambda a: (a >= 0) & (a < p), rule)
-    if not is_concrete and indices.dtype.itemsize > 4:
-        indices = jnp.minimum(jnp.maximum(indices.astype(jnp.int64), -1), p)  # No wrapping round.
     return indices.astype(np.int32)
 
 
-def _edges_of(matrix: Any) -> tuple[int, Edges]:
+def _edges_of(matrix: Data) -> tuple[int, Edges]:
     """The matrix's side, and one edge for each unordered pair, which halves a solver's work."""
     if arrays.offers(matrix, "tocoo"):
         arrays.require_square("matrix", matrix.shape)
@@ -128,15 +128,15 @@ def _edges_of(matrix: Any) -> tuple[int, Edges]:
 def _paired(p: int, row: np.ndarray, column: np.ndarray, entries: np.ndarray) -> Edges:
     codes = np.minimum(row, column).astype(np.int64) * p + np.maximum(row, column)
     pairs, edge = np.unique(codes, return_inverse=True)
-    ends: Any = [end.astype(np.int32) for end in np.divmod(pairs, p)]
-    weights: Any = [
+    ends: list[Numbers] = [end.astype(np.int32) for end in np.divmod(pairs, p)]
+    weights: list[Numbers] = [
         np.bincount(edge, np.where(side, entries, 0), pairs.size).astype(entries.dtype)
         for side in (row < column, row > column)
     ]
     return Edges(*ends, *weights)
 
 
-def _warn_if_asymmetric(tail: Any, head: Any, forward: Any, backward: Any) -> None:
+def _warn_if_asymmetric(tail: Array, head: Array, forward: Array, backward: Array) -> None:
     differs = ~np.isclose(forward, backward, rtol=ROUNDING, atol=0)
     if differs.any():
         edge = differs.argmax()

@@ -1,13 +1,12 @@
 """Log-determinants and Gaussian mutual information."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Numbers
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.symmetrize import symmetrize
@@ -34,11 +33,8 @@ def log_det(K: ArrayLike) -> SetFunction:
         1.099
     """
     matrix = symmetric_matrix(K)
-    if checks.is_concrete(matrix):
-        try:
-            np.linalg.cholesky(np.asarray(matrix))
-        except np.linalg.LinAlgError:
-            raise ValueError("K is not positive definite. Add to its diagonal.") from None
+    message = "K is not positive definite. Add to its diagonal."
+    checks.require_that(matrix, _is_positive_definite, message)
     return LogDet(jnp.asarray(matrix), shape=matrix.shape[:1])
 
 
@@ -63,14 +59,22 @@ def mutual_information(K: ArrayLike) -> SetFunction:
     return F.scaled(jnp.asarray(0.5, F.dtype))
 
 
-def symmetric_matrix(K: ArrayLike) -> Any:
+def _is_positive_definite(matrix: Numbers) -> bool:
+    try:
+        np.linalg.cholesky(np.asarray(matrix))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def symmetric_matrix(K: ArrayLike) -> Numbers:
     matrix = checks.floats("K", arrays.square("K", K))
     checks.require("K", matrix, np.isfinite, "it must be finite")
     checks.require("K", matrix, is_mirrored, "K must be symmetric: use (K + K.T) / 2")
     return matrix
 
 
-def is_mirrored(K: Any, eps: float | None = None) -> Any:
+def is_mirrored(K: Numbers, eps: float | None = None) -> Numbers:
     return abs(K - K.T) <= (eps or float(jnp.finfo(K.dtype).eps)) ** 0.5 * abs(K).max()
 
 

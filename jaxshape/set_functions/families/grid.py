@@ -3,14 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxshape import checks
-from jaxshape.arrays import on_device, on_host, plain
+from jaxshape.arrays import Data, Numbers, on_device, on_host, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.layouts import strips
 from jaxshape.set_functions.base import SetFunction
@@ -21,7 +21,7 @@ from jaxshape.set_functions.protocols import Paddable, Reweightable
 from jaxshape.set_functions.pytrees import family, static
 
 
-def grid(shape: int | Sequence[int], weights: Any = None) -> SetFunction:
+def grid(shape: int | Sequence[int], weights: Data = None) -> SetFunction:
     """Total variation on an image or volume: f(w) = Σ over axes of Σ weights·|diff(w, axis)|.
 
     Each axis is penalised on its own, which favours region borders that run along the axes.
@@ -76,11 +76,11 @@ class Grid(NetworkFunction, Paddable, Reweightable):
     def padded(self, size: int) -> SetFunction:
         """A graph, since grids of all shapes can then share a program."""
         links = padded_edges(on_host(self)._edges(np), len(self.shape) * size)
-        places: Any = np.arange(size, dtype=np.int32)
+        places: Numbers = np.arange(size, dtype=np.int32)
         places[: self.size] = strips(self.size, self.shape[-1], np)
         return PaddedGrid(links, shape=(size,), places=places)
 
-    def _edges(self, xp: Any) -> Edges:
+    def _edges(self, xp: ModuleType) -> Edges:
         nodes = xp.arange(self.size, dtype=np.int32).reshape(self.shape)
         groups = []
         # Even edges and then odd ones: no edge then waits for the one before it in a sweep.

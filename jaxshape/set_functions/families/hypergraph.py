@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.arrays import offers, plain
+from jaxshape.arrays import Data, offers, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sort import descending_order
 from jaxshape.set_functions.base import SetFunction
@@ -51,7 +50,7 @@ def hypergraph_cut(
     return Hypergraph(members, jnp.asarray(owners), kept, shape=(p,))
 
 
-def _members(hyperedges: Any, p: int) -> tuple[Array, np.ndarray]:
+def _members(hyperedges: Data, p: int) -> tuple[Array, np.ndarray]:
     if len(getattr(hyperedges, "shape", ())) == 2:
         if offers(hyperedges, "tocoo"):
             raise TypeError(
@@ -67,7 +66,7 @@ def _members(hyperedges: Any, p: int) -> tuple[Array, np.ndarray]:
     return jnp.asarray(members), np.array([group.size for group in groups], int)
 
 
-def _group(name: str, nodes: Any, p: int) -> np.ndarray:
+def _group(name: str, nodes: Data, p: int) -> np.ndarray:
     group = checks.real(name, sorted(nodes) if isinstance(nodes, set | frozenset) else nodes)
     if group.ndim != 1:
         raise ValueError(f"{name} must list nodes, but has shape {group.shape}.")

@@ -18,7 +18,7 @@ from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.hidden_nodes import bisect_ranks, blocks_through_hidden_nodes
 from jaxshape.set_functions.neighbours import neighbours
-from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.network import NetworkFunction, as_network
 from jaxshape.set_functions.protocols import HasGauge, Paddable, Pairs
 from jaxshape.set_functions.pytrees import family, static
 
@@ -86,12 +86,14 @@ class NoisyCut(NetworkFunction, HasGauge, Paddable):
         return jnp.concatenate([w, self.inner.lift(hidden)])
 
     def scaled(self, factor: Array) -> SetFunction:
-        inner = self.inner.scaled(factor)
-        return dataclasses.replace(self, inner=inner, mismatch=factor * self.mismatch)  # type: ignore[arg-type]
+        inner = as_network(self.inner.scaled(factor))
+        return dataclasses.replace(self, inner=inner, mismatch=factor * self.mismatch)
 
     def padded(self, size: int) -> SetFunction | None:
         inner = self.inner.padded(size) if isinstance(self.inner, Paddable) else None
-        return None if inner is None else dataclasses.replace(self, inner=inner, shape=(size,))
+        if inner is None:
+            return None
+        return dataclasses.replace(self, inner=as_network(inner), shape=(size,))
 
     def reversed(self) -> NetworkFunction:
         inner = self.inner.reversed()

@@ -16,7 +16,7 @@ from jaxshape.set_functions.hidden_nodes import (
     finite_edges,
     rises,
 )
-from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.network import NetworkFunction, as_network
 from jaxshape.set_functions.protocols import Pairs
 from jaxshape.set_functions.pytrees import family, static
 
@@ -114,7 +114,7 @@ class PartialMinimum(NetworkFunction):
         return jnp.sum(edges.full_flow(drop) * drop) + slope
 
     def scaled(self, factor: Array) -> SetFunction:
-        return dataclasses.replace(self, inner=self.inner.scaled(factor))  # type: ignore[arg-type]
+        return dataclasses.replace(self, inner=as_network(self.inner.scaled(factor)))
 
     def reversed(self) -> NetworkFunction:
         inner = self.inner.reversed()

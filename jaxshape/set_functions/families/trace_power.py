@@ -1,7 +1,6 @@
 """The sum of a power of the eigenvalues of a submatrix."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
+from jaxshape.arrays import Numbers
 from jaxshape.kernels.sequences.sort import inverse, unsort
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.gaussian import is_mirrored, symmetric_matrix
@@ -64,7 +64,7 @@ def trace_power(K: ArrayLike, power: ArrayLike) -> SetFunction:
     return TracePower(*leaves, eps=eps, shape=matrix.shape[:1])
 
 
-def _is_semidefinite(eigenvalues: Any, eps: float) -> Any:
+def _is_semidefinite(eigenvalues: Numbers, eps: float) -> Numbers:
     return eigenvalues[0] >= -(eps**0.5) * eigenvalues[-1]
 
 
@@ -127,7 +127,9 @@ def _traces(K: Array, power: Array, masks: Array, eps: float) -> Array:
 
 
 @_traces.defjvp
-def _traces_jvp(eps: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _traces_jvp(
+    eps: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """JAX's own rule would divide by zero at repeated eigenvalues, and at zero ones."""
     (K, power, masks), (dK, dpower, _) = primals, tangents
     # The factorisations have no derivatives at the repeated zeros that every submatrix brings.
