@@ -77,7 +77,7 @@ def _require_two_arguments(fn: object) -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _StaticCallable:
-    """The user's function within a tree's structure, where its own `==` cannot be relied on.
+    """A callable object within a tree's structure, where its own `==` cannot be relied on.
 
     Named tuples of different classes compare equal, and would share a compiled program. An Equinox
     module never lets the description in an exported program answer the comparison.
@@ -113,8 +113,9 @@ class Custom(SetFunction):
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[GetAttrKey, PyTree]], tuple]:
         leaves = [(GetAttrKey("params"), self.params), (GetAttrKey("factor"), self.factor)]
-        # In the structure of an exported program, a description stands for the function.
-        return leaves, (_StaticCallable(self.fn) if callable(self.fn) else self.fn, self.shape)
+        # Plain functions compare as they should, as does an exported program's description of one.
+        is_object = callable(self.fn) and not inspect.isfunction(self.fn)
+        return leaves, (_StaticCallable(self.fn) if is_object else self.fn, self.shape)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple, leaves: tuple[PyTree, Array]) -> "Custom":
