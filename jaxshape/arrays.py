@@ -281,8 +281,8 @@ def _what_it_holds(array: Numbers, given: Data) -> str:
     if isinstance(array, Array):
         return f"has type {array.dtype}"
     if array.dtype.kind in "mM":
-        mend = "Leave them out" if _is_polars(given) else "Put them in the index"
-        return f"holds times ({array.dtype}). {mend}, or divide by a unit of time"
+        remedy = "Leave them out" if _is_polars(given) else "Put them in the index"
+        return f"holds times ({array.dtype}). {remedy}, or divide by a unit of time"
     if array.dtype.kind not in "OSU" or array.size == 0:
         return f"has type {array.dtype}"
     if isinstance(given, str):
@@ -293,17 +293,17 @@ def _what_it_holds(array: Numbers, given: Data) -> str:
         entry = next((x for x in entries if isinstance(x, str | bytes)), None)
         if entry is None:
             return "is None"
-        mend = ".cast(pl.Float64)" if is_polars else ".astype(float)"
-        return f"holds the text {entry!r}. Convert it, as with `{mend}`"
+        remedy = ".cast(pl.Float64)" if is_polars else ".astype(float)"
+        return f"holds the text {entry!r}. Convert it, as with `{remedy}`"
     entry, place = entries[index], [int(i) for i in np.unravel_index(index, array.shape)]
     where = f"at {place} " if place else ""
     is_text, kind = isinstance(entry, str | bytes), type(entry).__name__
     found = f"{where}holds {entry!r}" if is_text else f"{where}holds a value of type {kind}"
     column = array[:, place[1]] if array.ndim == 2 else entries
     if is_text and 2 * sum(map(_reads_as_number, column)) > len(column):
-        mend = 'pd.to_numeric(..., errors="coerce")'
-        mend = ".cast(pl.Float64, strict=False)" if is_polars else mend
-        return f"{found}. To count it as missing, use `{mend}`"
+        remedy = 'pd.to_numeric(..., errors="coerce")'
+        remedy = ".cast(pl.Float64, strict=False)" if is_polars else remedy
+        return f"{found}. To count it as missing, use `{remedy}`"
     if (names := column_names(given)) is not None:
         label = names[place[1]]
         as_index = f", or make it the index: `.set_index({label!r})`"

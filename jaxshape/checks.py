@@ -1,4 +1,4 @@
-"""Turning arguments into arrays, with errors that name the argument, the place and the mend.
+"""Turning arguments into arrays, with errors that name the argument, the place and the remedy.
 
 Shapes and types are always checked. Values are checked where they are concrete, with NumPy, so
 that a check compiles nothing. Solvers catch bad traced values themselves.
@@ -143,11 +143,11 @@ def _require_same_labels(arguments: dict[str, Data], leading_axes: int | None) -
             if not _labels_differ(one.labels, other.labels, axis):
                 continue
             if axis == 0 and all(offers(arguments[name], "iloc") for name in (first, second)):
-                kind, mend = "indexes", f"Pass {second}.loc[{first}.index], or"
+                kind, remedy = "indexes", f"Pass {second}.loc[{first}.index], or"
             else:
                 kind = ("indexes", "columns", f"coordinates along axis {axis}")[min(axis, 2)]
-                mend = f"Give {second} the labels of {first}, in their order, or pass"
-            raise ValueError(f"{first} and {second} have different {kind}. {mend} {by_position}.")
+                remedy = f"Give {second} the labels of {first}, in their order, or pass"
+            raise ValueError(f"{first} and {second} have different {kind}. {remedy} {by_position}.")
 
 
 def _labels_differ(one: Any, other: Any, axis: int) -> bool:
@@ -263,6 +263,6 @@ def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise ValueError(f"{name} is {value!r}, but it must be one of {', '.join(choices)}.")
 
 
-def require_size(what: str, size: int, limit: int, mend: str) -> None:
+def require_size(what: str, size: int, limit: int, remedy: str) -> None:
     if size > limit:
-        raise ValueError(f"{what} is limited to {limit:,}, but this needs {size:,}. {mend}")
+        raise ValueError(f"{what} is limited to {limit:,}, but this needs {size:,}. {remedy}")

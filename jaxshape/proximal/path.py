@@ -176,9 +176,9 @@ def _evaluate(
     sizes = block_totals(jnp.ones_like(z), labels)
     mean = block_totals(z, labels) / sizes
     mean += block_totals(z - mean, labels) / sizes
-    whole = F.value(jnp.ones(z.size, bool))
+    total = F.value(jnp.ones(z.size, bool))
     speed = (
-        jnp.where(sizes == length.astype(z.dtype), whole, block_totals(subgradient, labels)) / sizes
+        jnp.where(sizes == length.astype(z.dtype), total, block_totals(subgradient, labels)) / sizes
     )
     w = unsort(mean - jnp.where(speed == 0, 0, lam * speed), order)
     return jnp.where(lam >= 0, w, jnp.nan).astype(dtype)

@@ -62,7 +62,8 @@ def dual_at_zeros(problem: Problem, solved: Solved, limits: Limits) -> Array:
     """The dual of a problem with uneven ℓ1 thresholds, which neither solve gives where w = 0.
 
     There lam·s must leave each |bᵢ − lam·sᵢ| within l1ᵢ. With l1 as the sample weights, the prox
-    minimises the largest such ratio. The others are posed above 1 or below −1, in w's order.
+    minimises the largest such ratio. The other elements get data that keeps them above 1 or below
+    −1, in w's order.
     """
     assert problem.l1 is not None
     w = solved.lifted[: problem.z.size]
@@ -70,8 +71,8 @@ def dual_at_zeros(problem: Problem, solved: Solved, limits: Limits) -> Array:
     is_zero = w == 0
     largest = jnp.where(l1.max() > 0, l1.max(), 1)
     sample_weight = jnp.where(is_zero, jnp.maximum(l1, jnp.finfo(w.dtype).eps * largest), largest)
-    posed = solved.scaled_dual + sample_weight * (2 * jnp.sign(w) + w / jnp.max(jnp.abs(w)))
-    weighted_z = jnp.where(is_zero, problem.weighted_z, posed)
+    held_apart = solved.scaled_dual + sample_weight * (2 * jnp.sign(w) + w / jnp.max(jnp.abs(w)))
+    weighted_z = jnp.where(is_zero, problem.weighted_z, held_apart)
     scaled_dual = (
         choose(problem.F, True)
         .solve(Subproblem(problem.F, weighted_z, sample_weight, problem.lam), limits, None)

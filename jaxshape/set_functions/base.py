@@ -60,8 +60,10 @@ class SetFunction(abc.ABC):
 
     def marginals(self, order: Array) -> Array:
         """For each element, what F gains when it joins those before it in `order`."""
-        mend = "Write a family with its own `marginals` method."
-        checks.require_size("The size p for a generic greedy", self.size, MAX_SIZE_FOR_GREEDY, mend)
+        remedy = "Write a family with its own `marginals` method."
+        checks.require_size(
+            "The size p for a generic greedy", self.size, MAX_SIZE_FOR_GREEDY, remedy
+        )
         rank, lengths = inverse(order), jnp.arange(self.size + 1, dtype=jnp.int32)
         values = lax.map(lambda k: self.value(rank < k), lengths, batch_size=PREFIXES_AT_ONCE)
         return unsort(jnp.diff(values), order)
@@ -94,8 +96,8 @@ class SetFunction(abc.ABC):
         """The Lovász extension, with `subgradient(w)` as its gradient."""
         # Measured from one of its entries, w loses nothing to an offset.
         origin = lax.stop_gradient(w[0])
-        whole = self.value(jnp.ones(self.size, bool)) - self.value(jnp.zeros(self.size, bool))
-        return jnp.sum(self.subgradient(w) * (w - origin)) + origin * whole
+        total = self.value(jnp.ones(self.size, bool)) - self.value(jnp.zeros(self.size, bool))
+        return jnp.sum(self.subgradient(w) * (w - origin)) + origin * total
 
     def rounding_error(self, s: Array) -> Array:
         """The rounding in a marginal, given a vertex s."""

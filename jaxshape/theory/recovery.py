@@ -117,8 +117,8 @@ def recovery_bound(
 
 def _enumerated_eta(F: SetFunction, labels: np.ndarray) -> np.ndarray:
     sizes = np.bincount(labels)
-    mend = "Only uniform chains and cardinality functions have closed forms for larger ones."
-    checks.require_size("The size of a block for η", int(sizes.max()), MAX_ELEMENTS, mend)
+    remedy = "Only uniform chains and cardinality functions have closed forms for larger ones."
+    checks.require_size("The size of a block for η", int(sizes.max()), MAX_ELEMENTS, remedy)
     eta = np.full(sizes.size, np.inf)
     for block in np.flatnonzero(sizes > 1):
         table = Table(F, np.flatnonzero(labels == block), labels < block)

@@ -192,8 +192,8 @@ class _Part:
             )
             is_blocked = (slot >= 0) & (count > 1)
             count = self.work.when(is_blocked, lambda count: self.drop(count, slot), count)
-            whole = self.total(count, lambda k: weights[start + k])
-            self.assign(weights, start, count, lambda k: weights[start + k] / whole)
+            total = self.total(count, lambda k: weights[start + k])
+            self.assign(weights, start, count, lambda k: weights[start + k] / total)
             self.average(position, points, count)
             return is_blocked, count
 

@@ -30,8 +30,8 @@ def rounding(vertex: Array) -> Array:
 
 def tied_blocks(value: Value, w: Array, order: Array, vertex: Array) -> Array:
     """Labels of the components that dependence forms among the equal values of w."""
-    mend = "Give the family its own `blocks` method."
-    checks.require_size("The size p for generic blocks", w.size, MAX_SIZE_FOR_BLOCKS, mend)
+    remedy = "Give the family its own `blocks` method."
+    checks.require_size("The size p for generic blocks", w.size, MAX_SIZE_FOR_BLOCKS, remedy)
     rank, tolerance = inverse(order), rounding(vertex)
 
     def join_earlier(position: Array, leaders: Array) -> Array:
@@ -61,8 +61,8 @@ def tied_blocks(value: Value, w: Array, order: Array, vertex: Array) -> Array:
 def needed_sets(value: Value, order: Array, vertex: Array) -> Array:
     """For each element, the mask of the smallest tight set that holds it."""
     size = order.size
-    mend = "Cuts and cardinality functions have no such limit."
-    checks.require_size("The size p of a generic lattice", size, MAX_SIZE_FOR_ARCS, mend)
+    remedy = "Cuts and cardinality functions have no such limit."
+    checks.require_size("The size p of a generic lattice", size, MAX_SIZE_FOR_ARCS, remedy)
     rank, tolerance = inverse(order), rounding(vertex)
 
     def needs(position: Array) -> Array:

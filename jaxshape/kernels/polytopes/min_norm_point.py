@@ -97,8 +97,8 @@ class _State(NamedTuple):
 
 
 def cold_start(size: int, dtype: jnp.dtype) -> Corrals:
-    mend = "Use a family with a dedicated solver."
-    checks.require_size("The size p of the minimum-norm-point solver", size, MAX_SIZE, mend)
+    remedy = "Use a family with a dedicated solver."
+    checks.require_size("The size p of the minimum-norm-point solver", size, MAX_SIZE, remedy)
     return Corrals.empty(size, dtype)
 
 

@@ -1,7 +1,7 @@
 """Orders whose greedy vertices lie near a corral, on the side of its goal.
 
 Wolfe's vertex is the farthest one in the direction of the residual. A goal just inside a face gives
-almost no weight to vertices far from that face, so his steps crawl there. The orders already in the
+almost no weight to vertices far from that face, so its steps gain little. The orders already in the
 corral show where the face is. Moving each element a few ranks from one of them, by its residual,
 gives a vertex that takes real weight. This is in the spirit of Garber and Wolf's nearest extreme
 point (2021), but works on ranks, because the greedy algorithm is all that is known of F.

@@ -52,7 +52,7 @@ def merge_times(
     other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
     places = work.full(size, -1)  # of each gap within the group at work
     due = _Tournament(work, size, values)
-    times, blurs = work.full(size, jnp.inf, values.dtype), work.buffer(zeros)
+    times, errors = work.full(size, jnp.inf, values.dtype), work.buffer(zeros)
 
     def means(first: Array, last: Array) -> list[Array]:
         return [high[first] / (last + 1 - first).astype(values.dtype) for high, _ in sums]
@@ -67,8 +67,8 @@ def merge_times(
         rounding = 2 * eps * (abs(left) + abs(right) + now * (abs(left_speed) + abs(right_speed)))
         is_met = (now > 0) & (abs(distance - now * closing) <= rounding)
         due[places[gap]] = time = jnp.where(is_met | (side == 0), now, later)
-        blur = rounding / abs(closing) + 4 * eps * time
-        blurs[gap] = jnp.where(blur < eps**0.5 * time, blur, 0)
+        error = rounding / abs(closing) + 4 * eps * time
+        errors[gap] = jnp.where(error < eps**0.5 * time, error, 0)
 
     def close_group(start: Array) -> Array:
         due.count = read(stops, start) - start
@@ -103,4 +103,4 @@ def merge_times(
         return start + due.count
 
     work.while_loop(lambda start: start < size - 1, close_group, jnp.int32(0))
-    return times.array[:-1], blurs.array[:-1]
+    return times.array[:-1], errors.array[:-1]

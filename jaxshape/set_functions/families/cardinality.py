@@ -287,8 +287,8 @@ class Cardinality(
         starts = np.flatnonzero(np.append(True, first[:-1] - last[1:] > float(self.rounding)))
         layer_sizes = np.diff(starts, append=stops.size)
         counts = layer_sizes[:-1] * layer_sizes[1:]
-        mend = "Use solve_prox(...).labels for the blocks alone."
-        checks.require_size("The number of Hasse arcs", int(counts.sum()), MAX_HASSE_ARCS, mend)
+        remedy = "Use solve_prox(...).labels for the blocks alone."
+        checks.require_size("The number of Hasse arcs", int(counts.sum()), MAX_HASSE_ARCS, remedy)
         layer = np.repeat(np.arange(counts.size), counts)
         above, below = np.divmod(
             np.arange(layer.size) - (np.cumsum(counts) - counts)[layer], layer_sizes[layer + 1]

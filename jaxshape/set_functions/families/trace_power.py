@@ -46,8 +46,8 @@ def trace_power(K: ArrayLike, power: ArrayLike) -> SetFunction:
         2.0
     """
     matrix = symmetric_matrix(K)
-    mend = "Use log_det or mutual_information, which factor one matrix in place of p."
-    checks.require_size("The size p of trace_power", matrix.shape[0], MAX_SIZE, mend)
+    remedy = "Use log_det or mutual_information, which factor one matrix in place of p."
+    checks.require_size("The size p of trace_power", matrix.shape[0], MAX_SIZE, remedy)
     exponent = checks.floats("power", power, matrix.dtype)
     checks.require_shape("power", exponent, ())
     rule = "F is submodular only for a power above 0 and at most 1"
