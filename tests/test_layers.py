@@ -4,6 +4,7 @@ import ast
 import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -73,6 +74,11 @@ def test_imports_run_down_the_layers():
 
 def test_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(SOURCES)
+
+
+def test_no_folder_holds_more_than_16_files():
+    counts = Counter(path.parent for path in (ROOT / "jaxshape").rglob("*.py"))
+    assert {folder: count for folder, count in counts.items() if count > 16} == {}
 
 
 def test_the_state_of_the_min_norm_point_stays_in_its_folder():
