@@ -10,7 +10,7 @@ import skimage.data
 import jaxshape as js
 from experiments.benchmarks import inputs
 from experiments.benchmarks.harness import Row
-from jaxshape.learning.signals import lam_search
+from jaxshape.learning.signals.searches import lam_search
 
 
 def _fits(z: np.ndarray, **options: Any) -> str:

@@ -2,18 +2,18 @@
 
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.arrays import on_host
-from jaxshape.learning.signals.channels import CountSearch, for_trials, read_channels
-from jaxshape.learning.signals.fits import Readings, fit_signal
-from jaxshape.learning.signals.lam_search import run_search
+from jaxshape.arrays import Numbers, on_host
+from jaxshape.kernels.xla.eager import eagerly
+from jaxshape.learning.signals.fitters import ChannelFitter, SignalFit, SquaredLoss, fit_signal
 from jaxshape.learning.signals.neighbour_graph import neighbour_graph
+from jaxshape.learning.signals.readings import Readings, read_channels
+from jaxshape.learning.signals.searches.block_count import Bisection, fit_by_count
 from jaxshape.set_functions.families.cuts import cut
 
 MAX_ENTRIES = 10**8
@@ -93,9 +93,9 @@ def convex_clustering(
         n_clusters = checks.count("n_clusters", n_clusters)
         checks.require_size("n_clusters, for this X,", n_clusters, len(points), "Ask for fewer.")
     edges, weights = neighbour_graph(points, neighbors)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with eagerly(float64=True):
         readings = read_channels(cut(len(points), edges, weights), points, None)
-        strength, fit = on_host(_fit(readings, n_clusters, lam))
+        fit = on_host(_fit(readings, n_clusters, lam))
     if np.isnan(fit.signal).any():
         raise ValueError("The solver ran out of steps. More neighbors would shorten its paths.")
     _, firsts, sizes = np.unique(fit.labels, return_index=True, return_counts=True)
@@ -109,26 +109,26 @@ def convex_clustering(
     means = np.stack([np.bincount(fit.labels, column) / sizes for column in points.T], axis=1)
     dtype = given.dtype if given.dtype.kind == "f" else np.float64
     centers, means = fit.signal[firsts].astype(dtype), means.astype(dtype)
-    return Clustering(np.array(fit.labels), centers, float(strength), means, edges, weights)
+    return Clustering(np.array(fit.labels), centers, float(fit.lam), means, edges, weights)
 
 
-def _fit(readings: Readings, n_clusters: int | None, lam: Any) -> tuple[Any, Any]:
+def _fit(readings: Readings, n_clusters: int | None, lam: float | None) -> SignalFit:
+    fitter = ChannelFitter.of(SquaredLoss(), readings.z)
     if n_clusters is not None:
-        search = CountSearch.start(readings, np.int32(n_clusters))
-        return run_search(readings, None, search, 0, False)
+        return fit_by_count(fitter, readings, n_clusters, is_monotone=False)
     if lam is None:
-        lam = _most_lasting(for_trials(readings))
+        lam = _most_lasting(fitter.for_trials(), readings)
     lam = checks.nonnegative("lam", lam, dtype=np.float64, infinite=True)
-    return lam, fit_signal(readings, lam, None, False)
+    return fit_signal(fitter, readings, lam)
 
 
-def _most_lasting(readings: Readings) -> float:
+def _most_lasting(fitter: ChannelFitter, readings: Readings) -> float:
     """The middle of the longest stretch of lam with one number of clusters, or else a lam for 1."""
     # Most points have yet to join a cluster where lam is a small share of the data's range.
-    lam = CountSearch.start(readings, 1).unit / len(readings.z) ** 0.5
-    trials: list[tuple[int, Any]] = []
+    lam = Bisection.start(readings, 1).unit / len(readings.z) ** 0.5
+    trials: list[tuple[int, Numbers]] = []
     while not trials or trials[-1][0] > 1:
-        fit = on_host(fit_signal(readings, np.asarray(lam), None, False))
+        fit = on_host(fit_signal(fitter, readings, np.asarray(lam)))
         trials.append((0 if np.isnan(fit.misfit) else fit.labels.max() + 1, lam))
         lam = lam * GROWTH
     stretches = [list(same) for _, same in itertools.groupby(trials, lambda trial: trial[0])]

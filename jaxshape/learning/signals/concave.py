@@ -6,25 +6,18 @@ degrees of freedom to those of the blocks. A second fit, of slightly disturbed d
 many (Ramani, Blu and Unser, 2008).
 """
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.arrays import Numbers
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.signals.channels import for_trials
-from jaxshape.learning.signals.fits import (
-    CLIPPED_VARIANCE,
-    Readings,
-    SignalFit,
-    channel_product,
-    fit_signal,
-)
+from jaxshape.learning.signals.fitters import Fitter, SignalFit, fit_signal
+from jaxshape.learning.signals.readings import Readings
+from jaxshape.learning.signals.searches.sure import fit_by_sure
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
 
@@ -46,46 +39,38 @@ def require_reweightable(F: SetFunction) -> None:
         )
 
 
-def adapt(
-    readings: Readings, sigma: Any, plain_lam: Any, lam: Any, robust: bool
-) -> tuple[Readings, Any]:
+def adapt(fitter: Fitter, readings: Readings, lam: Numbers | None) -> tuple[Readings, Numbers]:
     """The readings with F as it stands in the last round, and the given or the chosen lam."""
-    trials = readings if readings.z.ndim == 1 else for_trials(readings)
-    lam, scale = _least_risk(trials, sigma, plain_lam, lam, robust=robust)
+    plain_lam = fit_by_sure(fitter, readings).lam
+    lam, scale = _least_risk(fitter.for_trials(), readings, plain_lam, lam)
     adapted, strength = readings, plain_lam
     for _ in range(ROUNDS):
-        signal = fit_signal(adapted, strength, sigma, robust).signal
-        adapted, strength = readings._replace(F=_reweighted(readings.F, signal, scale)), lam
+        signal = fit_signal(fitter, adapted, strength).signal
+        adapted, strength = readings._replace(F=_reweighted(fitter, readings.F, signal, scale)), lam
     return adapted, lam
 
 
 @jax.jit
 @with_auto_axes
-def _reweighted(F: Any, signal: Array, scale: Array) -> SetFunction:
+def _reweighted(fitter: Fitter, F: SetFunction, signal: Array, scale: Array) -> SetFunction:
     # Without noise the scale is 0, and every jump is real.
     scale = jnp.maximum(scale, jnp.finfo(scale.dtype).tiny ** 0.5)
-    height = jnp.abs if signal.ndim == 1 else _root_mean_square
-    return F.astype(signal.dtype).reweighted(signal, lambda jump: 1 / (1 + height(jump) / scale))
+    F = F.astype(signal.dtype)
+    assert isinstance(F, Reweightable)
+    return F.reweighted(signal, lambda jump: 1 / (1 + fitter.jump_size(jump) / scale))
 
 
-def _root_mean_square(rows: Array) -> Array:
-    """Over the channels, with a derivative of 0 at 0, as `abs` has."""
-    squares = jnp.mean(rows**2, axis=-1)
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
-
-
-@functools.partial(jax.jit, static_argnames="robust")
+@jax.jit
 @in_turn_on_cpu
 def _least_risk(
-    readings: Readings, sigma: Array, plain_lam: Array, lam: Array | None, *, robust: bool
+    fitter: Fitter, readings: Readings, plain_lam: Array, lam: Array | None
 ) -> tuple[Array, Array]:
-    dtype, is_seen = readings.z.dtype, readings.is_seen
-    pairs = (PAIRS if lam is None else np.array([(g, 1) for g in np.unique(PAIRS[:, 0])])).astype(
-        dtype
-    )
+    dtype, is_seen, sigma = readings.z.dtype, readings.is_seen, readings.sigma
+    assert sigma is not None
+    pairs = np.array(PAIRS if lam is None else [(g, 1) for g in np.unique(PAIRS[:, 0])], dtype)
     scales = pairs[:, 0] * sigma / readings.typical_weight**0.5
     # A jump is measured over all channels, but those without noise should not dilute it.
-    scales *= (readings.noisy_channels / (readings.z.size // len(readings.z))) ** 0.5
+    scales *= (readings.noisy_channels / readings.channels) ** 0.5
     lams = pairs[:, 1] * (plain_lam if lam is None else lam)
     # Each index draws the same sign at any size, so padding leaves the result alone.
     signs = jnp.where(is_seen, jax.random.rademacher(jax.random.key(0), is_seen.shape, dtype), 0)
@@ -96,20 +81,19 @@ def _least_risk(
     def risk(fits: SignalFit) -> Array:
         freedom = gain * jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / nudge)
         # The same signs err alike on a plain average over blocks, whose freedom is known.
-        error = lax.map(
-            lambda channel: _excess_of_averages(channel[0], channel[1], fits.labels[0]),
-            [a.reshape(len(a), -1).T for a in (signs, pushes)],
-        ).sum()
-        return fits.misfit[0] + PRICE * (CLIPPED_VARIANCE if robust else 1) * (freedom - error)
+        channels = [a.reshape(len(a), -1).T for a in (signs, pushes)]
+        error = lax.map(lambda own: _excess_of_averages(fits.labels[0], *own), channels).sum()
+        return fits.misfit[0] + PRICE * fitter.loss.clipped_variance * (freedom - error)
 
     def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Turn 0 is the plain fit, from which the rounds of each pair start."""
         plain, last, risks = state
         pair, is_plain = jnp.maximum(turn - 1, 0) // ROUNDS, turn == 0
+        strength = jnp.where(is_plain, plain_lam, lams[pair])
 
         def one_round(z: Array, signal: Array) -> SignalFit:
-            adapted = readings._replace(F=_reweighted(readings.F, signal, scales[pair]), z=z)
-            return fit_signal(adapted, jnp.where(is_plain, plain_lam, lams[pair]), sigma, robust)
+            F = _reweighted(fitter, readings.F, signal, scales[pair])
+            return fit_signal(fitter, readings._replace(F=F, z=z), strength)
 
         before = jnp.where((turn - 1) % ROUNDS == 0, plain, last)
         fits = lax.map(lambda twin: one_round(*twin), (twins, before))
@@ -126,10 +110,11 @@ def _along_the_noise(signs: Array, readings: Readings) -> tuple[Array, Array | i
     if readings.covariance is None:
         return signs, 1
     gain = jnp.sqrt(jnp.sum(readings.covariance**2) / readings.noisy_channels)
-    return jnp.where(readings.is_seen, channel_product(signs, readings.covariance), 0), gain
+    pushes = jnp.matmul(signs, readings.covariance, precision="highest")
+    return jnp.where(readings.is_seen, pushes, 0), gain
 
 
-def _excess_of_averages(signs: Array, pushes: Array, labels: Array) -> Array:
+def _excess_of_averages(labels: Array, signs: Array, pushes: Array) -> Array:
     """The freedom that `signs` measure in an average over blocks, less the number of blocks."""
     totals, sizes = (block_totals(terms, labels) for terms in (pushes, signs**2))
     return jnp.sum((signs * totals - signs * pushes) / jnp.maximum(sizes, 1))

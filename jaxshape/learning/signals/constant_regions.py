@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape.arrays import namespace
+from jaxshape import arrays
 from jaxshape.set_functions.protocols import Pairs
 
 # A constant region grows from an element with this many ties around it and no other edge: the
@@ -25,7 +25,7 @@ def noisy_pairs(z: Array, pairs: Pairs) -> Array:
 
     If the rest of z does not look like noise, then z is coarse or has none, and all pairs count.
     """
-    xp = namespace(z, *pairs)
+    xp = arrays.namespace(z, *pairs)
     tail, head, is_live = pairs
     is_tie = is_live & (z[tail] == z[head])
     if xp is np and np.count_nonzero(is_tie) < LEAST_TIES:
@@ -34,15 +34,13 @@ def noisy_pairs(z: Array, pairs: Pairs) -> Array:
     is_inside = is_live & ~is_constant[tail] & ~is_constant[head]
     is_rim = is_live & (is_constant[tail] != is_constant[head])
     inside, rim, ties = (xp.sum(a, dtype=z.dtype) for a in (is_inside, is_rim, is_inside & is_tie))
-    is_noise = (inside >= xp.maximum(LEAST_PAIRS, PAIRS_PER_RIM * rim)) & (
-        ties <= MOST_TIES * inside
-    )
-    return xp.where(is_noise, is_inside, is_live)
+    is_ample = inside >= xp.maximum(LEAST_PAIRS, PAIRS_PER_RIM * rim)
+    return xp.where(is_ample & (ties <= MOST_TIES * inside), is_inside, is_live)
 
 
 def totals_at_ends(pairs: Pairs, for_tail: Array, for_head: Array, size: int) -> Array:
     """For each element, the sum of what its pairs hold for it."""
-    if (xp := namespace(*pairs, for_tail, for_head)) is np:
+    if (xp := arrays.namespace(*pairs, for_tail, for_head)) is np:
         totals = xp.bincount(pairs.tail, for_tail, size) + xp.bincount(pairs.head, for_head, size)
         return totals.astype(for_tail.dtype)
     return jnp.zeros(size, for_tail.dtype).at[pairs.tail].add(for_tail).at[pairs.head].add(for_head)
@@ -59,7 +57,7 @@ def _constant_elements(pairs: Pairs, is_tie: Array, size: int) -> Array:
     ties, jumps = is_tie.astype(np.int32), (is_live & ~is_tie).astype(np.int32)
     degree = totals_at_ends(pairs, ties, ties, size)
     is_flat = totals_at_ends(pairs, jumps, jumps, size) == 0
-    further = over_ties(namespace(degree).where(is_flat, degree - 1, 0))
+    further = over_ties(arrays.where(is_flat, degree - 1, 0))
     is_constant = is_flat & (degree + further >= LEAST_TIES)
     for _ in range(GROWTH):
         is_constant |= over_ties(is_constant) > 0

@@ -1,6 +1,7 @@
 """Denoising in one call."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +10,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape import arrays, checks
-from jaxshape.learning.signals.block_count import BlockSearch
-from jaxshape.learning.signals.channels import CountSearch, channels_last, for_trials, read_channels
+from jaxshape.learning.signals import fitters
 from jaxshape.learning.signals.concave import adapt, require_reweightable
-from jaxshape.learning.signals.fits import Readings, SignalFit, fit_signal
-from jaxshape.learning.signals.lam_search import centre_of, run_search
-from jaxshape.learning.signals.noise import checked_sigma, estimate_noise
-from jaxshape.learning.signals.sure import SureSearch
-from jaxshape.padding import pad
+from jaxshape.learning.signals.noise import Noise, estimate_noise
+from jaxshape.learning.signals.readings import channels_last, read_channels, read_values
+from jaxshape.learning.signals.searches.block_count import fit_by_count
+from jaxshape.learning.signals.searches.sure import fit_by_sure
 from jaxshape.proximal.group_prox import require_vector_form
-from jaxshape.proximal.problem import checked_weights
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.families.noisy_cut import noisy_cut
-from jaxshape.set_functions.padding import crop, padded_function
+from jaxshape.set_functions.padding import crop
 from jaxshape.set_functions.protocols import only_merges
 
-# In deviations. A smaller offset rounds too little to matter, and the best trial is then the fit.
-LARGE_OFFSET = 256
+# Channels share one sigma, which misleads if their own differ by this factor, over this many edges.
+UNEVEN_RATIO, UNEVEN_COUNT = 4, 50
 
 
 class Denoised(NamedTuple):
@@ -100,110 +98,87 @@ def denoise(
     z = checks.real("z", z)
     if lam is not None and n_blocks is not None:
         raise ValueError("Give lam or n_blocks, not both: n_blocks chooses lam.")
-    robust = bool(robust)
     if robust:
         noisy_cut(F, 1)  # Refuses what is not a cut, before anything else can fail.
     if concave:
         require_reweightable(F)
-    if channel_axis is None:
-        readings, shape = _read(F, z, sample_weight, lam, sigma), F.shape
-    else:
+    if channel_axis is not None:
         z, sample_weight = channels_last(F, z, sample_weight, channel_axis)
-        shape = z.shape
-        if shape[-1] == 1:
-            readings = _read(F, z, sample_weight, lam, sigma)
-        else:
-            require_vector_form(F)
-            readings = read_channels(F, z, sample_weight)
+    shape = F.shape if channel_axis is None else z.shape
+    has_channels = channel_axis is not None and shape[-1] > 1
+    loss = fitters.HuberLoss() if robust else fitters.SquaredLoss()
+    if has_channels:
+        require_vector_form(F)
+        readings = read_channels(F, z, sample_weight)
+        fitter: fitters.Fitter = fitters.ChannelFitter.of(loss, readings.z)
+    else:
+        readings, fitter = read_values(F, z, sample_weight, (lam, sigma)), fitters.ValueFitter(loss)
     dtype = readings.z.dtype
     if lam is not None:
         lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
     elif n_blocks is not None:
         n_blocks = checks.count("n_blocks", n_blocks)
         checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
-    noise = estimate_noise(readings) if sigma is None or readings.z.ndim == 2 else None
-    if noise is not None:
-        readings = readings._replace(covariance=noise.covariance)
+    noise = estimate_noise(readings) if sigma is None or has_channels else None
     if sigma is None:
         is_needed = robust or concave or (lam is None and n_blocks is None)
-        sigma = checked_sigma(noise, is_needed=is_needed)
+        sigma = _checked_sigma(noise, is_needed=is_needed)
     else:
         sigma = arrays.on_host(checks.nonnegative("sigma", sigma, dtype=dtype))
+    readings = readings._replace(sigma=sigma, covariance=noise.covariance if noise else None)
     if concave:
-        plain_lam = _fit_by_sure(readings, sigma, robust)[0]
-        readings, chosen = adapt(readings, sigma, plain_lam, lam, robust)
+        readings, chosen = adapt(fitter, readings, lam)
         lam = chosen if lam is None and n_blocks is None else lam
     if lam is not None:
-        fit = fit_signal(readings, lam, sigma, robust)
+        fit = fitters.fit_signal(fitter, readings, lam)
     elif n_blocks is None:
-        lam, fit = _fit_by_sure(readings, sigma, robust)
+        fit = fit_by_sure(fitter, readings)
     else:
-        is_monotone = only_merges(F) and not (robust or concave)
-        lam, fit = _fit_by_count(readings, sigma, n_blocks, robust, is_monotone)
+        fit = fit_by_count(fitter, readings, n_blocks, only_merges(F) and not (robust or concave))
         if robust:
             # Too few blocks leave whole stretches far from the fit, which makes them no outliers.
-            fit = fit._replace(outliers=_fit_by_sure(readings, sigma, robust)[1].outliers)
-    signal = fit.signal.astype(checks.float_type(z))
-    signal, labels, outliers = (
-        crop(signal, shape),
-        crop(fit.labels, F.shape),
-        crop(fit.outliers, shape),
-    )
+            fit = fit._replace(outliers=fit_by_sure(fitter, readings).outliers)
+    signal = crop(fit.signal.astype(checks.float_type(z)), shape)
+    labels, outliers = crop(fit.labels, F.shape), crop(fit.outliers, shape)
     if channel_axis is not None:
         signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
-    result = Denoised(signal, labels, jax.device_put(lam), jax.device_put(sigma), outliers)
-    if checks.is_concrete(result):
+    result = Denoised(signal, labels, fit.lam, jax.device_put(sigma), outliers)
+    if arrays.is_concrete(result):
         _require_success(result, n_blocks)
     return result
 
 
-def _fit_by_count(
-    readings: Readings, sigma: Any, n_blocks: int, robust: bool, is_monotone: bool
-) -> tuple[Any, SignalFit]:
-    if readings.z.ndim == 2:
-        return run_search(
-            readings, sigma, CountSearch.start(readings, np.int32(n_blocks)), 0, robust
+def _checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
+    """The estimate, with warnings where it misleads. Without one: an error, or None."""
+    if noise is not None and not arrays.is_concrete(noise):
+        return jnp.where(noise.is_known, noise.sigma, jnp.nan)
+    if noise is None or not noise.is_known:
+        if not is_needed:
+            return None
+        cause = "F has no edges" if noise is None else "no edge of F joins two readings"
+        raise ValueError(
+            f"The noise is estimated from differences between neighbours, but {cause}. "
+            "Pass sigma, the standard deviation of the noise."
         )
-    centre = centre_of(readings)
-    search = BlockSearch.start(readings, centre, np.int32(n_blocks), np.bool(is_monotone))
-    return run_search(readings, sigma, search, centre, robust)
+    if is_needed and (doubt := _doubt(noise)):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
+    return noise.sigma
 
 
-def _fit_by_sure(readings: Readings, sigma: Any, robust: bool) -> tuple[Any, SignalFit]:
-    if readings.z.ndim == 2:
-        search = SureSearch.start(readings, sigma, robust)
-        lam, _ = run_search(for_trials(readings), sigma, search, 0, robust)
-        return lam, fit_signal(readings, lam, sigma, robust)
-    centre = centre_of(readings)
-    centre = arrays.namespace(centre, sigma).where(abs(centre) > LARGE_OFFSET * sigma, centre, 0)
-    return run_search(readings, sigma, SureSearch.start(readings, sigma, robust), centre, robust)
-
-
-def _read(F: SetFunction, z: Any, sample_weight: Any, *inputs: Any) -> Readings:
-    z = checks.data("z", checks.shaped("z", z, F.shape))
-    weights = None
-    if sample_weight is not None:
-        weights = arrays.flat(checked_weights(sample_weight, z))
-        xp = arrays.namespace(z := arrays.on_host(z), weights := arrays.on_host(weights))
-        z = xp.where(weights.reshape(F.shape) == 0, 0, z)
-    checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
-    z, length = arrays.flat(z), np.asarray(z.size, np.int32)
-    if not checks.is_concrete((z, weights)):
-        weights = jnp.ones_like(z) if weights is None else weights
-        # A missing reading has no derivative, not even in its weight.
-        weights = jnp.where(jnp.isnan(z) | (weights == 0), 0, weights)
-        return Readings(F, jnp.where(jnp.isnan(z), 0, z), weights, length)  # type: ignore[arg-type]
-    is_seen = ~np.isnan(np.asarray(z))
-    if not (is_seen if weights is None else is_seen & (weights > 0)).any():
-        raise ValueError("Every reading of z is missing, so there is nothing to fit.")
-    if not is_seen.all():
-        weights = is_seen.astype(z.dtype) * (1 if weights is None else weights)
-        z = np.where(is_seen, z, 0)
-    if (shared := padded_function(F, z, inputs)) is not None:
-        # Where a robust fit is not unique, it is the one nearest the mean, which must not move.
-        F, z = shared, pad(z, shared.size, np.mean(np.asarray(z), dtype=np.float64))
-        weights = None if weights is None else pad(weights, shared.size)
-    return Readings(F, z, weights, length)  # type: ignore[arg-type]
+def _doubt(noise: Noise) -> str | None:
+    if noise.sigma == 0 and noise.coarse_sigma > 0:
+        return (
+            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
+            f"counts or rounded values, pass sigma, perhaps {noise.coarse_sigma:.2g}."
+        )
+    is_measured = (noise.channel_pairs >= UNEVEN_COUNT) & (noise.channel_sigmas > 0)
+    sigmas = noise.channel_sigmas[is_measured]
+    if sigmas.size and sigmas.max() > UNEVEN_RATIO * sigmas.min():
+        return (
+            f"The noise of the channels ranges from {sigmas.min():.2g} to {sigmas.max():.2g}, but "
+            "they share one sigma. Divide each channel by its own noise first."
+        )
+    return None
 
 
 def _require_success(result: Denoised, n_blocks: int | None) -> None:

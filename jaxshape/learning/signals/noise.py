@@ -1,6 +1,7 @@
 """Estimating the noise from differences between neighbours."""
 
-import warnings
+import functools
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape.arrays import is_concrete, namespace, on_host
+from jaxshape import arrays
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.constant_regions import noisy_pairs, totals_at_ends
-from jaxshape.learning.signals.fits import Readings, channel_product
+from jaxshape.learning.signals.readings import Readings
 from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.protocols import Pairs
 
@@ -20,8 +21,6 @@ from jaxshape.set_functions.protocols import Pairs
 MEDIAN_DIFFERENCE = 0.9538725524089398
 # An estimated sigma of 0 is suspect if this share of neighbours differ, and at least this many.
 BUSY_SHARE, BUSY_COUNT = 0.1, 10
-# Channels share one sigma, which misleads if their own differ by this factor, over this many edges.
-UNEVEN_RATIO, UNEVEN_COUNT = 4, 50
 # Texture is taken to explain at most what lies above this share of the plain estimate.
 LEAST_SHARE = 0.8
 # A difference past this many deviations of the noise is a jump or an outlier.
@@ -42,49 +41,15 @@ class Noise(NamedTuple):
     covariance: Array | None  # None for independent channels
     channel_sigmas: Array
     channel_pairs: Array  # how many differences each of those rests on
-    coarse_sigma: Array  # from the mean square, if too many neighbours differ for a sigma of 0
+    coarse_sigma: Array | float  # from the mean square, if too many pairs differ for a sigma of 0
 
 
 def estimate_noise(readings: Readings) -> Noise | None:
     """The noise outside constant regions and channels, or None if F has no edges."""
     # Inside `jit`, even the neighbours of a constant F are traced.
-    if is_concrete(readings) and is_concrete(pairs := _neighbours(readings.F)):
-        return None if pairs is None else _noise(*on_host((readings, pairs)))
+    if arrays.is_concrete(readings) and arrays.is_concrete(pairs := _neighbours(readings.F)):
+        return None if pairs is None else _noise(np, *arrays.on_host((readings, pairs)))
     return _traced_noise(readings)
-
-
-def checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
-    """The estimate, with warnings where it misleads. Without one: an error, or None."""
-    if noise is not None and not is_concrete(noise):
-        return jnp.where(noise.is_known, noise.sigma, jnp.nan)
-    if noise is None or not noise.is_known:
-        if not is_needed:
-            return None
-        cause = "F has no edges" if noise is None else "no edge of F joins two readings"
-        raise ValueError(
-            f"The noise is estimated from differences between neighbours, but {cause}. "
-            "Pass sigma, the standard deviation of the noise."
-        )
-    if is_needed and (doubt := _doubt(noise)):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    return noise.sigma
-
-
-def _doubt(noise: Noise) -> str | None:
-    if noise.sigma == 0 and noise.coarse_sigma > 0:
-        return (
-            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
-            f"counts or rounded values, pass sigma, perhaps {noise.coarse_sigma:.2g}."
-        )
-    sigmas = noise.channel_sigmas[
-        (noise.channel_pairs >= UNEVEN_COUNT) & (noise.channel_sigmas > 0)
-    ]
-    if sigmas.size and sigmas.max() > UNEVEN_RATIO * sigmas.min():
-        return (
-            f"The noise of the channels ranges from {sigmas.min():.2g} to {sigmas.max():.2g}, but "
-            "they share one sigma. Divide each channel by its own noise first."
-        )
-    return None
 
 
 _neighbours = jax.jit(with_auto_axes(neighbours))
@@ -95,11 +60,11 @@ _neighbours = jax.jit(with_auto_axes(neighbours))
 def _traced_noise(readings: Readings) -> Noise | None:
     readings = lax.stop_gradient(readings)
     pairs = neighbours(readings.F)
-    return None if pairs is None else _noise(readings, pairs)
+    return None if pairs is None else _noise(jnp, readings, pairs)
 
 
-def _noise(readings: Readings, pairs: Pairs) -> Noise:
-    xp, size = namespace(readings.z), len(readings.z)
+def _noise(xp: ModuleType, readings: Readings, pairs: Pairs) -> Noise:
+    size = len(readings.z)
     # From here on, each channel is a row.
     z, is_seen = (a.reshape(size, -1).T for a in (readings.z, readings.is_seen))
     tail, head, is_live = pairs
@@ -114,15 +79,14 @@ def _noise(readings: Readings, pairs: Pairs) -> Noise:
         return is_used, _deviation(differences, is_used)
 
     if xp is np:
-        is_used, sigmas = map(
-            xp.stack, zip(*map(one_channel, z, differences, is_live), strict=True)
-        )
+        by_channel = map(one_channel, z, differences, is_live)
+        is_used, sigmas = map(xp.stack, zip(*by_channel, strict=True))
     else:
         is_used, sigmas = jax.vmap(one_channel)(z, differences, is_live)
     is_used &= (sigmas > 0)[:, None]
     sigma, covariance = sigmas[0], None
     if len(z) > 1:
-        sigma, covariance = _pooled(differences, is_used, sigmas, pairs, size)
+        sigma, covariance = _pooled(xp, differences, is_used, sigmas, pairs, size)
     is_known = is_live.any() | (xp.sum(is_seen, axis=1) == 1).all()
     coarse = _coarse_sigma(differences, is_live) if xp is np and sigma == 0 else 0 * sigma
     return Noise(xp.asarray(sigma), is_known, covariance, sigmas, xp.sum(is_used, axis=1), coarse)
@@ -132,20 +96,19 @@ def _deviation(differences: Array, is_used: Array) -> Array:
     return median(abs(differences), is_used) / MEDIAN_DIFFERENCE
 
 
-def _coarse_sigma(differences: Array, is_live: Array) -> Array:
+def _coarse_sigma(differences: Array, is_live: Array) -> float:
     """Low counts and rounded data tie most neighbours, as a signal without noise does."""
-    xp, is_varied = namespace(differences), (is_live & (differences != 0)).any(axis=1)
+    is_varied = (is_live & (differences != 0)).any(axis=1)
     known = differences[is_live & is_varied[:, None]].astype(np.float64)
     is_busy = np.count_nonzero(known) > max(BUSY_COUNT, BUSY_SHARE * known.size)
-    return xp.asarray(known.std() / 2**0.5 if is_busy else 0.0)
+    return float(known.std()) / 2**0.5 if is_busy else 0.0
 
 
 def _pooled(
-    differences: Array, is_used: Array, sigmas: Array, pairs: Pairs, size: int
+    xp: ModuleType, differences: Array, is_used: Array, sigmas: Array, pairs: Pairs, size: int
 ) -> tuple[Array, Array | None]:
     """One sigma for the channels that have noise, and their covariance in units of its square."""
-    xp, dtype = namespace(differences), differences.dtype
-    is_noisy, plain = sigmas > 0, _deviation(differences, is_used)
+    dtype, is_noisy, plain = differences.dtype, sigmas > 0, _deviation(differences, is_used)
     # Each channel is compared with the last one before it that has noise.
     index = xp.arange(len(sigmas), dtype=np.int32)
     accumulate = np.maximum.accumulate if xp is np else lax.cummax
@@ -156,7 +119,7 @@ def _pooled(
     shared, covariance = xp.zeros((), dtype), None
     if len(sigmas) <= MOST_CHANNELS:
         units = xp.where(is_noisy, sigmas, 1)[:, None]
-        correlation = _correlation(differences / units, is_used, pairs, size)
+        correlation = _correlation(xp, differences / units, is_used, pairs, size)
         counts = xp.sum(is_compared, axis=1, dtype=dtype)
         shared = xp.sum(counts * correlation[index[1:], before]) / xp.maximum(counts.sum(), 1)
         has_noise = (is_noisy | ~is_noisy.any()).astype(dtype)
@@ -165,13 +128,14 @@ def _pooled(
     return plain * xp.where(is_compared.any(), xp.clip(share, LEAST_SHARE, 1), 1), covariance
 
 
-def _correlation(scores: Array, is_used: Array, pairs: Pairs, size: int) -> Array:
+def _correlation(xp: ModuleType, scores: Array, is_used: Array, pairs: Pairs, size: int) -> Array:
     """Of the channels' noise, from differences in deviations.
 
     Texture is correlated too, but comes in patches. So only the quarter of the pairs with the
     calmest surroundings counts.
     """
-    xp, dtype = namespace(scores), scores.dtype
+    dtype = scores.dtype
+    product = np.matmul if xp is np else functools.partial(jnp.matmul, precision="highest")
     scores = xp.where(is_used, xp.clip(scores, -JUMP, JUMP), 0)
     channels = xp.sum(is_used, axis=0, dtype=dtype)
     energy = xp.sum(scores**2, axis=0) / xp.maximum(channels, 1)
@@ -184,11 +148,11 @@ def _correlation(scores: Array, is_used: Array, pairs: Pairs, size: int) -> Arra
     is_kept = (is_used & is_calm[None] & (abs(scores) < JUMP)).astype(dtype)
     scores = scores * is_kept
     # Each two channels are compared on the pairs that both have.
-    squares = channel_product(scores**2, is_kept.T)
+    squares = product(scores**2, is_kept.T)
     lengths = xp.sqrt(squares * squares.T)
-    found = channel_product(scores, scores.T) / xp.where(lengths > 0, lengths, 1)
+    found = product(scores, scores.T) / xp.where(lengths > 0, lengths, 1)
     # What texture or chance would give counts as 0, and twice as much counts in full.
-    chance = 1 / xp.sqrt(xp.maximum(channel_product(is_kept, is_kept.T), 1))
+    chance = 1 / xp.sqrt(xp.maximum(product(is_kept, is_kept.T), 1))
     doubt = xp.minimum(TEXTURE_CORRELATION + chance, 0.5)
     shrunk = xp.sign(found) * xp.clip(2 * (abs(found) - doubt), 0, abs(found))
     return xp.where(xp.eye(len(scores), dtype=bool), 1, shrunk)

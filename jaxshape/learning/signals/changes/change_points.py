@@ -4,11 +4,12 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxshape import checks
+from jaxshape.arrays import Data, Numbers, offers
+from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.learning.signals.changes import selection
 from jaxshape.learning.signals.changes.cleaning import OUTLIER, Channel, clean
 from jaxshape.learning.signals.changes.segments import Series, fit_segments, segment, segment_into
@@ -64,7 +65,7 @@ class ChangePoints:
 
 
 def change_points(
-    z: ArrayLike,
+    z: Data,
     *,
     n: int | None = None,
     trend: bool | str = "auto",
@@ -118,20 +119,19 @@ def change_points(
     sigmas = _sigmas(sigma, table.shape[1])
 
     # float32 could not hold the sums of a long series. The setting is local to this block.
-    with jax.enable_x64(True), jax.core.eval_context():
+    with eagerly(float64=True):
         channels = [clean(column, s) for column, s in zip(table.T, sigmas, strict=True)]
         series = _series(channels, min_size)
         linear = None if isinstance(trend, str) else bool(trend)
         chosen = selection.select(series, linear, _stacked(channels, "least_variance"))
         changes = _changes(chosen, n, penalty)
 
-    if hasattr(z, "iloc"):
-        _warn_of_times(z.index, changes if chosen.linear else changes[:0])  # type: ignore[union-attr]
+    if offers(z, "iloc"):
+        _warn_of_times(z.index, changes if chosen.linear else changes[:0])
     fit = fit_segments(series, changes, chosen.linear)
     errors = selection.residuals(series, changes, chosen.linear)
-    spread = np.sqrt(
-        np.maximum(selection.variances(series, errors, changes.size, chosen.linear), 1)
-    )
+    variances = selection.variances(series, errors, changes.size, chosen.linear)
+    spread = np.sqrt(np.maximum(variances, 1))
     # A reading that the robust fit passed by is no outlier if its segment fits it.
     scores = np.abs(series.values - fit) * np.sqrt(_stacked(channels, "weights"))
     outliers = (_stacked(channels, "excess") > 1) & (scores > OUTLIER * spread)
@@ -140,7 +140,7 @@ def change_points(
     noise = _stacked(channels, "sigma")
     return ChangePoints(
         indices=changes,
-        times=z.index[changes] if hasattr(z, "iloc") else changes,  # type: ignore[union-attr, index]
+        times=z.index[changes] if offers(z, "iloc") else changes,
         signal=signal.reshape(given.shape),
         outliers=outliers.reshape(given.shape),
         sigma=noise if given.ndim == 2 else float(noise[0]),
@@ -149,7 +149,7 @@ def change_points(
     )
 
 
-def _table(z: Any) -> np.ndarray:
+def _table(z: Numbers) -> np.ndarray:
     if z.ndim not in (1, 2) or z.size == 0:
         raise ValueError(f"z must have shape (rows,) or (rows, channels), but has shape {z.shape}.")
     z = np.asarray(z, np.float64)
@@ -163,7 +163,7 @@ def _table(z: Any) -> np.ndarray:
 
 def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
     """Absent rows make a steady trend jump. Flat segments do not depend on the spacing."""
-    if not hasattr(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
+    if not offers(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
         return
     steps = np.abs(np.diff(index.asi8))
     usual = np.median(steps[steps > 0]) if steps.any() else np.inf
@@ -181,13 +181,12 @@ def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
     warnings.warn(cause, RuntimeWarning, stacklevel=3)
 
 
-def _sigmas(sigma: Any, channels: int) -> list[float | None]:
+def _sigmas(sigma: ArrayLike | None, channels: int) -> list[float | None]:
     if sigma is None:
         return [None] * channels
     given = checks.nonnegative("sigma", sigma, (), (channels,), dtype=np.float64)
-    checks.require(
-        "sigma", given, lambda a: a > 0, "it must be positive. Leave it out to estimate it"
-    )
+    rule = "it must be positive. Leave it out to estimate it"
+    checks.require("sigma", given, lambda a: a > 0, rule)
     return np.broadcast_to(given, channels).tolist()
 
 
@@ -199,19 +198,11 @@ def _series(channels: list[Channel], min_size: int) -> Series:
     values, weights, excess = (_stacked(channels, name) for name in ("values", "weights", "excess"))
     is_seen = weights > 0
     # A change needs a reading at its own row, and one before it.
-    may_start: Any = is_seen.any(axis=1)
+    may_start = np.count_nonzero(is_seen, axis=1) > 0
     may_start[may_start.argmax()] = False
-    weights = weights * np.where(
-        excess > 1, OUTLIER_COST / (OUTLIER * np.maximum(excess, 1)) ** 2, 1
-    )
-    return Series(
-        values,
-        weights,
-        is_seen & (excess <= 1),
-        _stacked(channels, "rounding"),
-        may_start,
-        min_size,
-    )
+    weights *= np.where(excess > 1, OUTLIER_COST / (OUTLIER * np.maximum(excess, 1)) ** 2, 1)
+    is_inlier, rounding = is_seen & (excess <= 1), _stacked(channels, "rounding")
+    return Series(values, weights, is_inlier, rounding, may_start, min_size)
 
 
 def _changes(chosen: selection.Selection, n: int | None, penalty: float | None) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxshape.learning.signals.fits import HUBER_THRESHOLD
+from jaxshape.learning.signals.fitters import HUBER_THRESHOLD
 from jaxshape.learning.signals.noise import MEDIAN_DIFFERENCE
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem, padded
@@ -45,8 +45,9 @@ class Channel(NamedTuple):
 def clean(z: np.ndarray, sigma: float | None) -> Channel:
     """`z` has NaN for a missing reading."""
     is_seen = ~np.isnan(z)
+    values, weights, excess = np.zeros((3, z.size))
     if not is_seen.any():
-        return Channel(*np.zeros((3, z.size)), 1, 0, np.nan, 1, np.nan)  # type: ignore[call-arg]
+        return Channel(values, weights, excess, 1, rounding=0, centre=np.nan, unit=1, sigma=np.nan)
     readings = z[is_seen]
     centre = float(np.median(readings))
     readings = readings - centre
@@ -62,25 +63,20 @@ def clean(z: np.ndarray, sigma: float | None) -> Channel:
     noise = _noise(np.diff(readings), resolution) if sigma is None else sigma / abs(scale)
     unit = max(noise, floor)
     readings, resolution = readings / unit, resolution / unit
-    scales, fit, is_calibrated = (
-        np.ones_like(readings),
-        _robust_fit(readings, None),
-        sigma is not None,
-    )
+    scales, fit = np.ones_like(readings), _robust_fit(readings, None)
+    is_calibrated = sigma is not None
     # The first fit follows the noise wherever that is high, so the second finds the levels better.
     for _ in range(2 if sigma is None else 0):
         if (uneven := _noise_by_level(readings, fit, resolution)) is None:
             break
         scales, fit, is_calibrated = uneven, _robust_fit(readings, uneven), True
     least = 1.0 if is_calibrated else LEAST_VARIANCE
-    values, weights, excess = np.zeros((3, z.size))
     values[~is_seen] = np.interp(np.flatnonzero(~is_seen), np.flatnonzero(is_seen), fit)
     values[is_seen], weights[is_seen] = readings, scales**-2
     excess[is_seen] = np.abs(readings - fit) / np.maximum(OUTLIER * scales, 1.5 * resolution)
     rounding = float(np.mean(scales**-2)) * resolution**2 / 12
-    return Channel(
-        values, weights, excess, least, rounding, centre, scale * unit, abs(scale) * noise
-    )
+    unit, sigma = scale * unit, abs(scale) * noise
+    return Channel(values, weights, excess, least, rounding, centre, unit, sigma)
 
 
 def _resolution(steps: np.ndarray, floor: float) -> float:

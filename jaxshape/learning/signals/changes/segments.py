@@ -84,7 +84,7 @@ def _run(series: Series, entry: np.ndarray, is_chained: bool, linear: bool) -> l
     share = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
     per_octave = rows if rows <= EXACT_LENGTH else max(share, LEAST_PER_OCTAVE)
     numbers: Any = *np.array([rows, series.min_size, per_octave], np.int32), np.bool(is_chained)
-    tables: Any = [pad(table.ravel(), size * channels) for table in series[:2]]
+    tables = [pad(table.ravel(), size * channels) for table in (series.values, series.weights)]
     inputs: Any = *tables, pad(entry, size), Rules(*numbers)
     results = best_partitions(*inputs, channels=channels, linear=linear)
     return [np.asarray(result)[:rows] for result in results]
@@ -94,9 +94,8 @@ def _thinned(series: Series, count: int, linear: bool) -> np.ndarray | None:
     """The fewest changes, not under `count`, that any penalty gives, less the weakest of them."""
 
     def cost(changes: np.ndarray, part: Series = series) -> float:
-        return float(
-            np.sum(part.weights * (part.values - fit_segments(part, changes, linear)) ** 2)
-        )
+        errors = part.values - fit_segments(part, changes, linear)
+        return float(np.sum(part.weights * errors**2))
 
     few, many = np.zeros(0, np.intp), segment(series, 0.0, linear)
     if many.size < count:

@@ -42,9 +42,8 @@ def select(series: Series, trend: bool | None, least_variance: np.ndarray) -> Se
         return flat
     count, is_tilted = flat.changes.size, _is_tilted(series, flat.changes)
     is_misfit = flat.correlation > HIGH_CORRELATION
-    if not (is_tilted or is_misfit) and (
-        count < 2 or _typical_gain(flat) > CLEAR_STEP * flat.penalty
-    ):
+    looks_flat = not (is_tilted or is_misfit)
+    if looks_flat and (count < 2 or _typical_gain(flat) > CLEAR_STEP * flat.penalty):
         return flat
     linear = _settle(series, True, least_variance)
     # Flat segments take a steep slope for correlated noise, and then find too few changes.
@@ -77,23 +76,19 @@ def _settle(series: Series, linear: bool, least_variance: np.ndarray) -> Selecti
     # The sums behind a slope round in proportion to the whole trend.
     least = np.maximum(least_variance, 1e-13 * total * linear)
     threshold = _threshold(rows, 0, np.ones((total > 0).sum() or 1), linear)
-    found = _with_variances(
-        series, np.maximum(least, FIRST_SHARE * (1 + series.rounding)), threshold, linear
-    )
+    lenient = np.maximum(least, FIRST_SHARE * (1 + series.rounding))
+    found = _with_variances(series, lenient, threshold, linear)
     for _ in range(MAX_ROUNDS):
         count, errors = found.changes.size, residuals(series, found.changes, linear)
         threshold = _threshold(rows, count, _principal_variances(errors), linear)
         variance = np.maximum(variances(series, errors, count, linear) + series.rounding, least)
         rho = _autocorrelation(series, errors)
-        rho = np.clip(
-            rho + CORRELATION_BIAS * (1 + rho) * (count + 1) * (1 + linear) / counts, 0, 0.99
-        )
+        bias = CORRELATION_BIAS * (1 + rho) * (count + 1) * (1 + linear) / counts
+        rho = np.clip(rho + bias, 0, 0.99)
         long_run = np.minimum(variance * (1 + rho) / (1 - rho), SURE_SHARE * total / threshold)
-        before, found = (
-            found,
-            _with_variances(series, np.maximum(variance, long_run), threshold, linear),
-        )
-        if np.array_equal(before.changes, found.changes):
+        before = found.changes
+        found = _with_variances(series, np.maximum(variance, long_run), threshold, linear)
+        if np.array_equal(before, found.changes):
             break
     return found._replace(correlation=float(rho.max()))
 
