@@ -143,9 +143,7 @@ def denoise(
     if channel_axis is not None:
         signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
     result = Denoised(signal, labels, fit.lam, jax.device_put(sigma), outliers)
-    if arrays.is_concrete(result):
-        _require_success(result, n_blocks)
-    return result
+    return _checked_result(result, n_blocks) if arrays.is_concrete(result) else result
 
 
 def _checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
@@ -181,7 +179,7 @@ def _doubt(noise: Noise) -> str | None:
     return None
 
 
-def _require_success(result: Denoised, n_blocks: int | None) -> None:
+def _checked_result(result: Denoised, n_blocks: int | None) -> Denoised:
     if np.isnan(np.asarray(result.signal)).any():
         solver = "solve_prox" if result.signal.shape == result.labels.shape else "solve_group_prox"
         raise ValueError(
@@ -190,3 +188,4 @@ def _require_success(result: Denoised, n_blocks: int | None) -> None:
         )
     if n_blocks is not None and (least := int(np.asarray(result.labels).max()) + 1) > n_blocks:
         raise ValueError(f"n_blocks is {n_blocks}, but F leaves {least} blocks at any large lam.")
+    return result

@@ -135,9 +135,8 @@ def change_points(
     # A reading that the robust fit passed by is no outlier if its segment fits it.
     scores = np.abs(series.values - fit) * np.sqrt(_stacked(channels, "weights"))
     outliers = (_stacked(channels, "excess") > 1) & (scores > OUTLIER * spread)
-    centres, units = _stacked(channels, "centre"), _stacked(channels, "unit")
+    centres, units, noise = (_stacked(channels, name) for name in ("centre", "unit", "sigma"))
     signal = (centres + units * fit).astype(given.dtype if given.dtype.kind == "f" else float)
-    noise = _stacked(channels, "sigma")
     return ChangePoints(
         indices=changes,
         times=z.index[changes] if offers(z, "iloc") else changes,

@@ -77,7 +77,7 @@ def _settle(series: Series, linear: bool, least_variance: np.ndarray) -> Selecti
     least = np.maximum(least_variance, 1e-13 * total * linear)
     threshold = _threshold(rows, 0, np.ones((total > 0).sum() or 1), linear)
     lenient = np.maximum(least, FIRST_SHARE * (1 + series.rounding))
-    found = _with_variances(series, lenient, threshold, linear)
+    found = _segmented(series, lenient, threshold, linear)
     for _ in range(MAX_ROUNDS):
         count, errors = found.changes.size, residuals(series, found.changes, linear)
         threshold = _threshold(rows, count, _principal_variances(errors), linear)
@@ -87,15 +87,13 @@ def _settle(series: Series, linear: bool, least_variance: np.ndarray) -> Selecti
         rho = np.clip(rho + bias, 0, 0.99)
         long_run = np.minimum(variance * (1 + rho) / (1 - rho), SURE_SHARE * total / threshold)
         before = found.changes
-        found = _with_variances(series, np.maximum(variance, long_run), threshold, linear)
+        found = _segmented(series, np.maximum(variance, long_run), threshold, linear)
         if np.array_equal(before, found.changes):
             break
     return found._replace(correlation=float(rho.max()))
 
 
-def _with_variances(
-    series: Series, variance: np.ndarray, threshold: float, linear: bool
-) -> Selection:
+def _segmented(series: Series, variance: np.ndarray, threshold: float, linear: bool) -> Selection:
     series = series._replace(weights=series.weights * (variance.max() / variance))
     penalty = float(threshold * variance.max())
     return Selection(series, segment(series, penalty, linear), penalty, linear)

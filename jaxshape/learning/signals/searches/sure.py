@@ -60,18 +60,17 @@ class SureSearch(NamedTuple):
     blocks: Array
 
     def updated(self, xp: ModuleType, readings: Readings, fit: SignalFit) -> tuple[Self, Array]:
-        misfit = fit.misfit
-        trial = misfit, fit.blocks.astype(misfit.dtype)
+        trial = fit.misfit, fit.blocks.astype(fit.misfit.dtype)
         misfits, blocks = select(self.place == PLACES, trial, (self.misfits, self.blocks))
         is_tried = xp.isfinite(misfits)
         risks = xp.where(is_tried, misfits + self.price * blocks, xp.inf)
         best = _first(risks == risks.min())
-        deviation = self.price * xp.sqrt(blocks[best])
+        margin = NEAR_TIE * (self.price * xp.sqrt(blocks[best]))
         is_final = is_tried & ((misfits >= risks.min()) | (blocks <= 1))
-        moves = _downhill(xp, is_tried, best), _scan(xp, risks, is_final, best, deviation)
+        moves = _downhill(xp, is_tried, best), _scan(xp, risks, is_final, best, margin)
         place, is_done = select(blocks[best] >= FEW_BLOCKS, *moves)
-        has_failed = ~xp.isfinite(misfit)
-        lam = xp.where(has_failed, xp.nan, self.unit * xp.asarray(2**GRID, misfit.dtype)[place])
+        has_failed = ~xp.isfinite(fit.misfit)
+        lam = xp.where(has_failed, xp.nan, self.unit * xp.asarray(2**GRID, risks.dtype)[place])
         search = self._replace(lam=lam, place=place, misfits=misfits, blocks=blocks)
         return search._replace(is_done=is_done | has_failed), best == self.place
 
@@ -88,7 +87,7 @@ def _downhill(xp: ModuleType, is_tried: Array, best: Array) -> tuple[Array, Arra
 
 
 def _scan(
-    xp: ModuleType, risks: Array, is_final: Array, best: Array, deviation: Array
+    xp: ModuleType, risks: Array, is_final: Array, best: Array, margin: Array
 ) -> tuple[Array, Array]:
     """The next place up to the first final one, and then the choice.
 
@@ -99,7 +98,7 @@ def _scan(
     untried = _first((covered == PLACES) & xp.isinf(risks))
     excess = risks[covered] - risks.min()
     smooth = (xp.asarray(SMOOTHER, risks.dtype) * excess[None]).sum(axis=1)
-    smooth = xp.where((excess <= NEAR_TIE * deviation) & (covered == PLACES), smooth, xp.inf)
+    smooth = xp.where((excess <= margin) & (covered == PLACES), smooth, xp.inf)
     is_done = untried == GRID.size
     return xp.where(is_done, _first(smooth == smooth.min()), untried), is_done
 
