@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxshape import arrays
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.learning.driver import each
 from jaxshape.learning.signals.constant_regions import noisy_pairs, totals_at_ends
 from jaxshape.learning.signals.readings import Readings
 from jaxshape.set_functions.neighbours import neighbours
@@ -74,15 +75,12 @@ def _noise(xp: ModuleType, readings: Readings, pairs: Pairs) -> Noise:
         variances = 1 / xp.where(is_seen, readings.sample_weight.reshape(size, -1).T, 1)
         differences /= xp.sqrt((variances[:, tail] + variances[:, head]) / 2)
 
-    def one_channel(z: Array, differences: Array, is_live: Array) -> tuple[Array, Array]:
+    def one_channel(rows: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        z, differences, is_live = rows
         is_used = noisy_pairs(z, Pairs(tail, head, is_live))
         return is_used, _deviation(differences, is_used)
 
-    if xp is np:
-        by_channel = map(one_channel, z, differences, is_live)
-        is_used, sigmas = map(xp.stack, zip(*by_channel, strict=True))
-    else:
-        is_used, sigmas = jax.vmap(one_channel)(z, differences, is_live)
+    is_used, sigmas = each(one_channel, (z, differences, is_live), pairs)
     is_used &= (sigmas > 0)[:, None]
     sigma, covariance = sigmas[0], None
     if len(z) > 1:
