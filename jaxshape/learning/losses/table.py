@@ -9,6 +9,8 @@ from jaxshape.learning.losses.squared import Squared
 LOSSES: dict[str, Loss] = {"squared": Squared(), "logistic": Logistic(), "poisson": Poisson()}
 
 
-def read_loss(name: str) -> Loss:
-    checks.require_choice("loss", name, tuple(LOSSES))
-    return LOSSES[name]
+def read_loss(loss: str | Loss) -> Loss:
+    if isinstance(loss, Loss):
+        return loss
+    checks.require_choice("loss", loss, tuple(LOSSES))
+    return LOSSES[loss]

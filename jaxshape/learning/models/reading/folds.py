@@ -63,7 +63,7 @@ def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None
     for keys in bits[:, : y.size]:
         order = order[xp.argsort(keys, stable=True)]
     if is_stratified:
-        order = order[xp.argsort(y[order], stable=True)]
+        order = order[xp.argsort(xp.asarray(y)[order], stable=True)]
     return (xp.argsort(order) % folds)[None] == xp.arange(folds)[:, None]
 
 
