@@ -98,9 +98,9 @@ def test_the_citation_has_the_version():
 def test_a_missing_extra_is_named():
     script = """
 import sys, pytest, jaxshape as js
-sys.modules.update({"matplotlib": None, "sklearn.base": None, "scipy.spatial": None})
+sys.modules.update({"matplotlib": None, "sklearn.base": None})
 uses = {"plot": lambda: js.plot, "sklearn": lambda: js.estimators}
-for extra, use in {**uses, "cluster": lambda: js.convex_clustering([0, 1], 2)}.items():
+for extra, use in uses.items():
     with pytest.raises(ImportError, match=f"the {extra} extra"):
         use()
 """

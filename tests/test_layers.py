@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from collections import Counter
@@ -79,6 +80,12 @@ def test_no_import_cycle():
 def test_no_folder_holds_more_than_16_files():
     counts = Counter(path.parent for path in (ROOT / "jaxshape").rglob("*.py"))
     assert {folder: count for folder, count in counts.items() if count > 16} == {}
+
+
+def test_the_internals_of_jax_stay_in_one_folder():
+    internal = r"\bjax\.(_src|core|custom_batching|experimental|extend|interpreters)\b"
+    users = {name for name, source in SOURCES.items() if re.search(internal, source)}
+    assert {name.rpartition(".")[0] for name in users} == {"kernels.xla"}
 
 
 def test_the_state_of_the_min_norm_point_stays_in_its_folder():

@@ -9,11 +9,11 @@ from scipy.optimize import linprog, nnls
 from sklearn.datasets import load_iris
 
 import jaxshape as js
+from jaxshape.kernels.polytopes.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.learning.losses.logistic import Logistic
 from jaxshape.learning.models import path
 from jaxshape.learning.models.solving.data_term import DataTerm
 from jaxshape.learning.models.solving.matrices import DenseMatrix
-from jaxshape.learning.models.solving.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.learning.models.solving.problem import RegressionProblem
 from jaxshape.learning.models.solving.separation import find_separation
 from jaxshape.learning.penalty import Penalty

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.kernels.polytopes.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.solving.data_term import DataTerm
 from jaxshape.learning.models.solving.matrices import DenseMatrix
-from jaxshape.learning.models.solving.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.learning.models.solving.problem import RegressionProblem, Separation
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.prox import prox
