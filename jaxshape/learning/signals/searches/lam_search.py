@@ -48,14 +48,16 @@ def run_search(
     would round small jumps away and miscount them.
     """
     shifted = readings._replace(z=readings.z - centre)
-    run = _search if arrays.is_concrete((shifted, search)) else _compiled_search
+    run = search_by_fits if arrays.is_concrete((shifted, search)) else _compiled_search
     lam, best = run(trials, shifted, on_host(search))
     if best is not None and np.asarray(best.lam) == lam and trials is fitter and centre == 0:
         return best
     return fit_signal(fitter, readings, lam)
 
 
-def _search(fitter: Fitter, readings: Readings, search: Search) -> tuple[Array, SignalFit | None]:
+def search_by_fits(
+    fitter: Fitter, readings: Readings, search: Search
+) -> tuple[Array, SignalFit | None]:
     """The chosen lam, and the best trial, which only an eager search keeps."""
     xp = arrays.namespace(search.lam)
 
@@ -71,7 +73,7 @@ def _search(fitter: Fitter, readings: Readings, search: Search) -> tuple[Array, 
     return search.lam, best
 
 
-_compiled_search = jax.jit(in_turn_on_cpu(_search))
+_compiled_search = jax.jit(in_turn_on_cpu(search_by_fits))
 
 
 def select(condition: Numbers, if_true: T, if_false: T) -> T:

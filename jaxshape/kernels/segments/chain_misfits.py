@@ -1,0 +1,103 @@
+"""The misfit and the number of blocks of a chain's prox at many values of lam, from one pass.
+
+If all edges are equal, blocks only merge, whatever the sample weights. A block of mass M and total
+subgradient s stands at its mean less lam·s / M. Let two blocks close in at speed v and meet at
+lam = t. At any lam, that merge accounts for v²·min(t, lam)² / (1 / M₁ + 1 / M₂) of the misfit.
+No term is negative, so nothing cancels.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.kernels.segments.merging import _Tournament
+from jaxshape.kernels.xla.loops import Workspace, native, read
+
+
+class _Block(NamedTuple):
+    mean: Array
+    mass: Array
+    speed: Array  # downward, as lam grows
+
+
+@native
+def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, Array]:
+    """Σ mᵢ(zᵢ − wᵢ)², and how many blocks hold weight, at each of the ascending, positive `lams`."""
+    size, places, eps = z.size, lams.size, jnp.finfo(z.dtype).eps
+    zero = jnp.zeros((), z.dtype)
+    work = Workspace()
+    # A block's numbers stand at its first run, and each end of a block holds the other's index.
+    # The drop before a run is 1 if the readings fall there, −1 if they rise, and 0 at both ends.
+    means, masses, drops = (work.full(size + 1, 0, z.dtype) for _ in range(3))
+    other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
+    due = _Tournament(work, size, z)
+    # What the merges between each lam and the one before it add: in all, and per lam² until then.
+    misfits, rates = (work.full(places + 1, 0, z.dtype) for _ in range(2))
+    blocks = work.full(places + 1, 0)
+
+    def join_run(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Elements without weight, and equal neighbours, belong to one block from the start."""
+        runs, level, mass = state
+        weight = read(sample_weight, i)
+        value = jnp.where(weight > 0, read(z, i), level)
+        is_new = (weight > 0) & ((runs == 0) | (value != level))
+        drops[runs] = jnp.where(is_new & (runs > 0), jnp.sign(level - value), 0)
+        runs, mass = runs + is_new.astype(jnp.int32), jnp.where(is_new, weight, mass + weight)
+        means[jnp.maximum(runs - 1, 0)], masses[jnp.maximum(runs - 1, 0)] = value, mass
+        return runs, value, mass
+
+    def block(first: Array, last: Array) -> _Block:
+        mass = masses[first]
+        return _Block(means[first], mass, (drops[last + 1] - drops[first]) / mass)
+
+    def schedule(gap: Array, now: Array) -> None:
+        left, right = block(other_end[gap], gap), block(gap + 1, other_end[gap + 1])
+        distance, closing = drops[gap + 1] * (left.mean - right.mean), abs(left.speed - right.speed)
+        # Blocks that meet at this very moment merge now, even if they have both stopped.
+        rounding = 2 * eps * (abs(left.mean) + abs(right.mean))
+        is_apart = distance - now * closing > jnp.where(now > 0, rounding, 0)
+        due[gap] = jnp.where(is_apart, distance / closing, now)
+
+    def merge(left_over: Array, place: Array) -> Array:
+        now, gap = due.times[1], due.winners[1]
+        first, last = other_end[gap], other_end[gap + 1]
+        left, right = block(first, gap), block(gap + 1, last)
+        mass, closing = left.mass + right.mass, left.speed - right.speed
+        share = right.mass / mass
+        rate = left.mass * share * closing * closing
+        misfits[place], rates[place] = misfits[place] + rate * now * now, rates[place] + rate
+        means[first], masses[first] = left.mean + share * (right.mean - left.mean), mass
+        other_end[first], other_end[last] = last, first
+        due[gap] = zero + jnp.inf
+        work.each(
+            (first == 0).astype(jnp.int32),
+            1 + (last < due.count).astype(jnp.int32),
+            lambda is_right: schedule(first - 1 + is_right * (last + 1 - first), now),
+        )
+        return left_over - 1
+
+    def merge_up_to(place: Array, count: Array) -> Array:
+        limit = jnp.where(place < places, read(lams, place), jnp.inf)
+        blocks[place] = count = work.while_loop(
+            lambda count: (count > 1) & (due.times[1] < limit), lambda n: merge(n, place), count
+        )
+        return count
+
+    def add_earlier(place: Array, total: Array) -> Array:
+        misfits[place] = total = total + misfits[place]
+        return total
+
+    def add_later(step: Array, rate: Array) -> Array:
+        place = places - 1 - step
+        rate, lam = rate + rates[place + 1], read(lams, place)
+        misfits[place] = misfits[place] + jnp.where(rate == 0, 0, rate * lam * lam)
+        return rate
+
+    runs, _, _ = work.fold(0, size, join_run, (jnp.int32(0), zero, zero))
+    due.count = runs - 1
+    work.each(0, due.count, lambda gap: schedule(gap, zero))
+    work.fold(0, places + 1, merge_up_to, runs)
+    work.fold(0, places, add_earlier, zero)
+    work.fold(0, places, add_later, zero)
+    return misfits.array[:-1], blocks.array[:-1]
