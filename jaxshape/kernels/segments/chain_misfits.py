@@ -6,12 +6,12 @@ lam = t. At any lam, that merge accounts for v²·min(t, lam)² / (1 / M₁ + 1 
 No term is negative, so nothing cancels.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxshape.kernels.segments.merging import _Tournament
 from jaxshape.kernels.xla.loops import Workspace, native, read
 
 
@@ -19,6 +19,51 @@ class _Block(NamedTuple):
     mean: Array
     mass: Array
     speed: Array  # downward, as lam grows
+
+
+class _Agenda:
+    """A full binary tree of times, in which each node holds the least one below it.
+
+    Every walk spans the whole depth. In a tree that fits the cache, that costs less than the
+    mispredicted branches of stopping early.
+    """
+
+    def __init__(self, work: Workspace, size: int, like: Array) -> None:
+        self.work, self.depth = work, (size - 1).bit_length()
+        self.leaves = 2**self.depth
+        self.times = work.full(2 * self.leaves, jnp.inf, like.dtype)
+
+    def fill(self, count: Array, time_of: Callable[[Array], Array]) -> None:
+        def enter(index: Array) -> None:
+            self.times[self.leaves + index] = time_of(index)
+
+        def compare(step: Array) -> None:
+            node = self.leaves - step
+            self.times[node] = _lesser(self.times[2 * node], self.times[2 * node + 1])
+
+        self.work.each(0, count, enter)
+        self.work.each(1, self.leaves, compare)
+
+    def __setitem__(self, index: Array, time: Array) -> None:
+        node = self.leaves + index
+        for _ in range(self.depth):
+            self.times[node] = time
+            node, time = node >> 1, _lesser(self.times[node ^ 1], time)
+        self.times[1] = time
+
+    def earliest_time(self) -> Array:
+        return self.times[1]
+
+    def earliest_index(self) -> Array:
+        node, time = jnp.int32(1), self.times[1]
+        for _ in range(self.depth):
+            node = 2 * node + (self.times[2 * node] > time).astype(jnp.int32)
+        return node - self.leaves
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    """The minimum, without the cost of looking for NaN."""
+    return lax.select(a < b, a, b)
 
 
 @native
@@ -31,7 +76,7 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
     # The drop before a run is 1 if the readings fall there, −1 if they rise, and 0 at both ends.
     means, masses, drops = (work.full(size + 1, 0, z.dtype) for _ in range(3))
     other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
-    due = _Tournament(work, size, z)
+    due = _Agenda(work, size, z)
     # What the merges between each lam and the one before it add: in all, and per lam² until then.
     misfits, rates = (work.full(places + 1, 0, z.dtype) for _ in range(2))
     blocks = work.full(places + 1, 0)
@@ -51,16 +96,16 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         mass = masses[first]
         return _Block(means[first], mass, (drops[last + 1] - drops[first]) / mass)
 
-    def schedule(gap: Array, now: Array) -> None:
+    def closing_time(gap: Array, now: Array) -> Array:
         left, right = block(other_end[gap], gap), block(gap + 1, other_end[gap + 1])
         distance, closing = drops[gap + 1] * (left.mean - right.mean), abs(left.speed - right.speed)
         # Blocks that meet at this very moment merge now, even if they have both stopped.
         rounding = 2 * eps * (abs(left.mean) + abs(right.mean))
         is_apart = distance - now * closing > jnp.where(now > 0, rounding, 0)
-        due[gap] = jnp.where(is_apart, distance / closing, now)
+        return jnp.where(is_apart, distance / closing, now)
 
     def merge(left_over: Array, place: Array) -> Array:
-        now, gap = due.times[1], due.winners[1]
+        now, gap = due.earliest_time(), due.earliest_index()
         first, last = other_end[gap], other_end[gap + 1]
         left, right = block(first, gap), block(gap + 1, last)
         mass, closing = left.mass + right.mass, left.speed - right.speed
@@ -70,17 +115,18 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         means[first], masses[first] = left.mean + share * (right.mean - left.mean), mass
         other_end[first], other_end[last] = last, first
         due[gap] = zero + jnp.inf
-        work.each(
-            (first == 0).astype(jnp.int32),
-            1 + (last < due.count).astype(jnp.int32),
-            lambda is_right: schedule(first - 1 + is_right * (last + 1 - first), now),
-        )
+
+        def reschedule(is_right: Array) -> None:
+            outer = first - 1 + is_right * (last + 1 - first)
+            due[outer] = closing_time(outer, now)
+
+        work.each(1 - jnp.sign(first), 1 + jnp.sign(runs - 1 - last), reschedule)
         return left_over - 1
 
     def merge_up_to(place: Array, count: Array) -> Array:
         limit = jnp.where(place < places, read(lams, place), jnp.inf)
         blocks[place] = count = work.while_loop(
-            lambda count: (count > 1) & (due.times[1] < limit), lambda n: merge(n, place), count
+            lambda count: (count > 1) & (due.earliest_time() < limit), lambda n: merge(n, place), count
         )
         return count
 
@@ -95,8 +141,7 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         return rate
 
     runs, _, _ = work.fold(0, size, join_run, (jnp.int32(0), zero, zero))
-    due.count = runs - 1
-    work.each(0, due.count, lambda gap: schedule(gap, zero))
+    due.fill(runs - 1, lambda gap: closing_time(gap, zero))
     work.fold(0, places + 1, merge_up_to, runs)
     work.fold(0, places, add_earlier, zero)
     work.fold(0, places, add_later, zero)
