@@ -5,9 +5,10 @@ Masks, padding and saturated areas are such regions. Everything here runs in Num
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxshape import arrays
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.set_functions.protocols import Pairs
 
 # A constant region grows from an element with this many ties around it and no other edge: the
@@ -25,11 +26,22 @@ def noisy_pairs(z: Array, pairs: Pairs) -> Array:
 
     If the rest of z does not look like noise, then z is coarse or has none, and all pairs count.
     """
+    is_tie = pairs.is_live & (z[pairs.tail] == z[pairs.head])
+    if arrays.namespace(z, *pairs) is not np:
+        return _traced_noisy_pairs(z, pairs, is_tie)
+    return _outside_regions(z, pairs, is_tie) if is_tie.sum() >= LEAST_TIES else pairs.is_live
+
+
+@in_turn_on_cpu
+def _traced_noisy_pairs(z: Array, pairs: Pairs, is_tie: Array) -> Array:
+    """Taken in turn, the signals of a batch that have too few ties skip the search for regions."""
+    has_ties = is_tie.sum(dtype=jnp.int32) >= LEAST_TIES
+    return lax.cond(has_ties, lambda: _outside_regions(z, pairs, is_tie), lambda: pairs.is_live)
+
+
+def _outside_regions(z: Array, pairs: Pairs, is_tie: Array) -> Array:
     xp = arrays.namespace(z, *pairs)
     tail, head, is_live = pairs
-    is_tie = is_live & (z[tail] == z[head])
-    if xp is np and np.count_nonzero(is_tie) < LEAST_TIES:
-        return is_live
     is_constant = _constant_elements(pairs, is_tie, z.size)
     is_inside = is_live & ~is_constant[tail] & ~is_constant[head]
     is_rim = is_live & (is_constant[tail] != is_constant[head])

@@ -139,7 +139,8 @@ class Bisection(NamedTuple):
         is_best = (count <= self.target) | is_beyond_reach
         low, high = select(is_best, (self.low, self.lam), (self.lam, self.high))
         is_done = (count == self.target) | (high <= low * (1 + BISECTION_PRECISION))
-        is_done |= (high < self.unit / BISECTION_REACH) | is_beyond_reach | xp.isnan(fit.misfit)
+        is_done |= (high < self.unit / BISECTION_REACH) | is_beyond_reach
+        is_done |= xp.isnan(fit.signal).any()
         between = xp.where(low > 0, xp.sqrt(low) * xp.sqrt(high), high / STRIDE)
         trial = xp.where(high == xp.inf, STRIDE * low, between)
         lam = xp.where(is_done, xp.where(high == xp.inf, self.lam, high), trial)
