@@ -1,15 +1,16 @@
-"""The fits that each search for lam takes, and the steps of the solver for vectors."""
+"""The fits and the time that searches for lam take, and the steps of the solver for vectors."""
 
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+import jax
 import numpy as np
 import skimage.data
 
 import jaxshape as js
 from experiments.benchmarks import inputs
-from experiments.benchmarks.harness import Row
+from experiments.benchmarks.harness import Row, compare
 from jaxshape.learning.signals.searches import lam_search
 
 
@@ -19,7 +20,16 @@ def _fits(z: np.ndarray, **options: Any) -> str:
     return f"{spy.call_count} fits, for {blocks:,} blocks"
 
 
+def _batch_of_series() -> Row:
+    F, batch = js.chain(1000), jax.device_put(inputs.steps(10**6).reshape(1000, 1000))
+    denoise = jax.jit(jax.vmap(lambda z: js.denoise(F, z)))
+    prox = jax.jit(jax.vmap(lambda z: js.prox(F, z, 3.0)))
+    work = "vmap(denoise), 1,000 series of 1,000"
+    return compare(work, lambda: denoise(batch), "vmap(prox)", lambda: prox(batch), None)
+
+
 def searches() -> Iterator[Row]:
+    yield _batch_of_series()
     series, camera = inputs.steps(300), skimage.data.camera()[::4, ::4] / 255
     image = camera + 0.1 * inputs.noise(*camera.shape)
     yield Row("SURE, chain of 300", note=_fits(series))

@@ -68,7 +68,7 @@ def _lesser(a: Array, b: Array) -> Array:
 
 @native
 def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, Array]:
-    """Σ mᵢ(zᵢ − wᵢ)², and how many blocks hold weight, at each of the ascending, positive `lams`."""
+    """Σ mᵢ(zᵢ − wᵢ)², and how many blocks hold weight, at each of the ascending `lams`."""
     size, places, eps = z.size, lams.size, jnp.finfo(z.dtype).eps
     zero = jnp.zeros((), z.dtype)
     work = Workspace()
@@ -126,7 +126,9 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
     def merge_up_to(place: Array, count: Array) -> Array:
         limit = jnp.where(place < places, read(lams, place), jnp.inf)
         blocks[place] = count = work.while_loop(
-            lambda count: (count > 1) & (due.earliest_time() < limit), lambda n: merge(n, place), count
+            lambda count: (count > 1) & (due.earliest_time() < limit),
+            lambda n: merge(n, place),
+            count,
         )
         return count
 

@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxshape as js
 from jaxshape.kernels.flows.layouts import breadth_first
+from jaxshape.kernels.segments.chain_misfits import chain_misfits
 from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.xla import compiled
 from jaxshape.kernels.xla.loops import native
@@ -26,6 +27,7 @@ CASES = {
     "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),
+    "misfits": lambda z: chain_misfits(z, z + 1, z[:300] + 2),
     "path": lambda z: merge_times(z, -z, *z[None, 1:].repeat(2, axis=0).astype("int32")),
 }
 

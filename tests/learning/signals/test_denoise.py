@@ -155,6 +155,22 @@ def test_missing_readings_under_jit_and_vmap(rng):
         )
 
 
+def test_a_traced_search_chooses_as_an_eager_one(rng):
+    line = np.linspace(0, 1, P)
+    truths = [steps(rng), 1e6 + steps(rng), 0 * line, 30 * line, 900 * line, 200 * np.sin(9 * line)]
+    zs = np.repeat(truths, 3, axis=0) + rng.normal(size=(3 * len(truths), P))
+    zs[0, 100:400], zs[3, :200], zs[6] = np.nan, 1e6, zs[6].round()
+    weights = np.ones_like(zs)
+    weights[1::3] = rng.exponential(size=P) * (rng.random(P) < 0.8)
+
+    def choice(z, weights):
+        fit = js.denoise(js.chain(P, 0.3), z, sample_weight=weights)
+        return fit.lam, fit.sigma
+
+    expected = [choice(*series) for series in zip(zs, weights, strict=True)]
+    assert_allclose(np.transpose(jax.vmap(choice)(zs, weights)), expected, rtol=1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 def test_series_without_noise_come_back(robust, rng):

@@ -127,6 +127,19 @@ def test_a_traced_batch_finds_the_same_noise(rng):
         assert_allclose([sigma, lam], [alone.sigma, alone.lam], rtol=1e-9)
 
 
+@SLOW
+def test_a_traced_number_of_blocks_needs_no_sigma(rng):
+    z = LEVELS[:, None] + rng.normal(size=(N, 2))
+    z[::2, 0] = z[1::2, 1] = np.nan
+
+    def fit(z):
+        return js.denoise(CHAIN, z, n_blocks=12, channel_axis=1)
+
+    traced = jax.jit(fit)(z)
+    assert np.isnan(traced.sigma)
+    assert_allclose(traced.lam, fit(z).lam, rtol=1e-9)
+
+
 def test_constant_data_inside_jit_has_the_same_noise(rng):
     z = np.pad(rng.normal(size=40), 40)
     found = jax.jit(lambda lam: js.denoise(CHAIN, z, lam).sigma)(1.0)
