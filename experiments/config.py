@@ -19,6 +19,7 @@ EXPERIMENTS = (
     "solver_race",
     "two_valued_images",
     "recovery",
+    "recovery_map",
     "concentration",
     "zeros",
     "clustering",

@@ -125,6 +125,35 @@ def test_the_path_of_a_model_names_its_columns(rng):
         js.regress(js.chain(4), X, X.a, [1.0, 0.1])
 
 
+def test_a_recovery_map_puts_each_cell_at_its_lam_and_sigma():
+    lams, sigmas = np.array([1, 0.01, 0.1]), np.array([0, 0.1, 0.2, 0.3])
+    shares = lams[:, None] * (1 - sigmas)
+    result = js.RecoveryProbability(shares, shares / 2, shares, 100 * shares)
+    ax = js.plot.recovery_map(lams, sigmas, result, bound=shares / 2)
+    mesh, line = ax.collections
+    assert_array_equal(mesh.get_array(), shares[[1, 2, 0]].T)
+    np.testing.assert_allclose(mesh.get_coordinates()[0, :, 0], np.logspace(-2.5, 0.5, 4))
+    assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
+    lam, sigma = line.get_paths()[0].vertices.T
+    np.testing.assert_allclose(lam * (1 - sigma) / 2, 0.1)
+    assert js.plot.recovery_map([1.0], [0.0], [[0.5]], [[0.2]]).get_legend() is None
+
+
+@pytest.mark.parametrize(
+    ("lams", "result", "bound", "message"),
+    [
+        ([1, 2], np.zeros((3, 2)), None, r"result must have shape \(2, 3\).*lams outermost"),
+        ([1, 2], np.zeros((2, 3)), np.zeros(3), r"bound must have shape \(2, 3\)"),
+        ([[1, 2]], np.zeros((2, 3)), None, "lams must have 1 ax"),
+        ([1, 1], np.zeros((2, 3)), None, "none twice"),
+        ([1, np.inf], np.zeros((2, 3)), None, "finite"),
+    ],
+)
+def test_a_recovery_map_refuses_what_it_cannot_place(lams, result, bound, message):
+    with pytest.raises(ValueError, match=message):
+        js.plot.recovery_map(lams, [1, 2, 3], result, bound)
+
+
 def test_recovery_takes_a_list_of_results():
     sigmas, problem = [0.05, 0.2], (jax.random.key(0), js.chain(6), [0, 0, 1, 1, 0, 0], 0.25)
     found = [js.recovery_probability(*problem, sigma, 1000) for sigma in sigmas]

@@ -23,6 +23,7 @@ GROUPS = {
     "searches": "searches",
     "generic": "generic",
     "simulation": "simulation",
+    "maps": "simulation",
     "regression": "regression",
     "spectra": "spectra",
     "limits": "limits",

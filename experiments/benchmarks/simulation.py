@@ -9,7 +9,7 @@ import prox_tv
 
 import jaxshape as js
 from experiments.benchmarks import harness
-from experiments.benchmarks.harness import Row, compare
+from experiments.benchmarks.harness import Call, Row, compare
 
 DRAWS, LAM, SIGMA = 10**6, 3.0, 0.1
 TRUTH = np.repeat([0.0, 1, 0, 1], 25)
@@ -38,6 +38,31 @@ def simulation() -> Iterator[Row]:
     )
     yield row._replace(note=f"{row.note}; the process peaks at {harness.peak_megabytes():.0f} MB")
     yield harness.in_fresh_process(_second_device, devices=2)
+
+
+def maps() -> Iterator[Row]:
+    """An `l1` of zero in an array changes no answer, but has every draw solved by the prox."""
+    cases = {
+        "chain": (js.chain(TRUTH.size), TRUTH),
+        "pairwise": (js.pairwise(TRUTH.size), np.repeat([0.0, 1, 2, 3], 25)),
+    }
+    for name, (F, w) in cases.items():
+        by_lemma, by_prox = _map(F, w, 0.0), _map(F, w, np.zeros(()))
+        work = f"map of 16 × 16 with 2,000 draws, {name}"
+        yield compare(work, by_lemma, "a prox for each draw", by_prox, _equal_cells)
+
+
+def _map(F: js.SetFunction, w: np.ndarray, l1: float | np.ndarray) -> Call:
+    def count(lam: jax.Array, sigma: jax.Array) -> jax.Array:
+        return js.recovery_probability(jax.random.key(0), F, w, lam, sigma, 2000, l1=l1).successes
+
+    lams = js.recovery_conditions(F, w).lam_limit * np.geomspace(0.03, 8, 16)
+    over_map = jax.jit(jax.vmap(jax.vmap(count, (None, 0)), (0, None)))
+    return functools.partial(over_map, lams, np.geomspace(0.003, 1, 16))
+
+
+def _equal_cells(ours: jax.Array, theirs: jax.Array) -> str:
+    return f"the same count in {np.sum(ours == theirs)} of {ours.size} cells"
 
 
 def _second_device() -> Row:

@@ -14,7 +14,7 @@ from jaxshape.plot.clusters import clusters
 from jaxshape.plot.images import image
 from jaxshape.plot.regression import cross_validation
 from jaxshape.plot.series import signal
-from jaxshape.plot.theory import hasse, path, recovery, unit_ball
+from jaxshape.plot.theory import hasse, path, recovery, recovery_map, unit_ball
 
 __all__ = [
     "clusters",
@@ -23,6 +23,7 @@ __all__ = [
     "image",
     "path",
     "recovery",
+    "recovery_map",
     "signal",
     "unit_ball",
 ]

@@ -21,6 +21,7 @@ from jaxshape.theory.unit_ball import extreme_points
 
 MAX_PATH_POINTS = 200
 MAX_HASSE_BLOCKS = 200
+BOUND_LEVELS = (0.1, 0.9)
 
 
 def path(path: Path | RegressionPath | Regression, *, ax: Axes | None = None) -> Axes:
@@ -187,6 +188,98 @@ def recovery(
     ax.set(xscale="log", xlabel="sigma", ylabel="probability of recovery", ylim=(-0.03, 1.03))
     ax.legend(fontsize="small")
     return ax
+
+
+def recovery_map(
+    lams: ArrayLike,
+    sigmas: ArrayLike,
+    result: RecoveryProbability | ArrayLike,
+    bound: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the probability of recovery in colour, with lam across and sigma upward.
+
+    An axis is logarithmic if its values are positive, and nearer to even ratios than to even steps.
+
+    Args:
+        lams: The strengths of the penalty, in any order.
+        sigmas: The standard deviations of the noise, in any order.
+        result: The result of `recovery_probability` under nested `vmap`s, with `lams` outermost,
+            or probabilities of that shape, `(len(lams), len(sigmas))`. A NaN is left blank.
+        bound: The value of `recovery_bound`, of the same shape. Lines mark where it passes 0.1
+            and 0.9.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Raises:
+        ValueError: If a shape is wrong, or a lam or sigma is repeated or not finite.
+
+    Example:
+        >>> import jax, numpy as np, jaxshape as js
+        >>> lams, sigmas = np.geomspace(0.05, 1, 8), np.geomspace(0.01, 0.5, 6)
+        >>> problem = jax.random.key(0), js.chain(6), [0, 0, 1, 1, 0, 0]
+        >>> simulate = lambda lam, sigma: js.recovery_probability(*problem, lam, sigma, 1000)
+        >>> result = jax.vmap(jax.vmap(simulate, (None, 0)), (0, None))(lams, sigmas)
+        >>> ax = js.plot.recovery_map(lams, sigmas, result)
+    """
+    lams, across = _map_axis("lams", lams)
+    sigmas, upward = _map_axis("sigmas", sigmas)
+
+    def cells(name: str, values: ArrayLike) -> np.ndarray:
+        table, shape = np.asarray(checks.real(name, values), float), (lams.size, sigmas.size)
+        if table.shape != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, with a row for each lam and a column for each "
+                f"sigma, but has shape {table.shape}. Nest two vmaps, with lams outermost."
+            )
+        return table[across][:, upward].T
+
+    shares = cells("result", result.estimate if isinstance(result, RecoveryProbability) else result)
+    bounds = None if bound is None else cells("bound", bound)
+    (xscale, xedges), (yscale, yedges) = _scale_and_edges(lams), _scale_and_edges(sigmas)
+    ax = axes(ax)
+    mesh = ax.pcolormesh(xedges, yedges, shares, vmin=0, vmax=1, cmap="Blues")
+    ax.figure.colorbar(mesh, ax=ax, label="probability of recovery")
+    if bounds is not None and min(bounds.shape) > 1:
+        for level, style in zip(BOUND_LEVELS, ("dashed", "solid"), strict=True):
+            if (bounds < level).any() and (bounds > level).any():
+                ax.contour(lams, sigmas, bounds, [level], colors="C1", linestyles=style)
+                ax.plot([], [], color="C1", linestyle=style, label=f"bound = {level}")
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(fontsize="small", loc="upper left")
+    ax.set(xscale=xscale, yscale=yscale, xlabel="lam", ylabel="sigma")
+    ax.set(xlim=xedges[[0, -1]], ylim=yedges[[0, -1]])
+    return ax
+
+
+def _map_axis(name: str, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The values in rising order, and their places among those given."""
+    values = as_floats(name, given, 1)
+    checks.require(name, values, np.isfinite, "it must be finite to have a place on the map")
+    rising, places = np.unique(values, return_index=True)
+    if not 0 < rising.size == values.size:
+        raise ValueError(f"{name} must list at least one value, and none twice.")
+    return rising, places
+
+
+def _scale_and_edges(centres: np.ndarray) -> tuple[str, np.ndarray]:
+    """The scale on which rising values are more evenly spaced, and the edges of their cells."""
+
+    def edges(points: np.ndarray) -> np.ndarray:
+        if points.size == 1:
+            return points + np.array([-0.5, 0.5])
+        extended = np.pad(points, 1, "reflect", reflect_type="odd")
+        return (extended[:-1] + extended[1:]) / 2
+
+    def unevenness(points: np.ndarray) -> float:
+        return np.diff(points).max() / np.diff(points).min() if points.size > 2 else 1.0
+
+    if centres[0] > 0 and unevenness(np.log(centres)) <= unevenness(centres):
+        return "log", np.exp(edges(np.log(centres)))
+    return "linear", edges(centres)
 
 
 def _set_name(mask: np.ndarray) -> str:

@@ -10,10 +10,11 @@ from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.proximal.problem import checked_l1
+from jaxshape.proximal.problem import Problem, checked_l1
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.theory.lattice import same_face
+from jaxshape.theory.optimality import recovery_test
 
 # Noise is drawn this many numbers at a time, which stays in the processor's cache.
 NUMBERS_AT_ONCE = 2**14
@@ -58,6 +59,9 @@ def recovery_probability(
 
     Wherever `l1` is positive, the prox must also have the sign of `w_star`: −, 0 or +. Both are
     judged after thresholding, so pieces that all land on zero count as the block that they form.
+
+    Without `l1`, a chain or a cardinality function needs no prox: Lemma 1 judges each draw, and
+    `vmap` over `lam` and `sigma` shares nearly all the work.
 
     Args:
         key: Draw i takes its standard normal noise from `jax.random.fold_in(key, i)`, so the
@@ -135,16 +139,16 @@ def _count(
     devices = 1 if mesh is None else mesh.size
     device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
     chunk = max(1, min(NUMBERS_AT_ONCE // F.size, -(-draws // devices)))
-    thresholds = 0.0 if l1 is None else l1.reshape(F.shape if l1.ndim else ())
+    test = recovery_test(F, w_star, lam, sigma) if l1 is None else None
 
     def trial(index: Array) -> Array:
         noise = jax.random.normal(jax.random.fold_in(key, index), w_star.shape, w_star.dtype)
-        w = prox(F, (w_star + sigma * noise).reshape(F.shape), lam, l1=thresholds).reshape(-1)
-        is_recovered = same_face(F, w, w_star)
-        if l1 is not None:
-            # A face of a sum of penalties is a face of each, and those of |wᵢ| are its signs.
-            is_recovered &= jnp.all((jnp.sign(w) == jnp.sign(w_star)) | (l1 == 0))
-        return jnp.stack([is_recovered, jnp.isnan(w[0])]) & (index < draws)
+        if test is None:
+            outcome = _outcome_of_prox(F, w_star, w_star + sigma * noise, lam, l1)
+        else:
+            has_prox = _has_prox(F, w_star, lam, sigma)
+            outcome = jnp.stack([test(noise) & has_prox, ~has_prox])
+        return outcome & (index < draws)
 
     def add_chunk(step: Array, counts: Array) -> Array:
         indices = (step * devices + device) * chunk + jnp.arange(chunk, dtype=jnp.int32)
@@ -153,3 +157,22 @@ def _count(
     steps = jnp.int32(-(-draws // (chunk * devices)))
     counts = lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros(2, jnp.int32))
     return counts if mesh is None else lax.psum(counts, mesh.axis_names)
+
+
+def _outcome_of_prox(
+    F: SetFunction, w_star: Array, z: Array, lam: Array, l1: Array | None
+) -> Array:
+    """Whether the prox of z recovers `w_star`, and whether it failed."""
+    thresholds = 0.0 if l1 is None else l1.reshape(F.shape if l1.ndim else ())
+    w = prox(F, z.reshape(F.shape), lam, l1=thresholds).reshape(-1)
+    is_recovered = same_face(F, w, w_star)
+    if l1 is not None:
+        # A face of a sum of penalties is a face of each, and those of |wᵢ| are its signs.
+        is_recovered &= jnp.all((jnp.sign(w) == jnp.sign(w_star)) | (l1 == 0))
+    return jnp.stack([is_recovered, jnp.isnan(w[0])])
+
+
+def _has_prox(F: SetFunction, w_star: Array, lam: Array, sigma: Array) -> Array:
+    """Whether traced arguments are valid. An infinite lam needs constants to cost nothing."""
+    has_minimum = jnp.isfinite(lam) | (F.value(jnp.ones(F.size, bool)) == 0)
+    return Problem(F, w_star, lam).is_valid() & jnp.isfinite(sigma) & has_minimum

@@ -75,6 +75,15 @@ def test_recovery():
     assert_allclose(found["chain, a stair of 4"]["estimate"][0], 0.25, rtol=0, atol=0.07)
 
 
+@pytest.mark.slow
+def test_recovery_map():
+    found = run("recovery_map", draws=300, levels=7)
+    for case in found["chain, no staircase"], found["pairwise, 4 clusters"]:
+        assert np.all(case["high"] >= case["bound"])
+        assert 0 < np.sum(case["bound"] > 0.9) < np.sum(case["estimate"] > 0.9)
+    assert_allclose(found["chain, a stair of 4"]["estimate"].max(), 0.25, rtol=0, atol=0.07)
+
+
 def test_concentration():
     found = run("concentration", draws=4000, sizes=(7,))["p = 7"]
     assert found["mismatch"] < 1e-12

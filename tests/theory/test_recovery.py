@@ -7,7 +7,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import binomtest, norm
 
 import jaxshape as js
@@ -122,6 +122,59 @@ def test_success_means_the_same_lattice_for_the_documented_noise():
     same = np.all(np.sign(np.diff(ws)) == np.diff(BUMP), axis=1)
     assert js.recovery_probability(KEY, js.chain(6), BUMP, 0.4, 0.5, 3001).successes == same.sum()
     assert same.sum() < np.sum(np.count_nonzero(np.diff(ws), axis=1) == 2)
+
+
+def over_map(function):
+    return jax.vmap(jax.vmap(function, (None, 0)), (0, None))
+
+
+def random_chain(rng):
+    weights = rng.choice([0, 0.3, 1, 1, 1, 1, 2.5, np.inf], 7) if rng.random() < 0.7 else np.ones(7)
+    return js.chain(8, weights), np.cumsum(rng.choice([-1.0, 0, 0, 0, 1], 8))
+
+
+def random_cardinality(rng):
+    """Few distinct slopes give h linear pieces. Half of these have h(p) = 0."""
+    slopes = -np.sort(rng.integers(0, rng.choice([2, 4, 30]), 8)) / 4
+    slopes -= slopes.mean() * rng.integers(2)
+    return js.cardinality(np.append(0, np.cumsum(slopes))), rng.integers(0, 4, 8) * 1.0
+
+
+@pytest.mark.parametrize("make", [random_chain, random_cardinality])
+def test_lemma_1_gives_the_counts_of_the_prox(make, rng):
+    """Without noise, the round values of lam fall exactly on knots."""
+    lams = np.array([0, 1e-3, 0.03, 0.125, 0.25, 0.5, 1, 2, 1e6, np.inf])
+    sigmas, draws = np.array([0, 1e-4, 0.02, 0.1, 0.5, 3]), 40
+    noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (8,)))(
+        np.arange(draws)
+    )
+
+    @jax.jit
+    def both(F, w):
+        def by_lemma(lam, sigma):
+            found = js.recovery_probability(KEY, F, w, lam, sigma, draws)
+            return jax.numpy.where(found.estimate >= 0, found.successes, -1)
+
+        def by_prox(lam, sigma):
+            fits = jax.vmap(lambda z: js.prox(F, z, lam))(w + sigma * noise)
+            successes = jax.vmap(lambda fit: js.same_lattice(F, fit, w))(fits).sum()
+            return jax.numpy.where(jax.numpy.isnan(fits).any(), -1, successes)
+
+        return over_map(by_lemma)(lams, sigmas), over_map(by_prox)(lams, sigmas)
+
+    found, expected = np.stack([both(*make(rng)) for _ in range(150)], axis=1)
+    assert_array_equal(found, expected)
+    assert np.mean((expected > 0) & (expected < draws)) > 0.1
+
+
+def test_a_bad_traced_value_spoils_its_own_simulation():
+    def simulate(weight, level, lam, sigma):
+        return js.recovery_probability(KEY, js.chain(6, weight), level * BUMP, lam, sigma, 10)
+
+    good = np.array([1, 1, 0.25, 0.01])
+    faults = (0, -1), (1, np.nan), (2, -1), (2, np.nan), (3, -1), (3, np.nan), (3, np.inf)
+    problems = [good, *(np.where(np.arange(4) == place, bad, good) for place, bad in faults)]
+    assert_array_equal(jax.vmap(simulate)(*np.transpose(problems)).estimate, [1] + 7 * [np.nan])
 
 
 def test_zeros_are_recovered_as_often_as_closed_forms_say():
