@@ -13,13 +13,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxshape.arrays import PyTree
-from jaxshape.kernels.sequences.sums import block_totals
+from jaxshape.kernels.sequences.sums import block_totals, run_means
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.kernels.xla.sharding import on_each_device, with_auto_axes
 from jaxshape.proximal.methods.base import Method, Solved
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Problem
 from jaxshape.proximal.reduction import solve
+from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.protocols import lifted
 from jaxshape.status import Limits, Status
 
@@ -100,11 +101,14 @@ def prox_tangent(problem: Problem, d: Problem, x: Array) -> Array:
         imbalance -= jnp.where(jnp.isinf(lam), 0, lam) * ds
 
     labels, is_free = free_blocks(lax.stop_gradient(problem), fixed)
-    weight = block_totals(padded(sample_weight), labels)
-    is_free &= weight > 0
-    change = block_totals(imbalance, labels) * jnp.where(
-        is_free, 1 / jnp.where(is_free, weight, 1), 0
-    )
+    if isinstance(F, Chain) and problem.sample_weight is None:
+        change = run_means(imbalance, F.block_starts(fixed) | ~(lam > 0)) * is_free.astype(x.dtype)
+    else:
+        weight = block_totals(padded(sample_weight), labels)
+        is_free &= weight > 0
+        change = block_totals(imbalance, labels) * jnp.where(
+            is_free, 1 / jnp.where(is_free, weight, 1), 0
+        )
     if bounds is not None and d.bounds is not None:
         at_low = fixed <= bounds[0]
         for is_held, moved in zip((at_low, ~at_low & (fixed >= bounds[1])), d.bounds, strict=True):

@@ -56,6 +56,10 @@ def _finish(
     def continue_by_string(values: Array) -> Array:
         marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
         marks = taut_string(marks, weighted_z, sample_weight, edge_lam, reached, stop)
+        if sample_weight is None:  # Tied data on a slope keep their value, and so stay one block.
+            z, lost = weighted_z, 2 * jnp.finfo(marks.dtype).eps * jnp.abs(marks)
+            is_tied = (z == jnp.roll(z, 1)) | (z == jnp.roll(z, -1))
+            marks = jnp.where(is_tied & (jnp.abs(marks - z) <= lost), z, marks)
         # Weights round twice more, as data half as far again would.
         return fill_runs(marks, weighted_z if sample_weight is None else 1.5 * marks)
 

@@ -5,15 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.chains.slopes import end_of_slope
 from jaxshape.kernels.chains.taut_string import Anchor, lam_after
 from jaxshape.kernels.sequences.runs import rounding
 from jaxshape.kernels.sequences.sums import CompensatedSum
-from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.loops import LONG_ARRAY, Workspace, native, read
 
 # The scan gives up once it has read each settled element about 2³ times.
 READS_PER_ELEMENT_LOG2 = 3
 # Elements in each turn of the loop, which then stores its state less often.
 UNROLLED = 4
+# A block that keeps its datum, and took this many more elements to prove, may be part of a slope.
+LONG_PROOF = 16
 
 
 class _Bound(NamedTuple):
@@ -31,6 +34,12 @@ class _Bound(NamedTuple):
     def lowered(self, value: Array, end: Array) -> "_Bound":
         latest = jnp.maximum(self.end, end * (value <= self.value).astype(jnp.int32))
         return _Bound(jnp.where(value < self.value, value, self.value), latest)
+
+
+class _Progress(NamedTuple):
+    anchor: Anchor
+    budget: Array
+    is_on_slope: Array
 
 
 class _Block(NamedTuple):
@@ -51,6 +60,7 @@ def scan(
     """
     size, dtype = weighted_z.size if count is None else count, weighted_z.dtype
     zero, nothing = jnp.zeros((), dtype), CompensatedSum.zero(dtype)
+    seeks_slopes = sample_weight is None and weighted_z.size > LONG_ARRAY
     work = Workspace()
     values = work.full(weighted_z.size, 0, dtype)
 
@@ -72,8 +82,8 @@ def scan(
     def less(total: CompensatedSum, term: Array) -> Array:
         return total.high + (total.low - term) if dtype == jnp.float32 else total.high - term
 
-    def settle_block(state: tuple[Anchor, Array]) -> tuple[Anchor, Array]:
-        anchor, budget = state
+    def settle_block(progress: _Progress) -> _Progress:
+        anchor, budget, _ = progress
         # Sums are taken from the first datum, so an offset costs no precision.
         origin = datum(anchor.at)
 
@@ -122,11 +132,28 @@ def scan(
         work.fill_onward(values, anchor.at, end, value)
         offset = (1 - 2 * falls.astype(dtype)) * lam_after(edge_lam, end - 1)
         budget += end - anchor.at - ((block.next - anchor.at) >> READS_PER_ELEMENT_LOG2)
-        return Anchor(end, offset), budget
+        is_on_slope = (value == origin) & (block.next - end > LONG_PROOF) if seeks_slopes else False
+        return _Progress(Anchor(end, offset), budget, jnp.asarray(is_on_slope))
 
-    anchor, _ = work.while_loop(
-        lambda state: (state[0].at < size) & (state[1] >= 0),
-        settle_block,
-        (Anchor(jnp.int32(0), zero), jnp.int32(weighted_z.size // 64)),
+    def can_go_on(progress: _Progress) -> Array:
+        return (progress.anchor.at < size) & (progress.budget >= 0)
+
+    def settle_blocks(progress: _Progress) -> _Progress:
+        return work.while_loop(lambda p: can_go_on(p) & ~p.is_on_slope, settle_block, progress)
+
+    def follow_slope(progress: _Progress) -> _Progress:
+        anchor, budget, _ = progress
+        end, last_read = end_of_slope(work, weighted_z, edge_lam, anchor)
+        work.each(anchor.at, end, lambda i: values.__setitem__(i, datum(i)), unroll=UNROLLED)
+        budget += end - anchor.at - ((last_read - anchor.at) >> READS_PER_ELEMENT_LOG2)
+        return _Progress(Anchor(end, anchor.offset), budget, jnp.bool(False))
+
+    def settle_stretch(progress: _Progress) -> _Progress:
+        progress = settle_blocks(progress)
+        return work.when(progress.is_on_slope, follow_slope, progress)
+
+    start = _Progress(Anchor(jnp.int32(0), zero), jnp.int32(weighted_z.size // 64), jnp.bool(False))
+    end = (
+        work.while_loop(can_go_on, settle_stretch, start) if seeks_slopes else settle_blocks(start)
     )
-    return values.array, anchor
+    return values.array, end.anchor

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxshape.kernels.sequences.scans import accumulate_runs, reduce_runs
-from jaxshape.kernels.xla.loops import WINDOW, Workspace, native, read, window
+from jaxshape.kernels.xla.loops import WINDOW, Workspace, native, pick, read, unrolling, window
 from jaxshape.kernels.xla.platforms import on_accelerators
 
 
@@ -106,6 +106,50 @@ def _block_sums(terms: Array, labels: Array) -> Array:
 
     work.each(0, terms.size, add)
     return high.array
+
+
+def run_means(terms: Array, is_start: Array) -> Array:
+    """For each element, the mean of `terms` over its run. It works in place, with no labels."""
+    return lax.custom_linear_solve(
+        lambda x: x, terms, lambda _, x: _run_means(x, is_start), symmetric=True
+    )
+
+
+def _parallel_run_means(terms: Array, is_start: Array) -> Array:
+    def join(
+        a: tuple[CompensatedSum, Array], b: tuple[CompensatedSum, Array]
+    ) -> tuple[CompensatedSum, Array]:
+        return a[0].joined(b[0]), a[1] + b[1]
+
+    items = CompensatedSum(terms, jnp.zeros_like(terms)), jnp.ones(terms.size, jnp.int32)
+    totals, sizes = reduce_runs(join, items, is_start)
+    return totals.high / sizes.astype(terms.dtype)
+
+
+@on_accelerators(_parallel_run_means)
+@native
+def _run_means(terms: Array, is_start: Array) -> Array:
+    size, dtype = terms.size, terms.dtype
+    work, empty = Workspace(), (CompensatedSum.zero(dtype), jnp.int32(0))
+    means = work.buffer(terms)
+
+    def average(i: Array, so_far: tuple[CompensatedSum, Array]) -> tuple[CompensatedSum, Array]:
+        total, count = pick(read(is_start, i), empty, so_far)
+        if dtype == jnp.float32:
+            total = total.plus(means[i]).normalized()
+        else:
+            total = total._replace(high=total.high + means[i])
+        means[i] = total.high / (count + 1).astype(dtype)
+        return total, count + 1
+
+    def spread_back(step: Array, mean: Array) -> Array:
+        i = size - 1 - step
+        means[i] = mean = jnp.where(read(is_start, i + 1), means[i], mean)
+        return mean
+
+    work.fold(0, size, average, empty, unroll=unrolling(size))
+    work.fold(1, size, spread_back, means[size - 1], unroll=unrolling(size))
+    return means.array
 
 
 @on_accelerators(lambda values: jnp.isfinite(values).all())

@@ -138,7 +138,10 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
         return MergeOrder(jnp.arange(self.size, dtype=jnp.int32), self.subgradient(z))
 
     def blocks(self, w: Array) -> Array:
-        return number_runs(jnp.pad((w[:-1] != w[1:]) | (self.weights == 0), (1, 0)))
+        return number_runs(self.block_starts(w))
+
+    def block_starts(self, w: Array) -> Array:
+        return jnp.pad((w[:-1] != w[1:]) | (self.weights == 0), (1, 0), constant_values=True)
 
     def same_face(self, v: Array, w: Array) -> Array:
         return jnp.all(self._full_flow(v) == self._full_flow(w))
