@@ -50,8 +50,14 @@ def chain() -> Iterator[Row]:
     )
     yield compare("chain, value and gradient", both, "its value alone", value, None)
 
-    ramp = ours(F, np.linspace(0, 1, P), LAM)
-    yield compare("chain, smooth ramp", ramp, "chain, steps", plain, None)
+    ramp = np.linspace(0, 1, P)
+    slopes = {
+        "smooth ramp": ramp,
+        "smooth waves": np.sin(40 * ramp),
+        "ramp with faint noise": ramp + 1e-4 * inputs.noise(P),
+    }
+    for name, data in slopes.items():
+        yield compare(f"chain, {name}", ours(F, data, LAM), "chain, steps", plain, None)
     weights = np.random.default_rng(0).uniform(1, 3, P - 1)
     peer = "prox_tv tv1w_1d", lambda: prox_tv.tv1w_1d(z, weights)
     yield compare("chain, edge weights", ours(js.chain(P, weights), z, 1.0), *peer)

@@ -54,35 +54,47 @@ def isotonic(
     """
     size, dtype = weighted_z.size, weighted_z.dtype
     work = Workspace()
-    # The stack of pools grows over the elements already read. Pool k spans edges k and k + 1.
-    high, low, edges = work.buffer(weighted_z), work.full(size, 0, dtype), work.full(size + 1, 0)
+    # A pool keeps its total at its first element, and the rest at its last. Without weights, an
+    # element is thus a pool as it stands, and one that stays alone is never written.
+    totals, errors = work.buffer(weighted_z), work.full(size, 0, dtype)
+    further_members = work.full(size, 0)
     weights = None if sample_weight is None else work.buffer(sample_weight)
+    means = totals if weights is None else work.full(size, 0, dtype)
 
     no_error = jnp.full((), -0.0, dtype)  # Adding this zero, unlike the other, compiles to nothing.
 
     def element(i: Array) -> _Pool:
-        return _Pool(
-            i, i + 1, CompensatedSum(high[i], no_error), None if weights is None else weights[i]
-        )
+        total = CompensatedSum(totals[i], no_error)
+        return _Pool(i, i + 1, total, None if weights is None else weights[i])
 
-    def stacked(k: Array, *, rounded: bool = True) -> _Pool:
-        total = CompensatedSum(high[k], no_error if rounded else low[k])
-        return _Pool(edges[k], edges[k + 1], total, None if weights is None else weights[k])
+    def ending_at(stop: Array) -> _Pool:
+        start = stop - 1 - further_members[stop - 1]
+        total = CompensatedSum(totals[start], errors[stop - 1])
+        return _Pool(start, stop, total, None if weights is None else weights[stop - 1])
 
-    def may_join(earlier: _Pool, later: _Pool) -> Array | bool:
-        return parts is None or read(parts, earlier.start) == read(parts, later.start)
+    def store(pool: _Pool) -> None:
+        last, total = pool.stop - 1, pool.weighted_z.normalized()
+        mean = total.high / pool.weight
+        if data is not None:  # A pool of equal data keeps their value to the last bit.
+            datum = read(data, last)
+            mean = jnp.where(datum * pool.weight == total.high, datum, mean)
+        totals[pool.start], errors[last] = total
+        means[last], further_members[last] = mean, last - pool.start
+        if weights is not None:
+            weights[last] = pool.weight
+
+    def may_join(i: Array) -> Array | bool:
+        return parts is None or read(parts, i - 1) == read(parts, i)
 
     def next_violates(state: tuple[Array, _Pool]) -> Array:
         i, pool = state
-        later = element(i)
         # Ties join too, which is faster. A mispredicted branch would wait for a division.
-        rises = pool.weighted_z.value <= later.mean * pool.weight
-        return (i < size) & rises & may_join(pool, later)
+        rises = pool.weighted_z.value <= means[i] * pool.weight
+        return (i < size) & rises & may_join(i)
 
-    def previous_violates(state: tuple[Array, _Pool]) -> Array:
-        height, pool = state
-        earlier = stacked(height - 1)
-        return (height > 0) & (earlier.mean < pool.mean) & may_join(earlier, pool)
+    def previous_violates(pool: _Pool) -> Array:
+        rises = means[pool.start - 1] * pool.weight < pool.weighted_z.value
+        return (pool.start > 0) & rises & may_join(pool.start)
 
     def absorb_next(state: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
         i, pool = state
@@ -91,37 +103,32 @@ def isotonic(
         total = CompensatedSum(once_known(total.low, total.high), total.low)
         return i + 1, pool.joined(later, total.normalized() if dtype == jnp.float32 else total)
 
-    def absorb_previous(state: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
-        height, pool = state
-        earlier = stacked(height - 1, rounded=False)
-        total = CompensatedSum(
-            earlier.weighted_z.high, earlier.weighted_z.low + pool.weighted_z.low
-        )
-        return height - 1, earlier.joined(pool, total.plus(pool.weighted_z.high).normalized())
+    def absorb_previous(pool: _Pool) -> _Pool:
+        earlier = ending_at(pool.start)
+        return earlier.joined(pool, earlier.weighted_z.joined(pool.weighted_z))
 
-    def push_pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        i, height = state
+    def falls(state: tuple[Array, Array]) -> Array:
+        i, level = state
+        return (i < size) & (means[i] < level)
+
+    def pool_from(i: Array) -> Array:
+        """Pool element i with its neighbours, and find the next that does not fall."""
         i, pool = work.while_loop(next_violates, absorb_next, (i + 1, element(i)))
-        height, pool = work.while_loop(previous_violates, absorb_previous, (height, pool))
-        high[height], low[height] = pool.weighted_z.normalized()
-        edges[height + 1] = i
-        if weights is not None:
-            weights[height] = pool.weight
-        return i, height + 1
+        store(work.while_loop(previous_violates, absorb_previous, pool))
+        return work.while_loop(falls, lambda s: (s[0] + 1, means[s[0]]), (i, means[i - 1]))[0]
 
-    def write_pool(k: Array, run: Run) -> Run:
-        # The sums no longer need their low parts, which make room for the answer.
-        pool = stacked(k)
-        datum = None if data is None else read(data, pool.start)
-        mean = pool.mean
-        if datum is not None:  # A pool of equal data keeps their value to the last bit.
-            mean = jnp.where(datum * pool.weight == pool.weighted_z.high, datum, mean)
-        own = Run.of(mean, datum)
+    def write_pool(state: tuple[Array, Run]) -> tuple[Array, Run]:
+        last, run = state
+        start = last - further_members[last]
+        own = Run.of(means[last], None if data is None else read(data, last))
         run = pick(run.absorbs(own), run, own)
-        work.fill_onward(low, pool.start, pool.stop, run.value)
-        return run
+        means[last] = run.value
+        work.each(start, last, lambda i: means.__setitem__(i, run.value))
+        return start - 1, run
 
-    _, pools = work.while_loop(lambda s: s[0] < size, push_pool, (jnp.int32(0), jnp.int32(0)))
-    above_all = Run(jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype))
-    work.fold(0, pools, write_pool, above_all)
-    return low.array
+    if weights is not None:
+        work.each(0, size, lambda i: store(element(i)))
+    work.while_loop(lambda i: i < size, pool_from, jnp.int32(0))
+    below_all = Run(jnp.full((), -jnp.inf, dtype), jnp.zeros((), dtype))
+    work.while_loop(lambda state: state[0] >= 0, write_pool, (jnp.int32(size - 1), below_all))
+    return means.array
