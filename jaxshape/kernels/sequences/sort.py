@@ -20,6 +20,9 @@ SHORT = 32
 SHORT_BUCKET = 24
 # The counts of a longer digit would not stay in the cache.
 MAX_DIGIT_BITS = 16
+# A range too long for the cache is written to few places at once. Its digit has this many bits, or
+# as many more as it takes to get past a float's exponent and into the top of its mantissa.
+FEW_DIGIT_BITS, MANTISSA_DIGIT_BITS = 8, 4
 
 
 def descending_order(values: Array, parts: Array | None = None) -> Array:
@@ -81,6 +84,15 @@ def _bit_length(number: Array) -> Array:
     return (8 * number.dtype.itemsize - lax.clz(number)).astype(jnp.int32)
 
 
+def _bits_below_digit(span: Array, count: Array) -> Array:
+    """The shift that spreads `count` keys over about as many buckets, if they fit in the cache."""
+    span_bits, count_bits = _bit_length(span), _bit_length(count)
+    mantissa_bits = np.finfo(np.float64 if span.dtype.itemsize == 8 else np.float32).nmant
+    few = jnp.clip(span_bits - mantissa_bits + MANTISSA_DIGIT_BITS, FEW_DIGIT_BITS, MAX_DIGIT_BITS)
+    digit_bits = jnp.where(count_bits > MAX_DIGIT_BITS, few, count_bits)
+    return jnp.maximum(span_bits - digit_bits, 0).astype(span.dtype)
+
+
 @on_accelerators(lambda keys, items: tuple(lax.sort((keys, items), num_keys=1)))
 @native
 def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]:
@@ -116,11 +128,10 @@ def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]
         return work.fold(0, lax.div(stop - start, np.int32(WINDOW)) + 1, widen, (first, first))
 
     def split(start: Array, stop: Array, height: Array) -> Array:
-        """Distribute a range into about as many buckets as it has keys, and stack the long ones."""
+        """Distribute a range into buckets, and stack the long ones."""
         least, greatest = extremes(start, stop)
-        digit_bits = jnp.minimum(_bit_length(stop - start), MAX_DIGIT_BITS)
         # A difference of keys may wrap around, and is then read as unsigned.
-        shift = jnp.maximum(_bit_length(greatest - least) - digit_bits, 0).astype(dtype)
+        shift = _bits_below_digit(greatest - least, stop - start)
 
         def bucket_of(key: Array) -> Array:
             return lax.shift_right_logical(key - least, shift).astype(jnp.uint32)

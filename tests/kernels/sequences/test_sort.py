@@ -17,7 +17,7 @@ def test_sorting_is_stable_and_descending(dtype, rng):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int32])
-@pytest.mark.parametrize("size", [33, 5003])
+@pytest.mark.parametrize("size", [33, 5003, 70_001])
 def test_sorting_spans_the_whole_range_of_a_type(dtype, size, rng):
     if dtype is np.int32:
         edges = [np.iinfo(dtype).min, np.iinfo(dtype).max, 0, -1]
