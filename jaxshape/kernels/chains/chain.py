@@ -3,8 +3,8 @@
 The sample weights are m, b is `weighted_z`, and λ is `edge_lam`: lam times the weight of each edge.
 
 A scan (Condat, 2013) that keeps only scalars solves usual data fastest, but may reread its input
-without bound. So it has a budget, and the taut string, which is linear on every input, finishes
-what it leaves.
+without bound. So it skips along steady slopes and has a budget, and the taut string, which is
+linear on every input, finishes what it leaves.
 """
 
 import jax.numpy as jnp
