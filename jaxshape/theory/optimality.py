@@ -62,7 +62,7 @@ def _chain_test(F: Chain, w_star: Array, lam: Array, sigma: Array) -> RecoveryTe
             gap = drop(w_star) + sigma * drop(means)
             return _stays_open(gap, drop(speed), w_star[edges], lam)
 
-        holds = _blocks_hold(jnp.stack([load, -load]), slack, is_inner, lam, sigma)
+        holds = _blocks_hold(load, slack[0], slack[1], is_inner, lam, sigma)
         return holds & _at_every_jump(is_kept, jumps, is_jump.sum(dtype=jnp.int32))
 
     return is_recovered
@@ -96,7 +96,7 @@ def _cardinality_test(F: Cardinality, w_star: Array, lam: Array, sigma: Array) -
             gap = lowest[layers[ranks]] - highest[layers[ranks + 1]]
             return _stays_open(gap, speed[ranks] - speed[ranks + 1], ranked[ranks], lam)
 
-        holds = _blocks_hold(load, slack, is_inner, lam, sigma)
+        holds = _blocks_hold(load, slack, jnp.full_like(slack, jnp.inf), is_inner, lam, sigma)
         return holds & _at_every_jump(is_kept, jumps, is_jump.sum(dtype=jnp.int32))
 
     return is_recovered
@@ -108,12 +108,15 @@ def _sums_within(terms: Array, first: Array) -> Array:
     return sums[1:] - sums[first]
 
 
-def _blocks_hold(load: Array, slack: Array, is_inner: Array, lam: Array, sigma: Array) -> Array:
-    """Whether sigma·load ≤ lam·slack at each place that `is_inner` to a block."""
-    limits = slack / jnp.abs(load)
-    most = jnp.min(limits, where=is_inner & (load > 0), initial=jnp.inf)
+def _blocks_hold(
+    load: Array, above: Array, below: Array, is_inner: Array, lam: Array, sigma: Array
+) -> Array:
+    """Whether −lam·below ≤ sigma·load ≤ lam·above at each place that `is_inner` to a block."""
+    ahead, behind = jnp.where(load > 0, above, below), jnp.where(load > 0, below, above)
+    binds = is_inner & ((load != 0) | (ahead < 0))
+    most = jnp.min(ahead / jnp.abs(load), where=binds, initial=jnp.inf)
     # A negative slack splits a block, unless the noise is strong and pushes the other way.
-    least = jnp.max(-limits, where=is_inner & (load <= 0) & (slack < 0), initial=0)
+    least = jnp.max(-behind / jnp.abs(load), where=is_inner & (behind < 0), initial=0)
     ratio = sigma / lam
     return jnp.where(lam > 0, (least <= ratio) & (ratio <= most), (sigma == 0) | ~is_inner.any())
 
