@@ -11,6 +11,7 @@ from jaxshape import arrays, checks
 from jaxshape.arrays import Numbers, on_device, without_compiling
 from jaxshape.kernels.flows.posets import from_highest
 from jaxshape.kernels.segments.isotonic import best_prefixes, isotonic
+from jaxshape.kernels.segments.weighted_ranks import Terms, ranked_dual, ranked_prox
 from jaxshape.kernels.sequences.runs import first_members, number_blocks, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending, unsort
 from jaxshape.kernels.sequences.sums import running_sums
@@ -230,11 +231,13 @@ class Cardinality(
         return Cardinality(increments, total, 2 * self.rounding, self.shape)
 
     def has_solver(self, weighted: bool) -> bool:
-        return not weighted
+        return True
 
     def solve(
         self, weighted_z: Array, sample_weight: Array | None, lam: Array
     ) -> tuple[Array, Array]:
+        if sample_weight is not None:
+            return self._solve_weighted(weighted_z, sample_weight, lam)
         z, order = self._sorted(weighted_z)
         # Past this lam the answer is constant, and a larger one would only add rounding.
         peak, size = jnp.sum(jnp.maximum(self.increments, 0)), self._real_size
@@ -248,6 +251,32 @@ class Cardinality(
         w = apply_if(is_split, lambda w: w[first_members(number_runs(run_starts(z)))], w)
         scaled_dual, w = unsort(shrinkage + ((z - shrinkage) - w), order), unsort(w, order)
         return w if self.length is None else jnp.where(self._is_real(), w, weighted_z), scaled_dual
+
+    def _solve_weighted(
+        self, weighted_z: Array, sample_weight: Array, lam: Array
+    ) -> tuple[Array, Array]:
+        length = jnp.asarray(self._real_size, jnp.int32)
+        terms = Terms(weighted_z, sample_weight, self.increments, self.total, lam, length)
+        ranked, order = ranked_prox(terms)
+        w, scaled_dual = unsort(ranked, order), unsort(ranked_dual(terms, ranked, order), order)
+        w = jnp.where(self._is_unbounded(sample_weight) & (sample_weight == 0), jnp.inf, w)
+        if self.length is not None:
+            alone = weighted_z / jnp.where(sample_weight > 0, sample_weight, 1)
+            w = jnp.where(self._is_real(), w, alone)
+        return w, scaled_dual
+
+    def _is_unbounded(self, sample_weight: Array) -> Array:
+        """Whether the elements without weight lower f by rising together, or by falling."""
+        count = jnp.sum((sample_weight == 0) & self._is_real(), dtype=jnp.int32)
+        ranks = jnp.arange(self.size, dtype=jnp.int32)
+        rising = jnp.where(ranks < count, self.increments, 0)
+        falling = jnp.where(ranks >= self._real_size - count, -self.increments, 0)
+        tolerance = float(jnp.finfo(rising.dtype).eps) ** 0.5
+
+        def gains(slopes: Array) -> Array:
+            return jnp.sum(slopes + tolerance * jnp.abs(slopes)) < -self.rounding
+
+        return gains(rising) | gains(falling)
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
         # The best set of each size takes the largest gains, so only sizes compete.

@@ -23,6 +23,7 @@ CASES = {
     "float32 gradient": jax.grad(lambda z: js.prox(js.pairwise(P), z.astype("float32"), 1.0)[0]),
     "long chain's gradient": jax.grad(lambda z: js.prox(js.chain(2 * P), jnp.tile(z, 2), 1.0)[0]),
     "pairwise": lambda z: js.prox(js.pairwise(P), z, 1.0),
+    "weighted pairwise": lambda z: js.prox(js.pairwise(P), z, 1.0, sample_weight=z),
     "grid": lambda z: js.solve_prox(GRID, z.reshape(50, 50), 1.0, sample_weight=z.reshape(50, 50)),
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
     "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),

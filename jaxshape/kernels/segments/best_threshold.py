@@ -1,0 +1,224 @@
+"""Which of some keys to take, if taking one more always costs less than the last one did.
+
+The best set holds the largest keys, but they need no sorting. As in quickselect, a range of keys is
+parted at a pivot. It is dropped as soon as a bound shows that it holds no better place to stop.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.kernels.sequences.sums import CompensatedSum
+from jaxshape.kernels.xla.loops import Workspace, pick, read, unrolling
+from jaxshape.kernels.xla.records import Records
+
+T = TypeVar("T")
+
+# In float32, the low part of a compensated sum stays accurate for this many terms.
+TERMS_PER_NORMALIZATION = 128
+
+
+def unsigned(index: Array) -> Array:
+    """An index that is cheaper to use, since XLA need not clamp it from below."""
+    return index.astype(jnp.uint32)
+
+
+def fold_sums(
+    work: Workspace,
+    start: Array,
+    stop: Array,
+    step: Callable[[Array, T], T],
+    state: T,
+    *,
+    unroll: int = 1,
+) -> T:
+    """`work.fold` for a state with compensated sums, which it normalises when they need it."""
+
+    def is_sum(node: object) -> bool:
+        return isinstance(node, CompensatedSum)
+
+    def stretch(carry: tuple[Array, T]) -> tuple[Array, T]:
+        end = jnp.minimum(carry[0] + TERMS_PER_NORMALIZATION, stop)
+        state = work.fold(carry[0], end, step, carry[1], unroll=unroll)
+        return end, jax.tree.map(
+            lambda a: a.normalized() if is_sum(a) else a, state, is_leaf=is_sum
+        )
+
+    if not any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(state)):
+        return work.fold(start, stop, step, state, unroll=unroll)
+    return work.while_loop(lambda carry: carry[0] < stop, stretch, (start, state))[1]
+
+
+class Prices(NamedTuple):
+    """The price of the key of each rank, which never rises, and the sums of those before it."""
+
+    increments: Array
+    sums: CompensatedSum
+
+    def between(self, start: Array, stop: Array) -> CompensatedSum:
+        (high, low), start, stop = self.sums, unsigned(start), unsigned(stop)
+        total = CompensatedSum(read(high, stop), read(low, stop) - read(low, start))
+        return total.plus(-read(high, start))
+
+    def mean(self, start: Array, stop: Array) -> Array:
+        return self.between(start, stop).value / (stop - start).astype(self.increments.dtype)
+
+
+class Choice(NamedTuple):
+    """Take the keys of at least `threshold`, which fill the ranks before `stop`."""
+
+    stop: Array
+    threshold: Array
+    profit: CompensatedSum
+
+
+class _Range(NamedTuple):
+    """The keys of some ranks in any order, and the profits of stopping at either end."""
+
+    start: Array
+    stop: Array
+    least: Array
+    greatest: Array
+    mean_price: Array
+    profit_before: CompensatedSum
+    profit_after: CompensatedSum
+
+
+class ThresholdSearch:
+    """The buffers for any number of searches within one kernel."""
+
+    def __init__(self, work: Workspace, prices: Prices) -> None:
+        self.work, self.prices = work, prices
+        size, dtype = prices.increments.size, prices.increments.dtype
+        self.unroll = unrolling(size)
+        self.keys = work.full(size + 1, 0, dtype)
+        # Each pivot halves the width of a range, which a float allows only so often.
+        halvings = jnp.finfo(dtype).maxexp - jnp.finfo(dtype).minexp + jnp.finfo(dtype).nmant
+        rank, key, profit = jnp.int32(0), jnp.zeros((), dtype), CompensatedSum.zero(dtype)
+        example = _Range(rank, rank, key, key, key, profit, profit)
+        self.ranges = Records(work, min(size, halvings) + 2, example)
+
+    def best(self, key_at: Callable[[Array], Array], start: Array, stop: Array) -> Choice:
+        """The most profitable choice among the keys and the ranks from `start` up to `stop`."""
+        work, keys, prices = self.work, self.keys, self.prices
+        dearest, cheapest = read(prices.increments, start), read(prices.increments, stop - 1)
+
+        # A key beyond all prices is decided at once. However large, it then rounds no sum.
+        def screen(i: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, undecided = counts
+            keys[unsigned(undecided)] = key = key_at(i)
+            is_taken, is_undecided = key >= dearest, (key > cheapest) & (key < dearest)
+            return first + is_taken.astype(jnp.int32), undecided + is_undecided.astype(jnp.int32)
+
+        first, undecided = work.fold(start, stop, screen, (start, jnp.int32(0)), unroll=self.unroll)
+        nothing = Choice(first, dearest, CompensatedSum.zero(dearest.dtype))
+        return work.when(undecided > 0, lambda none: self._search(none, undecided), nothing)
+
+    def _search(self, nothing: Choice, count: Array) -> Choice:
+        """The same for the first `count` keys of the buffer, whose ranks follow `nothing`."""
+        work, keys, prices, ranges = self.work, self.keys, self.prices, self.ranges
+        first, zero = nothing.stop, nothing.profit
+        infinity, far = jnp.full((), jnp.inf, zero.high.dtype), jnp.finfo(zero.high.dtype).max
+
+        def profit(
+            before: CompensatedSum, taken: CompensatedSum, start: Array, stop: Array
+        ) -> CompensatedSum:
+            price = prices.between(start, stop)
+            return before.joined(taken).joined(CompensatedSum(-price.high, -price.low))
+
+        def better(best: Choice, other: Choice) -> Choice:
+            return pick(other.profit.minus(best.profit) > 0, other, best)
+
+        def may_improve(span: _Range, best: Choice) -> Array:
+            """Whether the profit has room to climb to the best one from both ends."""
+            # The first few ranks cost at least the mean price each, and the last few at most.
+            rise, fall = span.greatest - span.mean_price, span.mean_price - span.least
+            ranks = best.profit.minus(span.profit_before) / rise
+            ranks += best.profit.minus(span.profit_after) / fall
+            has_room = ranks < (span.stop - span.start).astype(ranks.dtype)
+            # Equal keys are best taken all together or not at all.
+            return (span.least < span.greatest) & (rise > 0) & (fall > 0) & has_room
+
+        def divide(span: _Range, height: Array, best: Choice) -> tuple[Array, Choice]:
+            pivot = span.least / 2 + span.greatest / 2
+            pivot = jnp.where((span.least < pivot) & (pivot < span.greatest), pivot, span.least)
+
+            def place(
+                i: Array, state: tuple[Array, CompensatedSum, Array, Array]
+            ) -> tuple[Array, CompensatedSum, Array, Array]:
+                front, taken, above, below = state
+                key, displaced = keys[unsigned(i)], keys[unsigned(front)]
+                keys[unsigned(i)], keys[unsigned(front)] = displaced, key
+                # Selecting in place of multiplying would compile to a mispredicted branch.
+                is_above = (key > pivot).astype(key.dtype)
+                return (
+                    front + (key > pivot).astype(jnp.int32),
+                    taken.plus(is_above * key),
+                    _lesser(key + (1 - is_above) * far, above),
+                    _greater(key - is_above * far, below),
+                )
+
+            start, stop = span.start - first, span.stop - first
+            front, taken, above, below = fold_sums(
+                work, start, stop, place, (start, zero, infinity, -infinity), unroll=self.unroll
+            )
+            middle = first + front
+            there = profit(span.profit_before, taken, span.start, middle)
+            best = better(best, Choice(middle, above, there))
+            upper = span._replace(
+                stop=middle,
+                least=above,
+                mean_price=prices.mean(span.start, middle),
+                profit_after=there,
+            )
+            lower = span._replace(
+                start=middle,
+                greatest=below,
+                mean_price=prices.mean(middle, span.stop),
+                profit_before=there,
+            )
+            # The side toward which the profit climbs is searched first, to drop the other sooner.
+            climbs = below > read(prices.increments, middle)
+            for side in pick(climbs, (upper, lower), (lower, upper)):
+                ranges[height] = side
+                height += may_improve(side, best).astype(jnp.int32)
+            return height, best
+
+        def pop(state: tuple[Array, Choice]) -> tuple[Array, Choice]:
+            span, best = ranges[state[0] - 1], state[1]
+            return work.when(
+                may_improve(span, best), lambda s: divide(span, *s), (state[0] - 1, best)
+            )
+
+        def survey(
+            i: Array, state: tuple[CompensatedSum, Array, Array]
+        ) -> tuple[CompensatedSum, Array, Array]:
+            key = keys[unsigned(i)]
+            return state[0].plus(key), _lesser(key, state[1]), _greater(key, state[2])
+
+        total, least, greatest = fold_sums(
+            work, jnp.int32(0), count, survey, (zero, infinity, -infinity)
+        )
+        stop = first + count
+        everything = Choice(stop, least, profit(zero, total, first, stop))
+        whole, best = (
+            _Range(first, stop, least, greatest, prices.mean(first, stop), zero, everything.profit),
+            better(nothing, everything),
+        )
+        ranges[0] = whole
+        height = may_improve(whole, best).astype(jnp.int32)
+        return work.while_loop(lambda state: state[0] > 0, pop, (height, best))[1]
+
+
+# Unlike `minimum` and `maximum`, which attend to NaN, each of these is one instruction.
+
+
+def _lesser(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
+
+
+def _greater(a: Array, b: Array) -> Array:
+    return jnp.where(a > b, a, b)
