@@ -21,6 +21,7 @@ class Settings:
     lam: float = 1e-3
     learning_rate: float = 0.1
     steps: int = 2000
+    every: int = 1
 
 
 def logits(params: Any, images: np.ndarray) -> Array:
@@ -31,12 +32,12 @@ def run(settings: Settings) -> Report:
     (images, labels), held_out = split_digits(settings.seed)
     # A weight of zero along the first axis keeps the ten classes apart.
     penalty = {"weights": js.grid(SHAPE, [0, 1, 1]), "bias": None}
-    rate = optax.cosine_decay_schedule(settings.learning_rate, settings.steps, 0.01)
-    optimizer = js.proximal_adam(rate, penalty, settings.lam)
+    # Only a step with a prox leaves ties, so the training goes on to the next one.
+    steps = settings.steps + -settings.steps % settings.every
+    rate = optax.cosine_decay_schedule(settings.learning_rate, steps, 0.01)
+    optimizer = js.proximal_adam(rate, penalty, settings.lam, every=settings.every)
     start = {"weights": np.zeros(SHAPE), "bias": np.zeros(10)}
-    trained = train(
-        optimizer, lambda p: cross_entropy(logits(p, images), labels), start, settings.steps
-    )
+    trained = train(optimizer, lambda p: cross_entropy(logits(p, images), labels), start, steps)
     params = js.exact_params(*trained)
 
     accuracy = float(np.mean(logits(params, held_out[0]).argmax(axis=1) == held_out[1]))

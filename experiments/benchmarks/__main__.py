@@ -22,6 +22,8 @@ GROUPS = {
     "colour": "vectors",
     "searches": "searches",
     "generic": "generic",
+    "weighted": "training",
+    "training": "training",
     "simulation": "simulation",
     "maps": "simulation",
     "regression": "regression",

@@ -119,8 +119,9 @@ def test_colour():
 
 
 @pytest.mark.slow
-def test_digits():
-    found = run("digits", steps=150)
+@pytest.mark.parametrize("every", [1, 10])
+def test_digits(every):
+    found = run("digits", steps=150, every=every)
     assert found["accuracy"] > 0.9
     assert found["values"] < 320
 

@@ -11,7 +11,8 @@ from jaxshape import checks
 from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.learning.training import parameter_trees as trees
-from jaxshape.learning.training.optimizers import ProximalState
+from jaxshape.learning.training.backlog import backlog_name
+from jaxshape.learning.training.optimizers import State
 from jaxshape.meshes import replicated, split_like
 
 
@@ -20,6 +21,9 @@ def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
 
     Adding an update to the parameters rounds, so tied values can differ in their last bit.
     Outside `jit`, it warns if they differ by much more, as when the state is that of another step.
+
+    Between the proxes of an optimiser with `every`, there are no ties. It then returns the
+    parameters as they are, and outside `jit` it warns.
 
     Args:
         params: The parameters, an NNX state or an Equinox model.
@@ -38,19 +42,22 @@ def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
         >>> len(set(js.exact_params(w + updates, state).tolist()))
         1
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ProximalState))
-    found = [node for node in nodes if isinstance(node, ProximalState)]
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
+    found = [node for node in nodes if isinstance(node, State)]
     if not found:
         raise ValueError(
             "state holds no proximal step. Call exact_params(params, optimizer_state)."
         )
 
     for step in found:
-        params = _tied(params, trees.arrays_by_path(step.labels))
+        backlogs = trees.arrays_by_path(getattr(step, "backlogs", None))
+        params = _tied(params, trees.arrays_by_path(step.labels), backlogs)
     return params
 
 
-def _tied(params: PyTree, labels: dict[trees.Path, Array]) -> PyTree:
+def _tied(
+    params: PyTree, labels: dict[trees.Path, Array], backlogs: dict[trees.Path, Array]
+) -> PyTree:
     leaves = trees.arrays_by_path(params)
     for path, blocks in labels.items():
         if path not in leaves or jnp.size(leaves[path]) != blocks.size:
@@ -65,6 +72,16 @@ def _tied(params: PyTree, labels: dict[trees.Path, Array]) -> PyTree:
         firsts = first_members(replicated(labels[path]).reshape(-1))
         values = jnp.ravel(replicated(leaf))
         tied = values[firsts]
+        waiting = backlogs.get((backlog_name(path), "waiting_steps"))
+        if waiting is not None:
+            tied = jnp.where(waiting == 0, tied, values)
+            if checks.is_concrete(waiting) and waiting > 0:
+                warnings.warn(
+                    f"{trees.describe(path)} has no ties, since its last step took no prox. End "
+                    "the training after a number of steps that is a multiple of `every`.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
         if checks.is_concrete(tied) and _differ_beyond_rounding(values, tied):
             warnings.warn(
                 f"exact_params ties values of {trees.describe(path)} that are far apart. Pass the "

@@ -1,0 +1,82 @@
+"""The proximal optimisers on a small network, and the weighted prox that Adam needs."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxshape as js
+from experiments.benchmarks.harness import Call, Row, compare
+from experiments.training import cross_entropy
+
+SIZE = 400_000
+LAYERS, BATCH, BATCHES = [(784, 512), (512, 512), (512, 10)], 256, 16
+RATE, LAM = 1e-3, 1e-4
+PENALTIES: dict[str, Callable[[tuple[int, int]], js.SetFunction]] = {
+    "pairwise": lambda shape: (1 / math.prod(shape)) * js.pairwise(math.prod(shape)),
+    "chain": lambda shape: js.chain(math.prod(shape)),
+    "grid": js.grid,
+}
+
+
+def weighted() -> Iterator[Row]:
+    rng, F, prox = np.random.default_rng(0), js.pairwise(SIZE), jax.jit(js.prox)
+    z, weights = jnp.asarray(rng.normal(size=SIZE)), jnp.asarray(rng.lognormal(size=SIZE))
+    for strength in 0.001, 0.1, 0.5, 1, 2:
+        lam = strength / SIZE
+        yield compare(
+            f"pairwise(400,000), log-normal weights, lam = {strength}/p",
+            functools.partial(prox, F, z, lam, sample_weight=weights),
+            "no weights",
+            functools.partial(prox, F, z, lam),
+            lambda ours, theirs: f"{np.unique(ours).size:,} and {np.unique(theirs).size:,} blocks",
+        )
+
+
+def _steps(optimizer: optax.GradientTransformation, count: int) -> Call:
+    """A call that trains the network for `count` more steps."""
+    rng = np.random.default_rng(0)
+    params = [jnp.asarray(rng.normal(size=s) / math.sqrt(s[0]), jnp.float32) for s in LAYERS]
+    images = jnp.asarray(rng.normal(size=(BATCHES, BATCH, LAYERS[0][0])), jnp.float32)
+    labels = (images @ rng.normal(size=(LAYERS[0][0], LAYERS[-1][1]))).argmax(axis=-1)
+    batches, carry, taken = (
+        list(zip(images, labels, strict=True)),
+        (params, optimizer.init(params)),
+        0,
+    )
+
+    def loss(params: list[jax.Array], x: jax.Array, labels: Any) -> jax.Array:
+        for weights in params[:-1]:
+            x = jax.nn.relu(x @ weights)
+        return cross_entropy(x @ params[-1], labels)
+
+    @jax.jit
+    def step(params: Any, state: Any, batch: Any) -> tuple[Any, Any]:
+        updates, state = optimizer.update(jax.grad(loss)(params, *batch), state, params)
+        return optax.apply_updates(params, updates), state
+
+    def train() -> Any:
+        nonlocal carry, taken
+        for _ in range(count):
+            carry, taken = step(*carry, batches[taken % BATCHES]), taken + 1
+        return carry
+
+    return train
+
+
+def training() -> Iterator[Row]:
+    for name, penalty in PENALTIES.items():
+        F = [penalty(shape) for shape in LAYERS]
+        adam, sgd = (_steps(make(RATE, F, LAM), 1) for make in (js.proximal_adam, js.proximal_sgd))
+        yield compare(f"a step of proximal_adam, {name}", adam, "proximal_sgd", sgd, None)
+    F = [PENALTIES["pairwise"](shape) for shape in LAYERS]
+    ours, plain = (
+        _steps(js.proximal_adam(RATE, F, LAM, every=50), 100),
+        _steps(optax.adam(RATE), 100),
+    )
+    yield compare("100 steps of proximal_adam(every=50), pairwise", ours, "optax.adam", plain, None)
