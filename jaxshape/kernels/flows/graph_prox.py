@@ -9,19 +9,23 @@ parametric maximum flows", 2009.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxshape.kernels.flows.components import level_neighbours
-from jaxshape.kernels.flows.edges import Arcs, Edges, list_arcs
+from jaxshape.kernels.flows.edges import Arcs, Edges, list_arcs, openings_of
 from jaxshape.kernels.flows.levels import exact_levels
 from jaxshape.kernels.flows.parallel_graph import parallel_graph_prox, parallel_min_cut
 from jaxshape.kernels.flows.relaxation import relaxed_flow
 from jaxshape.kernels.flows.residual_graph import ResidualGraph
+from jaxshape.kernels.flows.search_trees import augment
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.kernels.sequences.sums import CompensatedSum, or_ones, weight_at
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 from jaxshape.kernels.xla.platforms import on_accelerators
+
+# On smaller graphs, search trees do not repay the time to compile them.
+MIN_SIZE_FOR_TREES = 2**11
 
 
 @on_accelerators(parallel_graph_prox)
@@ -71,7 +75,18 @@ def min_cut(edges: Edges, gain: Array) -> Array:
     """The smallest set A that minimises the capacity leaving it, less `gain(A)`."""
     if edges.tail.size == 0:
         return gain > 0
-    return _reach_of_excess(list_arcs(edges, None, size=gain.size)[0], gain) >= 0
+    arcs, _ = list_arcs(edges, None, size=gain.size)
+    if gain.size < MIN_SIZE_FOR_TREES:
+        return _reach_of_excess(arcs, gain) >= 0
+    found = augment(arcs, gain)
+
+    def push_the_rest() -> Array:
+        openings, _ = openings_of(found.room, found.room[arcs.reverse])
+        return (
+            _reach_of_excess(arcs._replace(room=found.room, openings=openings), found.excess) >= 0
+        )
+
+    return lax.cond(found.is_maximal, lambda: found.is_reached, push_the_rest)
 
 
 @native
