@@ -57,3 +57,39 @@ def test_a_missing_reading_that_can_fall_for_ever_diverges(rng):
     solve = jax.jit(lambda F: js.solve_prox(F, rng.normal(size=P), 1.0, sample_weight=weights))
     assert solve(js.cardinality(np.sqrt(RANKS))).status == js.Status.DIVERGED
     assert solve(js.cardinality(np.minimum(RANKS, 40.0))).converged
+
+
+def assert_optimal(increments, z, weights, lam, w, tolerance):
+    """Each block's residuals must fit under the sums of its increments, and meet their total."""
+    z, weights, w = (np.asarray(a, np.float64) for a in (z, weights, w))
+    residual = weights * (z - w)
+    order = np.lexsort((-residual, -w))
+    starts = np.flatnonzero(np.diff(w[order], prepend=np.inf))
+    sizes = np.diff(starts, append=w.size)
+
+    def within_blocks(terms):
+        sums = np.cumsum(terms, dtype=np.longdouble)
+        return sums - np.repeat((sums - terms)[starts], sizes)
+
+    scale = (weights * (np.abs(z) + np.abs(w)))[order] + lam * np.abs(increments)
+    room = tolerance * np.repeat(np.add.reduceat(scale, starts), sizes)
+    excess = within_blocks(residual[order] - lam * increments) / room
+    assert excess.max() < 1
+    assert excess[starts + sizes - 1].min() > -1
+
+
+@pytest.mark.parametrize("p", [2, 77, P])
+def test_the_padding_of_an_eager_call_takes_no_part(p, rng):
+    z, weights, h = rng.normal(size=p) - 5, rng.lognormal(size=p), np.sqrt(np.arange(p + 1))
+    for lam in 0.1, 3.0, 100.0:
+        w = js.prox(js.cardinality(h), z, lam, sample_weight=weights)
+        assert_optimal(np.diff(h), z, weights, lam, w, 1e-13)
+
+
+def test_float32_is_optimal_to_rounding_at_a_large_size(rng):
+    p = 200_000
+    z, weights = (a.astype(np.float32) for a in (rng.normal(size=p), rng.lognormal(size=p)))
+    for lam in np.float32([0.1, 0.5, 1, 2]) / p:
+        w = js.prox(js.pairwise(p), z, lam, sample_weight=weights)
+        assert w.dtype == np.float32
+        assert_optimal(p - 1.0 - 2 * np.arange(p), z, weights, lam, w, 4 * np.finfo(w.dtype).eps)

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshape.kernels.sequences.sums import CompensatedSum
@@ -19,6 +20,8 @@ T = TypeVar("T")
 
 # In float32, the low part of a compensated sum stays accurate for this many terms.
 TERMS_PER_NORMALIZATION = 128
+# Screening is repeated while it decides one key for every 2 ** this that it leaves.
+SLOWEST_SHRINKING = 3
 
 
 def unsigned(index: Array) -> Array:
@@ -75,6 +78,16 @@ class Choice(NamedTuple):
     profit: CompensatedSum
 
 
+class _Screening(NamedTuple):
+    """The keys between two prices are undecided, and compete for the ranks from `first` on."""
+
+    undecided: Array
+    decided: Array
+    first: Array
+    dearest: Array
+    cheapest: Array
+
+
 class _Range(NamedTuple):
     """The keys of some ranks in any order, and the profits of stopping at either end."""
 
@@ -103,19 +116,54 @@ class ThresholdSearch:
 
     def best(self, key_at: Callable[[Array], Array], start: Array, stop: Array) -> Choice:
         """The most profitable choice among the keys and the ranks from `start` up to `stop`."""
-        work, keys, prices = self.work, self.keys, self.prices
-        dearest, cheapest = read(prices.increments, start), read(prices.increments, stop - 1)
+        work, keys, increments = self.work, self.keys, self.prices.increments
+        precision = jnp.finfo(increments.dtype)
 
-        # A key beyond all prices is decided at once. However large, it then rounds no sum.
-        def screen(i: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
+        def narrow(last: _Screening) -> _Screening:
+            """The undecided keys compete for fewer ranks, whose prices lie closer together."""
+            # The threshold must stay above the keys that have been refused.
+            gap = _greater(jnp.abs(last.cheapest) * precision.eps, precision.tiny)
+            dearest = _greater(read(increments, unsigned(last.first)), last.cheapest + gap)
+            cheapest = read(increments, unsigned(last.first + last.undecided - 1))
+            return self._screen(
+                lambda i: keys[unsigned(i - last.first)],
+                last.first,
+                last.undecided,
+                _lesser(dearest, last.dearest),
+                _greater(cheapest, last.cheapest),
+            )
+
+        def is_shrinking(last: _Screening) -> Array:
+            return (last.undecided > 0) & (last.decided > last.undecided >> SLOWEST_SHRINKING)
+
+        dearest, cheapest = read(increments, start), read(increments, stop - 1)
+        found = self._screen(key_at, start, stop - start, dearest, cheapest)
+        found = work.while_loop(is_shrinking, narrow, found)
+        nothing = Choice(found.first, found.dearest, CompensatedSum.zero(dearest.dtype))
+        return work.when(
+            found.undecided > 0, lambda none: self._search(none, found.undecided), nothing
+        )
+
+    def _screen(
+        self,
+        key_at: Callable[[Array], Array],
+        start: Array,
+        count: Array,
+        dearest: Array,
+        cheapest: Array,
+    ) -> _Screening:
+        """Decide the keys beyond all prices at once. However large, they then round no sum."""
+
+        def step(i: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
             first, undecided = counts
-            keys[unsigned(undecided)] = key = key_at(i)
+            self.keys[unsigned(undecided)] = key = key_at(i)
             is_taken, is_undecided = key >= dearest, (key > cheapest) & (key < dearest)
             return first + is_taken.astype(jnp.int32), undecided + is_undecided.astype(jnp.int32)
 
-        first, undecided = work.fold(start, stop, screen, (start, jnp.int32(0)), unroll=self.unroll)
-        nothing = Choice(first, dearest, CompensatedSum.zero(dearest.dtype))
-        return work.when(undecided > 0, lambda none: self._search(none, undecided), nothing)
+        first, undecided = self.work.fold(
+            start, start + count, step, (start, jnp.int32(0)), unroll=self.unroll
+        )
+        return _Screening(undecided, count - undecided, first, dearest, cheapest)
 
     def _search(self, nothing: Choice, count: Array) -> Choice:
         """The same for the first `count` keys of the buffer, whose ranks follow `nothing`."""
@@ -220,5 +268,5 @@ def _lesser(a: Array, b: Array) -> Array:
     return jnp.where(a < b, a, b)
 
 
-def _greater(a: Array, b: Array) -> Array:
+def _greater(a: Array, b: Array | np.floating) -> Array:
     return jnp.where(a > b, a, b)

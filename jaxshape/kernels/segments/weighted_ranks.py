@@ -61,6 +61,7 @@ class _Part(NamedTuple):
     start: Array
     stop: Array
     depth: Array
+    parent_size: Array
     floor: Array
     ceiling: Array
 
@@ -227,7 +228,7 @@ def _split_depth_first(
     usual_depth = size.bit_length() + SPARE_DEPTH
     greatest_depth = usual_depth + 2 * (8 * dtype.itemsize + 1)
     zero, infinity = CompensatedSum.zero(dtype), jnp.full((), jnp.inf, dtype)
-    whole = _Part(jnp.int32(0), length, jnp.int32(0), -infinity, infinity)
+    whole = _Part(jnp.int32(0), length, jnp.int32(0), length, -infinity, infinity)
     waiting = Records(work, greatest_depth + 2, whole)
 
     def element(rank: Array) -> tuple[Array, Array]:
@@ -256,7 +257,7 @@ def _split_depth_first(
         ceilings[middle] = jnp.where(
             (part.start < middle) & (middle < part.stop), level, ceilings[middle]
         )
-        part = part._replace(depth=part.depth + 1)
+        part = part._replace(depth=part.depth + 1, parent_size=part.stop - part.start)
         for side in (
             part._replace(start=middle, ceiling=level),
             part._replace(stop=middle, floor=level),
@@ -272,7 +273,9 @@ def _split_depth_first(
         guess = GUESS * part.floor + (1 - GUESS) * part.ceiling
         guess = jnp.where(bisects, _halfway(part.floor, part.ceiling), guess)
         guesses = (part.floor < guess) & (guess < part.ceiling) & (part.depth < greatest_depth)
-        guesses &= bisects | (part.stop - part.start > SHORT_PART)
+        # A part that lost little is likely to be mostly one block, which the mean finds sooner.
+        count = part.stop - part.start
+        guesses &= bisects | ((count > SHORT_PART) & (part.parent_size - count > count >> 2))
 
         def attempt(state: _Attempt) -> _Attempt:
             stage = state.stage
