@@ -11,7 +11,9 @@ from jaxshape.learning.models.regression import regress
 from jaxshape.learning.signals.changes.change_points import ChangePoints, change_points
 from jaxshape.learning.signals.clustering import Clustering, convex_clustering
 from jaxshape.learning.signals.denoise import Denoised, denoise
+from jaxshape.learning.training.backlog import Backlog as _Backlog
 from jaxshape.learning.training.objective import Fit
+from jaxshape.learning.training.optimizers import PeriodicProximalState as _PeriodicProximalState
 from jaxshape.learning.training.optimizers import (
     ProximalState,
     proximal_adam,
@@ -150,6 +152,8 @@ for _result in (
     RecoveryProbability,
     Regression,
     RegressionPath,
+    _Backlog,
+    _PeriodicProximalState,
 ):
     _exportable(_result)
 _restore_moved_names()

@@ -137,3 +137,15 @@ def test_the_state_keeps_its_types_and_maps_like_any_other(kind, dtype):
     )
     mapped = optax.tree_map_params(optimizer, jnp.ones_like, state)
     assert jax.tree.structure(mapped) == jax.tree.structure(state)
+
+
+def test_a_saved_step_carries_the_backlog():
+    optimizer = js.proximal_step(0.5, F, LAM, every=2)
+    start = optimizer.init(Z)
+    saved = jax.export.export(jax.jit(optimizer.update))(GRADIENTS[0], start, Z).serialize()
+    update = jax.export.deserialize(saved).call
+    first, state = update(GRADIENTS[0], start, Z)
+    second, state = update(GRADIENTS[1], state, Z + first)
+    assert jax.tree.structure(state) == jax.tree.structure(start)
+    expected = js.prox(F, Z + GRADIENTS[0] + GRADIENTS[1], LAM)
+    assert_allclose(Z + first + second, expected, rtol=0, atol=1e-12)
