@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from typing import Literal
 
 import jax
 import numpy as np
@@ -21,9 +22,10 @@ from jaxshape.set_functions.families.chain import chain
 
 try:
     from scipy.sparse import issparse
+    from scipy.spatial import KDTree
     from scipy.special import expit, log_expit, softmax
     from sklearn.base import BaseEstimator, ClassifierMixin, ClusterMixin, RegressorMixin
-    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.exceptions import ConvergenceWarning, NotFittedError
     from sklearn.model_selection import check_cv
     from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
@@ -262,6 +264,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         lam: The strength of the penalty, in place of `n_clusters`. With neither, the number of
             clusters is the one that lasts over the widest range of log lam.
         neighbors: How many nearest neighbours each point is joined to.
+        min_size: Where lam is chosen, smaller clusters do not count, and join their nearest one.
 
     Attributes:
         labels_: The cluster of each point.
@@ -276,17 +279,38 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         [0, 0, 0, 1, 1, 1]
     """
 
+    # Estimators that were pickled without these attributes find them here.
+    min_size: int | Literal["auto"] = "auto"
+    _points: np.ndarray | None = None
+
     def __init__(
-        self, n_clusters: int | None = None, lam: float | None = None, *, neighbors: int = 10
+        self,
+        n_clusters: int | None = None,
+        lam: float | None = None,
+        *,
+        neighbors: int = 10,
+        min_size: int | Literal["auto"] = "auto",
     ) -> None:
         self.n_clusters = n_clusters
         self.lam = lam
         self.neighbors = neighbors
+        self.min_size = min_size
 
     def fit(self, X: Data, y: object = None) -> "ConvexClustering":
         """Cluster the rows of X, and return the estimator. y is ignored."""
         X = validate_data(self, X, dtype=np.float64)
-        found = convex_clustering(X, self.n_clusters, self.lam, neighbors=self.neighbors)
+        found = convex_clustering(
+            X, self.n_clusters, self.lam, neighbors=self.neighbors, min_size=self.min_size
+        )
         self.labels_, self.cluster_centers_ = found.labels.astype(np.intp), found.means
         self.n_clusters_, self.lam_ = len(found.means), found.lam
+        self._points = X.copy()
         return self
+
+    def predict(self, X: Data) -> np.ndarray:
+        """The cluster of the fitted point that is nearest to each row of X."""
+        check_is_fitted(self)
+        if self._points is None:
+            raise NotFittedError("This estimator was saved without its points. Fit it again.")
+        X = validate_data(self, X, dtype=np.float64, reset=False)
+        return self.labels_[KDTree(self._points).query(X)[1]]

@@ -19,6 +19,7 @@ GROUPS = {
     "changes": "changes",
     "concave": "changes",
     "clustering": "vectors",
+    "cluster_quality": "vectors",
     "colour": "vectors",
     "searches": "searches",
     "generic": "generic",

@@ -1,5 +1,7 @@
-"""Clustering beside cvxpy, and colour denoising beside scikit-image."""
+"""Clustering beside cvxpy and scikit-learn, and colour denoising beside scikit-image."""
 
+import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,8 +9,11 @@ import cvxpy as cp
 import numpy as np
 import skimage.data
 from skimage.restoration import denoise_tv_chambolle
-from sklearn.datasets import make_blobs, make_moons
+from sklearn import datasets
+from sklearn.cluster import HDBSCAN, KMeans, SpectralClustering
+from sklearn.datasets import make_blobs, make_circles, make_moons
 from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale
 
 import jaxshape as js
 from experiments.benchmarks import inputs
@@ -51,6 +56,53 @@ def clustering() -> Iterator[Row]:
     yield _beside_cvxpy("1,000 points in 10 dimensions", blobs, 5)
     for points in 10**4, 4 * 10**4:
         yield in_fresh_process(_whole_job, points)
+    X, moon = make_moons(20_000, noise=0.05, random_state=0)
+    yield compare(
+        "two moons of 20,000, into 2",
+        lambda: js.convex_clustering(X, 2).labels,
+        "scikit-learn's HDBSCAN",
+        lambda: HDBSCAN(copy=True).fit_predict(X),
+        lambda *both: (
+            "adjusted Rand indices "
+            + " and ".join(f"{adjusted_rand_score(moon, labels):.2f}" for labels in both)
+        ),
+    )
+
+
+def _labelled_points() -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
+    for name in "iris", "wine", "breast_cancer":
+        X, truth = getattr(datasets, f"load_{name}")(return_X_y=True)
+        yield name.replace("_", " "), (scale(X), truth)
+    yield "digits", datasets.load_digits(return_X_y=True)
+    yield "moons", make_moons(1000, noise=0.05, random_state=1)
+    yield "noisy moons", make_moons(1000, noise=0.12, random_state=1)
+    yield "rings", make_circles(1000, noise=0.05, factor=0.5, random_state=1)
+    blobs = functools.partial(make_blobs, centers=[[0, 0], [8, 0], [3, 7]], random_state=1)
+    yield "unequal spreads", blobs(1000, cluster_std=[1, 2.5, 0.5])
+    yield "unequal sizes", blobs([850, 100, 50], cluster_std=1.5)
+    X, truth = blobs(1000)
+    yield "stretched blobs", (X * [1, 8], truth)
+    yield "overlapping, in 20 dimensions", blobs(1000, 20, centers=5, cluster_std=7)
+
+
+def cluster_quality() -> Iterator[Row]:
+    """Adjusted Rand indices. HDBSCAN's noise counts as one more cluster."""
+    for name, (X, truth) in _labelled_points():
+        count = truth.max() + 1
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            chosen = js.convex_clustering(X).labels
+            has_warned = any("stands out" in str(warning.message) for warning in caught)
+            spectral = SpectralClustering(count, affinity="nearest_neighbors", random_state=0)
+            found = {
+                "ours": js.convex_clustering(X, count).labels,
+                "k-means": KMeans(count, n_init=10, random_state=0).fit_predict(X),
+                "spectral": spectral.fit_predict(X),
+                f"ours without the count ({chosen.max() + 1}{', warns' * has_warned})": chosen,
+                "HDBSCAN": HDBSCAN(copy=True).fit_predict(X),
+            }
+        scores = (f"{key} {adjusted_rand_score(truth, found[key]):.2f}" for key in found)
+        yield Row(f"{name}, {count} groups", note="; ".join(scores))
 
 
 def colour() -> Iterator[Row]:

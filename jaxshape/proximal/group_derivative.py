@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, group_flow, lengths
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, group_flow
+from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.status import Limits

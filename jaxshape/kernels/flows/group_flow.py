@@ -1,8 +1,7 @@
 """Total variation with a vector at each node: minimise Σ loss(w − z) + Σ capacityₑ·‖wᵢ − wⱼ‖₂.
 
-The dual is a flow of vectors, each within a ball, and takes accelerated projected steps (Beck and
-Teboulle, 2009) with restarts (O'Donoghue and Candès, 2015). Nodes joined by edges that are not full
-share their mean, and the duality gap is that of this tied answer.
+The dual is a flow of vectors, which takes the steps of `group_steps.py`. Nodes joined by edges that
+are not full share their mean, and the duality gap is that of this tied answer.
 
 Those steps need a squared loss with positive weights. At a missing reading, or an outlier under
 Huber's loss, each round of steps uses a quadratic that touches the loss from above.
@@ -18,6 +17,7 @@ from jax import Array, lax
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.flows.group_steps import Iterate, Quadratic, dual_round, lengths, within_balls
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
@@ -25,8 +25,6 @@ from jaxshape.status import Limits, Status, first_status
 
 # Steps between two checks of the gap. A check costs as much as about five steps.
 ROUND = 40
-# Step k after a restart has the momentum k / (k + 3), the classical schedule of Nesterov's method.
-MOMENTUM_DELAY = 3
 # Once scaled, readings differ by at most 2 and the weights average 1 or less. So no optimal flow is
 # longer than this times the number of entries, and a larger capacity acts as an infinite one.
 MAX_FLOW_PER_ENTRY = 4.0
@@ -81,25 +79,11 @@ class GroupSolved(NamedTuple):
     status: Array
 
 
-class _Quadratic(NamedTuple):
-    weight: Array
-    centre: Array
-
-    def minimiser(self, edges: Edges, flow: Array) -> Array:
-        return self.centre - edges.divergence(flow, len(self.centre)) / self.weight
-
-
 class _Tied(NamedTuple):
     w: Array
     labels: Array
     gap: Array
     objective: Array
-
-
-class _Iterate(NamedTuple):
-    flow: Array
-    previous: Array
-    age: Array  # the steps since the momentum last restarted
 
 
 class _Attempt(NamedTuple):
@@ -110,15 +94,11 @@ class _Attempt(NamedTuple):
 
 class _State(NamedTuple):
     steps: Array
-    iterate: _Iterate
-    loss: _Quadratic
+    iterate: Iterate
+    loss: Quadratic
     tied: _Tied
     halved_gap: Array  # the gap when it last halved
     halved_at: Array  # the step at which it did
-
-
-def lengths(rows: Array) -> Array:
-    return jnp.sqrt(jnp.sum(rows * rows, axis=1))
 
 
 @in_turn_on_cpu
@@ -163,13 +143,12 @@ def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
         return influence, jnp.maximum(jnp.where(is_exact, problem.weight, secant), least)
 
     w, flow = interior_point(loss, jnp.zeros_like(problem.z), problem.edges.forward, tol)
-    return w, _within_balls(flow, problem.edges.forward)
+    return w, within_balls(flow, problem.edges.forward)
 
 
 def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> GroupSolved:
     edges, z = problem.edges, problem.z
     size, eps = len(z), jnp.finfo(z.dtype).eps
-    degree = edges.at_both_ends(edges.is_live.astype(z.dtype), size)
 
     def has_converged(state: _State) -> Array:
         gap, objective = state.tied.gap, state.tied.objective
@@ -184,23 +163,12 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
 
     def run_round(state: _State) -> _State:
         loss = _majorant(problem, state.tied.w)
-        # Gershgorin's bound on the dual's curvature, edge by edge.
-        curvature = degree / loss.weight.min(axis=1)
-        rate = _ratio(1, curvature[edges.tail] + curvature[edges.head])[:, None]
-
-        def step(_: Array, iterate: _Iterate) -> _Iterate:
-            flow, previous, age = iterate
-            ahead = flow + age / (age + MOMENTUM_DELAY) * (flow - previous)
-            moved = ahead + rate * edges.drops(loss.minimiser(edges, ahead))
-            return _Iterate(_within_balls(moved, edges.forward), flow, age + 1)
-
-        flow, previous, age = lax.fori_loop(0, ROUND, step, state.iterate, unroll=2)
-        is_uphill = jnp.sum((flow - previous) * edges.drops(loss.minimiser(edges, flow))) < 0
-        tied, steps = _tie(problem, loss, flow, 0), state.steps + ROUND
+        iterate = dual_round(edges, loss, state.iterate, ROUND)
+        tied, steps = _tie(problem, loss, iterate.flow, 0), state.steps + ROUND
         has_halved = tied.gap < state.halved_gap / 2
         return _State(
             steps=steps,
-            iterate=_Iterate(flow, previous, jnp.where(is_uphill, 0, age)),
+            iterate=iterate,
             loss=loss,
             tied=tied,
             halved_gap=jnp.where(has_halved, tied.gap, state.halved_gap),
@@ -214,8 +182,8 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
     untied = _Tied(w, jnp.arange(size, dtype=jnp.int32), unknown, zero)
     start = _State(
         no_steps,
-        _Iterate(flow, flow, zero),
-        _Quadratic(jnp.ones_like(z), z),
+        Iterate(flow, flow, zero),
+        Quadratic(jnp.ones_like(z), z),
         untied,
         unknown,
         no_steps,
@@ -230,7 +198,7 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
     return GroupSolved(tied.w, tied.labels, tied.gap, state.steps, status)
 
 
-def _majorant(problem: GroupProblem, w: Array) -> _Quadratic:
+def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
     """A quadratic with the loss's slope at w, that lies above it. Mostly it is the loss itself."""
     edges, z, weight = problem.edges, problem.z, problem.weight
     influence, size = problem.influence(w), len(z)
@@ -246,12 +214,12 @@ def _majorant(problem: GroupProblem, w: Array) -> _Quadratic:
         1,
     )
     curvature = jnp.maximum(_ratio(jnp.abs(influence), jnp.abs(z - w)), least[:, None])
-    return _Quadratic(
+    return Quadratic(
         jnp.where(is_exact, weight, curvature), jnp.where(is_exact, z, w + influence / curvature)
     )
 
 
-def _tie(problem: GroupProblem, loss: _Quadratic, flow: Array, distance: Array | float) -> _Tied:
+def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | float) -> _Tied:
     """The answer of `flow`, tied along edges that have slack or whose jump is within `distance`."""
     edges, capacity = problem.edges, problem.edges.forward
     untied_w, slack = loss.minimiser(edges, flow), capacity - lengths(flow)
@@ -300,11 +268,6 @@ def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array) 
     start = _Attempt(jnp.int32(0), 2 * jnp.sqrt(allowed_gap), state.tied)
     tied = lax.while_loop(has_failed, attempt, start).tied
     return pick(tied.gap <= allowed_gap, tied, state.tied)
-
-
-def _within_balls(flow: Array, capacity: Array) -> Array:
-    length = lengths(flow)
-    return flow * jnp.where(length > capacity, capacity / length, 1)[:, None]
 
 
 def _ratio(numerator: Array | float, denominator: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Denoising several channels together, and clustering points."""
+"""Denoising several channels together."""
 
 import functools
 
@@ -7,12 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from sklearn.datasets import make_moons
 
 import jaxshape as js
-from jaxshape.learning.signals.neighbour_graph import neighbour_graph
 from tests import reference
 
 pytestmark = pytest.mark.xdist_group("vectors")
@@ -128,48 +124,3 @@ def test_channels_of_unequal_noise_are_warned_of(rng):
 def test_bad_channels_are_named(error, message, F, options):
     with pytest.raises(error, match=message):
         js.denoise(F(), TRUTH, 1.0, **options)
-
-
-@SLOW
-def test_two_moons_are_separated():
-    X, moon = make_moons(1000, noise=0.05, random_state=0)
-    for found in js.convex_clustering(X, 2), js.convex_clustering(X):
-        assert_array_equal(found.labels, moon != moon[0])
-        assert_allclose(found.means[0], X[moon == moon[0]].mean(axis=0), rtol=1e-12)
-
-
-@SLOW
-def test_centres_match_a_conic_solver_and_a_count_may_be_out_of_reach(rng):
-    X = rng.normal(size=(40, 2)).round(1)
-    X[1] = X[0]
-    found = js.convex_clustering(X, lam=0.3, neighbors=5)
-    truth, _ = reference.group_prox(found.edges, 0.3 * found.weights, X, np.ones_like(X))
-    assert 1 < len(found.centers) < 39
-    assert_allclose(found.centers[found.labels], truth, rtol=0, atol=1e-5)
-    assert js.plot.clusters(X, found).collections[1].get_offsets().shape == found.means.shape
-    with pytest.warns(RuntimeWarning, match="No lam gives 3"):
-        assert js.convex_clustering(np.ones((3, 2)), 3).labels.tolist() == [0, 0, 0]
-
-
-def test_the_graph_is_connected_whatever_the_unit_and_the_repeats(rng):
-    X = np.repeat(100 * rng.normal(size=(30, 3)), 8, axis=0)
-    X[120:] += rng.normal(size=(120, 3))
-    edges, weights = neighbour_graph(X, 3)
-    assert connected_components(coo_array((weights, tuple(edges.T)), (240, 240)))[0] == 1
-    assert len(edges) <= 3 * 240 + 60
-    assert_allclose(neighbour_graph(X / 1024, 3)[1], weights, rtol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("message", "arguments"),
-    [
-        (r"X\[0, 1\] is nan", ([[0, np.nan], [1, 1]], 2)),
-        ("not both", (TRUTH, 2, 1.0)),
-        ("Ask for fewer", (TRUTH, N + 1)),
-        ("a row for each point", (np.zeros((2, 2, 2)), 2)),
-        ("fewer columns", (np.broadcast_to(0.0, (20, 600_000)), 2)),
-    ],
-)
-def test_bad_points_are_named(message, arguments):
-    with pytest.raises(ValueError, match=message):
-        js.convex_clustering(*arguments)

@@ -1,0 +1,1 @@
+"""The parts of convex clustering: its graph, the sweep of lam, and the choice of clusters."""
