@@ -14,6 +14,8 @@ GROUPS = {
     "chain": "sequences",
     "cardinality": "sequences",
     "camera": "graphs",
+    "cuts": "graphs",
+    "deblurring": "graphs",
     "growth": "graphs",
     "accelerator": "accelerator",
     "changes": "changes",

@@ -4,8 +4,12 @@ import functools
 from collections.abc import Callable, Iterator
 
 import jax
+import jax.numpy as jnp
+import maxflow
 import numpy as np
 import prox_tv
+import skimage.data
+import skimage.transform
 
 import jaxshape as js
 from experiments.benchmarks import harness, inputs
@@ -53,6 +57,88 @@ def _large_camera() -> Row:
     first, warm = (harness.timed(call)[1] for _ in range(2))
     note = f"the process peaks at {harness.peak_megabytes():.0f} MB"
     return Row("camera, 1024²", ours=warm, compiling=first - warm, note=note)
+
+
+def cuts() -> Iterator[Row]:
+    z = inputs.camera(512) - 0.5
+    F, right_and_down = js.grid(z.shape), np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+
+    def peer(lam: float) -> np.ndarray:
+        graph = maxflow.Graph[float](z.size, 2 * z.size)
+        nodes = graph.add_grid_nodes(z.shape)
+        graph.add_grid_edges(nodes, lam, right_and_down, symmetric=True)
+        graph.add_grid_tedges(nodes, np.maximum(-z, 0), np.maximum(z, 0))
+        graph.maxflow()
+        return graph.get_grid_segments(nodes)
+
+    for lam in 0.1, 1.0:
+        yield compare(
+            f"minimize, camera, 512², lam = {lam:g}",
+            functools.partial(js.minimize, F, z, lam),
+            "PyMaxflow",
+            functools.partial(peer, lam),
+            lambda found, mask: f"{np.sum(found[0] != mask)} pixels differ",
+        )
+
+
+def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
+    """Each solver takes the fewest steps, of a ladder, that come within 1e-6 of the minimum."""
+    clean = skimage.transform.resize(skimage.data.camera() / 255, (side, side), order=1)
+    squares = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
+    transfer = np.exp(-2 * (1.5 * np.pi) ** 2 * squares)
+
+    def blur(w: jax.Array) -> jax.Array:
+        return jnp.fft.irfft2(transfer * jnp.fft.rfft2(w), clean.shape)
+
+    F, y = js.grid(clean.shape), blur(clean) + 0.01 * inputs.noise(side, side)
+
+    def loss(w: jax.Array) -> jax.Array:
+        return jnp.sum((blur(w) - y) ** 2) / 2
+
+    def differences(w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.diff(w, axis=0), jnp.diff(w, axis=1)
+
+    @jax.jit
+    def primal_dual(steps: int, dual_rate: float) -> jax.Array:
+        """The method of Condat (2013) and Vũ (2013)."""
+        rate = 0.99 / (0.5 + 8 * dual_rate)
+
+        def step(_: int, state: tuple) -> tuple:
+            w, flows = state
+            new = w - rate * (jax.grad(loss)(w) + jax.linear_transpose(differences, w)(flows)[0])
+            pairs = zip(flows, differences(2 * new - w), strict=True)
+            return new, tuple(jnp.clip(flow + dual_rate * jump, -lam, lam) for flow, jump in pairs)
+
+        return jax.lax.fori_loop(0, steps, step, (y, differences(0 * y)))[0]
+
+    def fista(steps: int) -> jax.Array:
+        return js.fista(loss, F, y, lam, max_steps=steps).w
+
+    least = js.fista(loss, F, y, lam).objective
+
+    def error(w: jax.Array) -> float:
+        return float((loss(w) + lam * js.lovasz(F, w)) / least - 1)
+
+    def fewest(solve: Callable[[int], jax.Array], steps: int) -> int:
+        while error(solve(steps)) > 1e-6 and steps < 10**5:
+            steps += steps // 8
+        return steps
+
+    def describe(w: jax.Array, theirs: jax.Array) -> str:
+        return (
+            f"objective errors {error(w):.0e} and {error(theirs):.0e}; "
+            f"{np.unique(w).size:,} values against {np.unique(theirs).size:,}"
+        )
+
+    dual_rate = min((0.003, 0.01, 0.03, 0.1), key=lambda rate: error(primal_dual(2000, rate)))
+    peer = functools.partial(primal_dual, dual_rate=dual_rate)
+    yield compare(
+        f"deblurring with fista, camera, {side}²",
+        functools.partial(fista, fewest(fista, 100)),
+        "a primal–dual loop with its best rate",
+        functools.partial(peer, fewest(peer, 1000)),
+        describe,
+    )
 
 
 def growth() -> Iterator[Row]:

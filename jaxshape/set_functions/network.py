@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,6 +17,7 @@ from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.graph_prox import graph_prox, min_cut
 from jaxshape.kernels.flows.layouts import MIN_SIZE_FOR_LAYOUT, breadth_first
 from jaxshape.kernels.flows.posets import covering_arcs
+from jaxshape.kernels.flows.relaxation import MIN_SIZE
 from jaxshape.kernels.sequences.sort import inverse
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.padding import pad, shared_size
@@ -74,6 +76,18 @@ class NetworkFunction(
         """A numbering of the nodes that keeps neighbours close, if their own does not."""
         return None
 
+    def useful_layout(self) -> Array | None:
+        return self.layout() if self.size + self.hidden >= MIN_SIZE_FOR_LAYOUT else None
+
+    def gains_from_rough_steps(self) -> bool:
+        """Whether sweeps over the edges can stand in for `solve`, and are much quicker.
+
+        They cannot move a hidden node, and a family that replaces `solve` has a quicker way.
+        """
+        if self.hidden or self.size < MIN_SIZE or type(self).solve is not NetworkFunction.solve:
+            return False
+        return jax.eval_shape(self.edges).tail.size > 0
+
     def lifted(self) -> SetFunction:
         return Graph(self.edges(), shape=(self.size + self.hidden,)) if self.hidden else self
 
@@ -130,7 +144,7 @@ class NetworkFunction(
         if self.hidden:
             sample_weight = jnp.pad(or_ones(sample_weight, weighted_z), (0, self.hidden))
         weighted_z = jnp.pad(weighted_z, (0, self.hidden))
-        layout = self.layout() if weighted_z.size >= MIN_SIZE_FOR_LAYOUT else None
+        layout = self.useful_layout()
         x, scaled_dual = graph_prox(self.edges().scaled(lam), weighted_z, sample_weight, layout)
         return x, scaled_dual[: self.size]
 

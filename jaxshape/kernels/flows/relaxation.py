@@ -1,7 +1,8 @@
 """A nearly optimal flow, by over-relaxed coordinate descent on the dual of total variation.
 
-It only shortens the work of the exact solver, which is right from any feasible flow. The dual
-is that of Chambolle (2004), and the steps are those of projected over-relaxation (Cryer, 1971).
+It shortens the work of the exact solver, which is right from any feasible flow, and stands in for
+it where a rough answer will do. The dual is that of Chambolle (2004), and the steps are those of
+projected over-relaxation (Cryer, 1971).
 """
 
 from typing import NamedTuple
@@ -11,17 +12,19 @@ from jax import Array
 
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sums import or_ones
-from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.loops import Buffer, Workspace, native, read
 
 # Smaller graphs are solved sooner without it.
 MIN_SIZE = 256
 MAX_SWEEPS = 256
+# From the flow of a close problem: the fewest and the most sweeps, and how far each overshoots.
+MIN_WARM_SWEEPS, MAX_WARM_SWEEPS, WARM_FACTOR = 4, 64, 1.6
 
 
 class _Limits(NamedTuple):
     edges: Array
     sweeps: Array
-    settled: Array  # Sweeps wind down once one changes this share of what the first one did.
+    settled: Array  # A sweep's squared change at which they end. Cold, it is a share of the first.
 
 
 def relaxed_flow(edges: Edges, weighted_z: Array, sample_weight: Array | None) -> Array | None:
@@ -62,39 +65,12 @@ def _relax(edges: Edges, start: Array, inverse_weight: Array | None, limits: _Li
     level = work.buffer(start)
     flow = work.full(edges.tail.size, 0, start.dtype)
 
-    def sweep(factor: Array) -> Array:
-        """Even out each edge in turn. Return the sum of the squared changes."""
-
-        def equalize(index: Array) -> Array:
-            tail, head, forward, backward = (read(column, index) for column in edges)
-            high, low, old = level[tail], level[head], flow[index]
-            if inverse_weight is None:
-                tail_inverse = head_inverse = jnp.ones_like(factor)
-                rate = factor / 2
-            else:
-                tail_inverse, head_inverse = read(inverse_weight, tail), read(inverse_weight, head)
-                rate = jnp.where(
-                    tail_inverse * head_inverse > 0, factor / (tail_inverse + head_inverse), 0
-                )
-            new = old + rate * (high - low)
-            new = jnp.where(new < forward, new, forward)
-            flow[index] = new = jnp.where(new > -backward, new, -backward)
-            level[tail] = high - (new - old) * tail_inverse
-            level[head] = low + (new - old) * head_inverse
-            return (new - old) ** 2
-
-        # Two edges a step, since XLA 0.10 keeps a loop's state in memory. Past the end, indices
-        # are clamped, and the last edge has a second turn.
-        def equalize_pair(pair: Array, change: Array) -> Array:
-            return change + (equalize(2 * pair) + equalize(2 * pair + 1))
-
-        return work.fold(0, (limits.edges + 1) // 2, equalize_pair, jnp.zeros_like(factor))
-
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, stop, first = state
         done, left = index.astype(start.dtype), (stop - 1 - index).astype(start.dtype)
         # Overshooting grows as flow must travel farther. Plain steps at the end smooth it out.
-        change = sweep(1 + done / (done + 8) * jnp.minimum(1, 8 * left / (done + 1)))
+        factor = 1 + done / (done + 8) * jnp.minimum(1, 8 * left / (done + 1))
+        change = _sweep(work, edges, limits.edges, level, flow, inverse_weight, factor)
         first = jnp.where(index == 0, change, first)
         is_settled = change <= limits.settled * first
         return (
@@ -106,3 +82,70 @@ def _relax(edges: Edges, start: Array, inverse_weight: Array | None, limits: _Li
     begin = jnp.int32(0), limits.sweeps, jnp.zeros((), start.dtype)
     work.while_loop(lambda state: state[0] < state[1], advance, begin)
     return flow.array
+
+
+def resumed_flow(edges: Edges, z: Array, flow: Array, change: Array) -> tuple[Array, Array, Array]:
+    """Sweep on from `flow`, until a sweep changes it by less than `change` in norm.
+
+    Return the levels, the flow, and whether it settled so within the limit on sweeps.
+    """
+    sweeps = jnp.where(change > 0, jnp.int32(MAX_WARM_SWEEPS), 0)
+    return _resume(edges, z, flow, _Limits(jnp.int32(flow.size), sweeps, change**2))
+
+
+@native
+def _resume(edges: Edges, z: Array, start: Array, limits: _Limits) -> tuple[Array, Array, Array]:
+    work = Workspace()
+    level, flow = work.buffer(z), work.buffer(start)
+
+    def send(index: Array) -> None:
+        sent = flow[index]
+        level[read(edges.tail, index)] -= sent
+        level[read(edges.head, index)] += sent
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        factor = jnp.asarray(WARM_FACTOR, z.dtype)
+        change = _sweep(work, edges, limits.edges, level, flow, None, factor)
+        return state[0] + 1, (change < limits.settled) & (state[0] + 1 >= MIN_WARM_SWEEPS)
+
+    work.each(0, limits.edges, send)
+    begin = jnp.int32(0), jnp.bool(False)
+    _, is_settled = work.while_loop(lambda s: (s[0] < limits.sweeps) & ~s[1], advance, begin)
+    return level.array, flow.array, is_settled
+
+
+def _sweep(
+    work: Workspace,
+    edges: Edges,
+    count: Array,
+    level: Buffer,
+    flow: Buffer,
+    inverse_weight: Array | None,
+    factor: Array,
+) -> Array:
+    """Even out the first `count` edges in turn. Return the sum of the squared changes."""
+
+    def equalize(index: Array) -> Array:
+        tail, head, forward, backward = (read(column, index) for column in edges)
+        high, low, old = level[tail], level[head], flow[index]
+        if inverse_weight is None:
+            tail_inverse = head_inverse = jnp.ones_like(factor)
+            rate = factor / 2
+        else:
+            tail_inverse, head_inverse = read(inverse_weight, tail), read(inverse_weight, head)
+            rate = jnp.where(
+                tail_inverse * head_inverse > 0, factor / (tail_inverse + head_inverse), 0
+            )
+        new = old + rate * (high - low)
+        new = jnp.where(new < forward, new, forward)
+        flow[index] = new = jnp.where(new > -backward, new, -backward)
+        level[tail] = high - (new - old) * tail_inverse
+        level[head] = low + (new - old) * head_inverse
+        return (new - old) ** 2
+
+    # Two edges a step, since XLA 0.10 keeps a loop's state in memory. Past the end, indices
+    # are clamped, and the last edge has a second turn.
+    def equalize_pair(pair: Array, change: Array) -> Array:
+        return change + (equalize(2 * pair) + equalize(2 * pair + 1))
+
+    return work.fold(0, (count + 1) // 2, equalize_pair, jnp.zeros_like(factor))

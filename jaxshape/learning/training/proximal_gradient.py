@@ -29,6 +29,8 @@ PATIENCE = 30
 DOUBT = 1e-4
 # It is then repeated from this far away, and must come this near again, both relative to w.
 DETOUR, AGREEMENT = 0.1, 1e-4
+# A prox on the way may stop once its own steps are this share of the solver's last one.
+SLACK = 0.03
 
 
 class Plan(NamedTuple):
@@ -136,6 +138,8 @@ class _State(NamedTuple):
     idle: Array
     steps: Array
     status: Array
+    slack: Array  # of the next prox, for a step of unit length
+    last_gain: Array  # the step at which the residual last fell
     prox_state: object
     history: Array
 
@@ -175,16 +179,16 @@ def _agree(objective: Objective, ends: Array, detour: Array, tol: Array) -> Arra
 def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -> tuple[Fit, Array]:
     """One run, and whether its convergence is in doubt."""
     eps = jnp.finfo(start.dtype).eps
-    method = choose(objective.penalty.F, False, plan.method)
+    method = choose(objective.penalty.F, False, plan.method, rough=True)
     limits = Limits.default(start.size, start.dtype)
 
     def evaluate(w: Array) -> _Point:
         return _Point(w, *objective.evaluate(w))
 
-    def try_step(base: _Point, last: _Trial) -> _Trial:
+    def try_step(base: _Point, slack: Array, last: _Trial) -> _Trial:
         step = last.shorter
         problem = objective.penalty.prox_problem(base.w - step * base.gradient, step)
-        solved = solve(problem, limits, last.prox_state, method)
+        solved = solve(problem, limits, method.with_slack(last.prox_state, step * slack), method)
         point = evaluate(solved.lifted[: start.size])
         move = point.w - base.w
         # Curvature is measured on gradients, since near the optimum losses differ by rounding.
@@ -205,12 +209,14 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         is_lost = ~jnp.isfinite(base.loss + base.gradient.sum())
         base = pick(is_lost, state.point, base)
         allowed = MAX_BACKTRACKS if control.step_size is None else 1
+        # The last step gives the answer, so it is exact.
+        slack = jnp.where(state.steps + 1 < control.max_steps, state.slack, 0)
         trial = lax.while_loop(
             lambda last: (
                 (last.attempts == 0)
                 | (last.shorter > 0) & (last.attempts < allowed) & (last.status != Status.MAX_STEPS)
             ),
-            functools.partial(try_step, base),
+            functools.partial(try_step, base, slack),
             _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state),
         )
         point, moved = trial.point, _norm(trial.point.w - base.w)
@@ -242,7 +248,10 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         history = state.history
         if plan.recorded_steps:
             history = history.at[state.steps].set(point.loss + objective.penalty.value(point.w))
-        return _State(
+        last_gain = jnp.where(has_gained, state.steps, state.last_gain)
+        # Rough steps may be what holds a run up.
+        is_held_up = state.steps > 2 * last_gain + PATIENCE
+        moved_on = _State(
             point=point,
             extrapolated=point.w + (before - 1) / momentum * advance,
             momentum=momentum,
@@ -253,9 +262,14 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
             idle=idle,
             steps=state.steps + 1,
             status=status,
+            slack=jnp.where(is_held_up, 0, SLACK * residual),
+            last_gain=last_gain,
             prox_state=trial.prox_state,
             history=history,
         )
+        # Only an exact step may end the run. A rough one that would is taken again.
+        is_void = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
+        return pick(is_void, state._replace(slack=jnp.zeros_like(slack)), moved_on)
 
     first = evaluate(objective.penalty.clipped(start))
     one, zero = jnp.ones((), start.dtype), jnp.int32(0)
@@ -271,6 +285,8 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         idle=zero,
         steps=zero,
         status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
+        slack=SLACK * _norm(first.gradient),
+        last_gain=zero,
         prox_state=method.init(objective.penalty.F, start.dtype),
         history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
     )

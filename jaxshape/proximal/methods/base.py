@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -47,3 +48,11 @@ class Method(abc.ABC):
     def resume(self, F: SetFunction, w: Array, dual: Array, sample_weight: Array | None) -> PyTree:
         """The same, from an earlier solution."""
         return None
+
+    def with_slack(self, state: PyTree, slack: Array) -> PyTree:
+        """A state whose solve may stop once its steps are shorter than `slack`. 0 is exact."""
+        return state
+
+    def was_rough(self, state: PyTree) -> Array:
+        """Whether the solve that gave this state used its slack."""
+        return jnp.bool(False)

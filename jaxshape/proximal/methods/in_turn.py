@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshape.arrays import PyTree
@@ -26,3 +27,9 @@ class InTurn(Method):
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
         return self.first.init(other_terms(F), dtype)
+
+    def with_slack(self, state: PyTree, slack: Array) -> PyTree:
+        return self.first.with_slack(state, slack)
+
+    def was_rough(self, state: PyTree) -> Array:
+        return self.first.was_rough(state)

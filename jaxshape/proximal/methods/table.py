@@ -7,8 +7,10 @@ from jaxshape.proximal.methods.dedicated import Dedicated
 from jaxshape.proximal.methods.in_turn import InTurn
 from jaxshape.proximal.methods.min_norm import MinNormPoint
 from jaxshape.proximal.methods.parallel import Parallel
+from jaxshape.proximal.methods.warm_flow import WarmFlow
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.mixed_sums import is_mixed_sum, other_terms
+from jaxshape.set_functions.network import NetworkFunction
 
 METHODS: dict[str, Method] = {
     "min_norm_point": MinNormPoint(),
@@ -16,8 +18,18 @@ METHODS: dict[str, Method] = {
 }
 
 
-def choose(F: SetFunction, weighted: bool, name: str = "auto", *, repeated: bool = False) -> Method:
-    """The method of that name, or else the best one. `repeated` is for a run of close problems."""
+def choose(
+    F: SetFunction,
+    weighted: bool,
+    name: str = "auto",
+    *,
+    repeated: bool = False,
+    rough: bool = False,
+) -> Method:
+    """The method of that name, or else the best one. `repeated` is for a run of close problems.
+
+    `rough` is for a caller that gives some of them slack.
+    """
     checks.require_choice("method", name, ("auto", "parallel", *METHODS))
     # Functions of cardinality add little to the work that the other terms of a sum need.
     core = other_terms(F) if is_mixed_sum(F) else F
@@ -30,10 +42,12 @@ def choose(F: SetFunction, weighted: bool, name: str = "auto", *, repeated: bool
         return Parallel(choose(F, weighted))
     if name != "auto":
         return METHODS[name]
+    if rough and not weighted and isinstance(F, NetworkFunction) and F.gains_from_rough_steps():
+        return WarmFlow()
     if F.has_solver(weighted):
         return Dedicated()
     if core is not F and not weighted:
-        return InTurn(choose(core, False))
+        return InTurn(choose(core, False, rough=rough))
     # Decomposition takes zero weights and is quick on families with a solver, but starts cold.
     starts_warm = repeated and not core.has_solver(False)
     return Decomposition() if weighted and not starts_warm else MinNormPoint()

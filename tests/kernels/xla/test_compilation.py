@@ -8,6 +8,7 @@ from jax import lax
 
 import jaxshape as js
 from jaxshape.kernels.flows.layouts import breadth_first
+from jaxshape.kernels.flows.relaxation import resumed_flow
 from jaxshape.kernels.segments.chain_misfits import chain_misfits
 from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.xla import compiled
@@ -26,6 +27,7 @@ CASES = {
     "weighted pairwise": lambda z: js.prox(js.pairwise(P), z, 1.0, sample_weight=z),
     "grid": lambda z: js.solve_prox(GRID, z.reshape(50, 50), 1.0, sample_weight=z.reshape(50, 50)),
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
+    "resumed flow": lambda z: resumed_flow(GRID.edges(), z, jnp.tile(z[50:], 2), z[0]),
     "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),

@@ -1,0 +1,43 @@
+"""A graph's prox from the flow of the last one, as rough as its caller allows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxshape.arrays import PyTree
+from jaxshape.kernels.flows.rough_prox import rough_prox
+from jaxshape.proximal.methods.base import Solved, Subproblem
+from jaxshape.proximal.methods.dedicated import Dedicated
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.network import as_network
+from jaxshape.status import Limits, Status
+
+
+class _State(NamedTuple):
+    unit_flow: Array  # the flow over lam, which changes little with the length of a step
+    slack: Array
+    is_rough: Array
+
+
+class WarmFlow(Dedicated):
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        if state is None:
+            return super().solve(problem, limits, state)
+        assert problem.sample_weight is None
+        F, z, lam = as_network(problem.F), problem.weighted_z, problem.lam
+        edges, flow = F.edges().scaled(lam), lam * state.unit_flow
+        w, flow, is_rough = rough_prox(edges, z, F.useful_layout(), flow, state.slack)
+        state = _State(flow / lam, state.slack, is_rough)
+        return Solved(w, z - w, jnp.int32(1), jnp.int32(Status.CONVERGED), state)
+
+    def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
+        flow = jnp.zeros(as_network(F).edges().tail.size, dtype)
+        return _State(flow, jnp.zeros((), dtype), jnp.bool(False))
+
+    def with_slack(self, state: PyTree, slack: Array) -> PyTree:
+        return state._replace(slack=slack, is_rough=jnp.bool(False))
+
+    def was_rough(self, state: PyTree) -> Array:
+        return state.is_rough
