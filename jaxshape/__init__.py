@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxshape.compatibility import restore_moved_names as _restore_moved_names
 from jaxshape.learning.models.choosing.cross_validation import CrossValidation
 from jaxshape.learning.models.model import Regression
+from jaxshape.learning.models.path import KnotPath as _KnotPath
 from jaxshape.learning.models.path import RegressionPath, regress_path
 from jaxshape.learning.models.regression import regress
 from jaxshape.learning.signals.changes.change_points import ChangePoints, change_points
@@ -154,6 +155,7 @@ for _result in (
     RegressionPath,
     _Backlog,
     _PeriodicProximalState,
+    _KnotPath,
 ):
     _exportable(_result)
 _restore_moved_names()

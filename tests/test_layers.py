@@ -36,6 +36,7 @@ LAYERS = [
     "learning.training",
     "learning.losses",
     "learning.models.solving",
+    "learning.models.knots",
     "learning.models.reading",
     "learning.models.choosing",
     "learning.models",

@@ -31,6 +31,7 @@ GROUPS = {
     "maps": "simulation",
     "regression": "regression",
     "spectra": "spectra",
+    "tables": "tables",
     "limits": "limits",
 }
 

@@ -1,16 +1,19 @@
 """`regress` on strongly correlated columns, beside the lasso on their cumulative sums."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
+import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import sparse
-from sklearn.linear_model import LassoLars, LassoLarsCV
+from sklearn.linear_model import LassoLars, lars_path
+from sklearn.model_selection import KFold
 
 import jaxshape as js
 from experiments.benchmarks import harness
 from experiments.benchmarks.harness import Row, compare
+from experiments.solver_race import squares
 
 N, P = 200, 1000
 
@@ -22,44 +25,96 @@ def _problem() -> tuple[np.ndarray, np.ndarray]:
     return X, X @ w + rng.normal(size=N)
 
 
-def _by_lasso(model: Any, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The jumps of w are the lasso's coefficients. Its level and the intercept are free."""
+def _as_lasso(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable]:
+    """A lasso whose coefficients are the jumps of w, and the map from those to (b, w).
+
+    The level of w and the intercept are free, so they are projected out.
+    """
     sums = np.cumsum(X[:, ::-1], axis=1)[:, ::-1]
-    free = np.column_stack([np.ones(N), sums[:, 0]])
-    basis = np.linalg.qr(free)[0]
-    jumps = model.fit(*(a - basis @ (basis.T @ a) for a in (sums[:, 1:], y))).coef_
-    level = np.linalg.lstsq(free, y - sums[:, 1:] @ jumps)[0][1]
-    return np.cumsum(np.append(level, jumps))
+    free = np.column_stack([np.ones(len(X)), sums[:, 0]])
+    fits = np.linalg.pinv(free) @ np.column_stack([y, sums[:, 1:]])
+
+    def restored(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        intercept, level = fits[:, :1] - fits[:, 1:] @ jumps
+        return intercept, np.cumsum(np.vstack([level, jumps]), axis=0)
+
+    return sums[:, 1:] - free @ fits[:, 1:], y - free @ fits[:, 0], restored
+
+
+def _by_lasso(model: LassoLars, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    A, b, restored = _as_lasso(X, y)
+    return restored(model.fit(A, b).coef_[:, None])[1][:, 0]
+
+
+def _lars(X: np.ndarray, y: np.ndarray, lams: np.ndarray | None) -> tuple[np.ndarray, ...]:
+    """The lams, by default 33 over four decades, with the intercepts and coefficients there."""
+    A, b, restored = _as_lasso(X, y)
+    lams = np.abs(A.T @ b).max() / len(b) * np.logspace(0, -4, 33) if lams is None else lams
+    gram = "auto" if len(X) > X.shape[1] else None
+    knots, _, jumps = lars_path(A, b, Gram=gram, alpha_min=lams[-1], method="lasso", max_iter=10**4)
+    return lams, *restored(np.stack([np.interp(-lams, -knots, row) for row in jumps]))
+
+
+def beside_lars(work: str, X: np.ndarray, y: np.ndarray) -> Row:
+    """Five folds and all rows, for both."""
+    F, folds = js.chain(X.shape[1]), list(KFold(5, shuffle=True, random_state=0).split(X))
+
+    def by_lars() -> tuple[float, np.ndarray]:
+        (lams, _, ws), errors = _lars(X, y, None), np.zeros(33)
+        for train, test in folds:
+            _, intercepts, coefficients = _lars(X[train], y[train], lams)
+            errors += np.sum((X[test] @ coefficients + intercepts - y[test, None]) ** 2, axis=0)
+        return lams[errors.argmin()], ws[:, errors.argmin()]
+
+    def describe(ours: js.Regression, theirs: tuple[float, np.ndarray]) -> str:
+        lam = float(ours.lam)
+        mine, other = (
+            _objective(X, y, w, lam) for w in (ours.w, _lars(X, y, np.array([lam]))[2][:, 0])
+        )
+        return (
+            f"lam {lam / theirs[0]:.3g}× theirs; there, objective {mine / other - 1:+.0e} of theirs"
+        )
+
+    return compare(work, lambda: js.regress(F, X, y, folds=folds), "lars_path", by_lars, describe)
+
+
+def _objective(X: np.ndarray, y: np.ndarray, w: ArrayLike, lam: float) -> float:
+    return np.var(y - X @ np.asarray(w)) / 2 + lam * np.abs(np.diff(np.asarray(w))).sum()
 
 
 def spectra() -> Iterator[Row]:
     (X, y), F = _problem(), js.chain(P)
 
-    def objective(w: Any, lam: float) -> float:
-        return np.var(y - X @ np.asarray(w)) / 2 + lam * np.abs(np.diff(w)).sum()
-
-    validated = LassoLarsCV(fit_intercept=False, cv=5)
-    row = compare(
-        "regress with cross-validation",
-        lambda: js.regress(F, X, y).w,
-        "LassoLarsCV",
-        lambda: _by_lasso(validated, X, y),
-        None,
-    )
+    row = beside_lars("regress with cross-validation", X, y)
     yield row
-    yield Row("the same, first call", "LassoLarsCV", row.ours + row.compiling, row.theirs)
+    yield Row("the same, first call", row.baseline, row.ours + row.compiling, row.theirs)
     for lam in 10.0, 1.0, 0.1, 0.01:
 
-        def describe(ours: Any, theirs: Any, lam: float = lam) -> str:
-            return f"objective {objective(ours, lam) / objective(theirs, lam) - 1:+.0e} of theirs"
+        def describe(ours: ArrayLike, theirs: ArrayLike, lam: float = lam) -> str:
+            mine, other = (_objective(X, y, w, lam) for w in (ours, theirs))
+            return f"objective {mine / other - 1:+.0e} of theirs"
 
         lasso = functools.partial(
             _by_lasso, LassoLars(lam, fit_intercept=False, max_iter=10**4), X, y
         )
         ours = functools.partial(lambda lam: js.regress(F, X, y, lam).w, lam)
         yield compare(f"regress, lam = {lam:g}", ours, "LassoLars", lasso, describe)
+    yield _pairwise()
     yield harness.in_fresh_process(_sparse)
     yield harness.in_fresh_process(_tasks)
+
+
+def _pairwise() -> Row:
+    rng = np.random.default_rng(0)
+    X, F = rng.normal(size=(500, P)), js.pairwise(P)
+    y = X @ np.repeat(rng.integers(-2, 3, 10), P // 10) + rng.normal(size=len(X))
+    data = jnp.asarray(X), jnp.asarray(y)
+    return compare(
+        "regress under pairwise, 500 × 1,000 independent columns",
+        lambda: js.regress(F, X, y, 1e-4, intercept=False).w,
+        "fista",
+        lambda: js.fista(squares, F, np.zeros(P), 1e-4, args=data).w,
+    )
 
 
 def _sparse() -> Row:

@@ -8,10 +8,13 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.sums import running_sums
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import softened
+from jaxshape.set_functions.network import NetworkFunction
 
 
 def require_balanced(F: SetFunction) -> None:
     """Refuse a concrete F that is not zero on ∅ and V, or is seen to be negative."""
+    if isinstance(F, NetworkFunction):  # Every cut is, which saves compiling the test.
+        return
     with jax.ensure_compile_time_eval():
         message = "F must be non-negative, and zero on ∅ and V. Use symmetrize(F)."
         checks.require_that(F, is_balanced, message)

@@ -151,7 +151,7 @@ def test_the_hessian_in_lam_sees_the_jumps_turn(fit):
         return fit(js.chain(3), [[0, 0], [3, 1], [1, 5]], lam)[1, 0]
 
     hessian = jax.jit(jax.hessian(entry))
-    assert_allclose(hessian(0.5), 0.697, atol=5e-4)
+    assert_allclose(hessian(0.5), 0.697, rtol=0, atol=5e-4)
     assert hessian(50.0) == 0  # One block is left, and no jump has a length.
 
 

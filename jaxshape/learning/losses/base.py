@@ -34,7 +34,8 @@ class Loss(abc.ABC):
     separates: ClassVar[str | None] = None
     # Whether y holds labels, of which each random fold then gets its share.
     is_classifier: ClassVar[bool] = False
-    fits_several_tasks: ClassVar[bool] = False
+    # Whether the curvature is constant. Only such a loss fits several tasks, or has an exact path.
+    is_quadratic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def value(self, scores: Array, y: Array) -> Array: ...

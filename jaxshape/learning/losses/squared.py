@@ -9,7 +9,7 @@ from jaxshape.learning.losses.base import Loss
 
 class Squared(Loss):
     link = "identity"
-    fits_several_tasks = True
+    is_quadratic = True
 
     def value(self, scores: Array, y: Array) -> Array:
         return (y - scores) ** 2 / 2

@@ -6,7 +6,7 @@ from jax import Array
 from jaxshape import arrays
 from jaxshape.arrays import Numbers
 from jaxshape.checks import is_known
-from jaxshape.learning.models.choosing.cross_validation import Choice
+from jaxshape.learning.models.choosing.sweep import Choice
 from jaxshape.learning.models.solving.problem import RegressionProblem, Separation, Solution
 from jaxshape.learning.models.solving.separation import runs_along_a_valley
 from jaxshape.status import Status

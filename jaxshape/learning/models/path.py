@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import arrays, checks
 from jaxshape.arrays import Numbers, on_device, on_host, where
 from jaxshape.learning import driver
 from jaxshape.learning.models.choosing import lam_grid
 from jaxshape.learning.models.choosing.progress import show_progress
 from jaxshape.learning.models.concerns import concerns_of_path
+from jaxshape.learning.models.knots.path import knots
 from jaxshape.learning.models.reading.problem import ModelOptions, read_problem
 from jaxshape.learning.models.solving.derivative import fit
 from jaxshape.learning.models.solving.problem import RegressionProblem, Solution, Start
@@ -48,11 +49,33 @@ class RegressionPath(NamedTuple):
     converged: Array
 
 
+class KnotPath(RegressionPath):
+    """A `RegressionPath` whose lams are all the knots, so that it is straight between them."""
+
+    def at(self, lam: ArrayLike) -> Array:
+        """The coefficients at any lam, with exact ties. It works under `jit`, `vmap` and `grad`."""
+        return self._interpolated(self.coefficients, lam)
+
+    def intercept_at(self, lam: ArrayLike) -> Array:
+        """The intercept at any lam."""
+        return self._interpolated(self.intercepts, lam)
+
+    def _interpolated(self, rows: Array, lam: ArrayLike) -> Array:
+        lam = checks.nonnegative("lam", lam, dtype=self.lams.dtype, infinite=True)
+        lams, rows, lam = on_host((self.lams, rows, lam))
+        xp = arrays.namespace(lams, rows, lam)
+        lams, rows, below = xp.asarray(lams), xp.asarray(rows), xp.sum(lams > lam)
+        above = xp.maximum(below - 1, 0)
+        width = xp.where(below > 0, lams[above] - lams[below], 1)
+        share = xp.where(lam >= 0, xp.minimum(lam, lams[0]) - lams[below], np.nan) / width
+        return on_device(rows[below] + share * (rows[above] - rows[below]))
+
+
 def regress_path(
     F: SetFunction,
     X: ArrayLike,
     y: ArrayLike,
-    lams: ArrayLike | None = None,
+    lams: ArrayLike | str | None = None,
     *,
     l1: ArrayLike = 0.0,
     loss: str = "squared",
@@ -70,22 +93,33 @@ def regress_path(
         X: The rows of the data, dense or sparse.
         y: The target of each row, or a column of them for each task.
         lams: The values of lam, in any order. By default, 33 that fall by four decades from the
-            least one at which w is constant.
+            least one at which w is constant. "knots" takes every lam at which the path bends, down
+            to 0. That runs eagerly, and needs the squared loss, no l1 or bounds, and a cut or a
+            function of cardinality. `max_steps` then limits the merges and splits of blocks.
         l1, loss, intercept, sample_weight, bounds, tol, max_steps, progress: As in `regress`.
 
     Returns:
-        A `RegressionPath`, which `plot.path` draws.
+        A `RegressionPath`, which `plot.path` draws. With "knots", its `at(lam)` and
+        `intercept_at(lam)` give the exact fit at any lam.
 
     Example:
         >>> import numpy as np, jaxshape as js
         >>> path = js.regress_path(js.chain(2), np.eye(2), [0, 4], [0.5, 9], intercept=False)
         >>> np.asarray(path.coefficients).round(3).tolist()
         [[2.0, 2.0], [1.0, 3.0]]
+        >>> exact = js.regress_path(js.chain(2), np.eye(2), [0, 4], "knots", intercept=False)
+        >>> np.asarray(exact.lams).round(3).tolist(), np.asarray(exact.at(0.5)).round(3).tolist()
+        ([1.0, 0.0], [1.0, 3.0])
     """
     options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps)
     with read_problem(F, X, y, options, lams) as (problem, layout):
-        if lams is None:
+        if lams is None or isinstance(lams, str):
             require_balanced(problem.penalty.F)
+        if isinstance(lams, str):
+            checks.require_choice("lams", lams, ("knots",))
+            grid, w, b = knots(problem)
+            w, intercepts = layout.coefficients(w), layout.intercepts(w, b)[0]
+            return on_device(KnotPath(grid.astype(layout.dtype), w, intercepts, grid >= 0))
         given = None if lams is None else lam_grid.checked_lams(lams, problem.data.y.dtype)
         grid, is_separated, fits = _fit_along(problem, given, progress)
         for concern in concerns_of_path(problem, is_separated, fits):

@@ -114,24 +114,25 @@ def fit_model(
         exact, choice = problem.data.y.dtype, None
         if lam is not None:
             lam = checks.nonnegative("lam", lam, dtype=exact, infinite=True)
-            problem, start = problem.at(lam), problem.cold_start
+            problem = problem.at(lam)
             separation = find_separation(problem)
+            found = fit(problem, separation, problem.cold_start)
         else:
             if lams is None:
                 require_balanced(problem.penalty.F)
             grid = None if lams is None else checked_lams(lams, exact)
             splits, eps = read_folds(folds, key, X, y, problem, layout), np.finfo(layout.dtype).eps
-            choice, separation = cross_validate(problem, splits, grid, float(eps), progress)
-            problem, start, lam = problem.at(choice.start.lam), choice.start, choice.lam
-        found = on_host(fit(problem, separation, start))
+            choice, separation, found = cross_validate(problem, splits, grid, float(eps), progress)
+            lam = choice.lam
+        found = on_host(found)
         concerns = concerns_of_fit(problem, separation, found, choice)
         intercept, score = layout.intercepts(found.w, found.intercept)
         status, cv = found.status, None
         if choice is not None:
             status = where(status == 0, choice.status, status)
-            grid, scores = (a.astype(layout.dtype) for a in (choice.cv.lams, choice.cv.scores))
-            ws = layout.coefficients(choice.cv.coefficients)
-            cv = CrossValidation(grid, scores, ws, choice.cv.converged)
+            grid, scores = (a.astype(layout.dtype) for a in (choice.lams, choice.scores))
+            ws = layout.coefficients(choice.coefficients)
+            cv = CrossValidation(grid, scores, ws, choice.converged)
         w, lam = layout.coefficients(found.w), on_host(lam).astype(layout.dtype)
     w, intercept, lam, steps, status = jax.device_put((w, intercept, lam, found.steps, status))
     model = Regression(

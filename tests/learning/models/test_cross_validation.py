@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxshape as js
+from jaxshape.learning.models.knots.folds import FoldPath
 from jaxshape.learning.models.reading.folds import random_folds
 from tests import reference
 
@@ -102,7 +103,8 @@ def test_a_fit_that_stopped_short_is_not_chosen(rng):
     X, y = problem(rng)
     X += 30 * rng.normal(size=(40, 1))
     with pytest.warns(RuntimeWarning, match="better one may lie beyond"):
-        model = js.regress(F, X, y + (X @ W - y) / 2, max_steps=5)
+        # A bound that never holds leaves the fits to Newton's method, which takes steps.
+        model = js.regress(F, X, y + (X @ W - y) / 2, max_steps=5, bounds=(-99, None))
     assert not model.cv.converged[np.argmin(model.cv.scores)]
     assert model.cv.converged[model.cv.lams == model.lam].all()
 
@@ -115,3 +117,29 @@ def test_the_grid_grows_under_jit_and_vmap(rng):
     assert models.status.tolist() == [0, 0, js.Status.INVALID_INPUT]
     for w, target in zip(models.w, targets[:2], strict=False):
         assert_allclose(w, js.regress(F, X, target).w, rtol=0, atol=1e-5)
+
+
+def test_the_grid_stops_once_the_loss_has_turned_up_and_keeps_its_shape(rng, capsys):
+    X, G = rng.normal(size=(60, 40)), js.chain(40)
+    y = X @ np.repeat([1, -1], 20) + 2 * rng.normal(size=60)
+    model = js.regress(G, X, y, progress=True)
+    assert capsys.readouterr().err.count("held-out") < 25
+    assert model.cv.coefficients.shape == (33, 40)
+    assert model.cv.converged.all()
+    # Every entry is true, also those above the first that was fitted, and nothing better follows.
+    lams = model.cv.lams[0] * 10 ** (-np.arange(64) / 8)
+    full = js.regress(G, X, y, lams=lams)
+    assert_allclose(model.cv.lams, lams[:33], rtol=1e-12)
+    assert_allclose(model.cv.scores, full.cv.scores[:33], rtol=1e-8)
+    assert_allclose(model.lam, full.lam, rtol=1e-12)
+
+
+def test_newtons_method_takes_over_where_the_exact_path_cannot_go_on(rng, monkeypatch):
+    X, y = problem(rng)
+    exact, reached = js.regress(F, X, y), FoldPath.has_reached
+    monkeypatch.setattr(FoldPath, "has_reached", lambda path, lam: lam > 1 and reached(path, lam))
+    mixed = js.regress(F, X, y)
+    assert exact.steps == 0 < mixed.steps
+    assert_allclose(mixed.cv.scores, exact.cv.scores, rtol=1e-4)
+    assert_allclose(mixed.w, js.regress(F, X, y, mixed.lam).w, rtol=0, atol=1e-7)
+    assert_allclose(exact.w, js.regress(F, X, y, exact.lam).w, rtol=0, atol=1e-7)

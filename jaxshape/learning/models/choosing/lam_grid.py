@@ -10,14 +10,13 @@ from jaxshape.arrays import Data, Numbers, on_host, where
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.learning.models.solving.data_term import DataTerm
-from jaxshape.learning.models.solving.problem import Solution
+from jaxshape.learning.models.solving.problem import RegressionProblem, Solution
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import exact_solve, free_blocks
 from jaxshape.set_functions.protocols import lift
 
 PER_DECADE = 8
-# The grid has at least GRID_SIZE values from TOP down, and can grow to fill all SLOTS.
+# The grid has GRID_SIZE values from TOP down. It can end sooner, or grow to fill all SLOTS.
 GRID_SIZE, TOP, SLOTS = 33, 4 * PER_DECADE, 28 * PER_DECADE + 1
 RATIOS = 10 ** ((TOP - np.arange(SLOTS)) / PER_DECADE)
 # A trend in the scores is measured over this many values.
@@ -90,30 +89,38 @@ def lay_out(tops: Array) -> tuple[Array, Array]:
 
     The last of `tops` is that of all rows, and goes to the slot TOP. A fold's can be higher.
     """
-    highest = jnp.where(tops.max() > 0, tops.max(), 1)
-    lams = jnp.where(tops[-1] > 0, tops[-1], highest) * RATIOS.astype(tops.dtype)
-    return lams, jnp.maximum(jnp.sum(lams >= highest, dtype=np.int32) - 2, 0)
+    xp = arrays.namespace(tops)
+    highest = xp.where(tops.max() > 0, tops.max(), 1)
+    lams = xp.where(tops[-1] > 0, tops[-1], highest) * RATIOS.astype(tops.dtype)
+    return lams, xp.maximum(xp.sum(lams >= highest, dtype=np.int32) - 2, 0)
 
 
-def unexplained_loss(data: DataTerm, penalty: Penalty, w: Array) -> Array:
+def unexplained_loss(problem: RegressionProblem, w: Array, scores: Array) -> tuple[Array, Array]:
     """How much a smaller lam could still lower the loss and the l1 term, by one scaled step.
 
     Scores can stay level for decades, and fall again when columns of a smaller scale come in.
+    Also return the most that is no gain on new rows: twice what fitting noise would remove.
     """
-    local, l1 = data.expand(w), jnp.zeros_like(w) if penalty.l1 is None else penalty.l1
-    slope = local.gradient + jnp.where(w == 0, -jnp.clip(local.gradient, -l1, l1), l1 * jnp.sign(w))
+    data, penalty = problem.data, problem.penalty
+    slopes, curvatures = data.derivatives(jnp.where(data.weights[None] > 0, scores, 0))
+    gradient, scales = data.gradient(slopes), jnp.sqrt(curvatures)
+    l1 = jnp.zeros_like(w) if penalty.l1 is None else penalty.l1
+    slope = gradient + jnp.where(w == 0, -jnp.clip(gradient, -l1, l1), l1 * jnp.sign(w))
     if penalty.bounds is not None:
         is_held = jnp.where(slope > 0, w <= penalty.bounds[0], w >= penalty.bounds[1])
         slope = jnp.where(is_held, 0, slope)
-    squares = data.column_curvatures(local.root_curvatures)
+    squares = data.column_curvatures(scales)
     step = jnp.where(squares > 0, slope / squares, 0)
-    curvature = jnp.sum(data.times(local.root_curvatures, step) ** 2)
-    return jnp.where(curvature > 0, (dot(slope, step)) ** 2 / (2 * curvature), 0)
+    curvature = jnp.sum(data.times(scales, step) ** 2)
+    by_chance = jnp.sum(squares > 0, dtype=w.dtype) * jnp.sum(slopes**2) / curvatures.sum()
+    return jnp.where(curvature > 0, dot(slope, step) ** 2 / (2 * curvature), 0), by_chance
 
 
 def reported_slots(first: Array, best: Array, end: Array) -> Array:
     """GRID_SIZE slots that span those tried and include the best, so that no shape varies."""
-    first, places = jnp.where(best > TOP, TOP, first), jnp.arange(GRID_SIZE, dtype=np.int32)
+    xp = arrays.namespace(first, best, end)
+    first, places = xp.where(best > TOP, TOP, first), xp.arange(GRID_SIZE, dtype=np.int32)
+    first = xp.minimum(first, xp.maximum(end - GRID_SIZE, 0))
     slots = first + places * (end - 1 - first) // (GRID_SIZE - 1)
-    nearest = jnp.clip(jnp.argmin(jnp.abs(slots - best)), 1, GRID_SIZE - 2).astype(np.int32)
-    return jnp.where((places == nearest) & ~(slots == best).any(), best, slots)
+    nearest = xp.clip(xp.argmin(xp.abs(slots - best)), 1, GRID_SIZE - 2).astype(np.int32)
+    return xp.where((places == nearest) & ~(slots == best).any(), best, slots)

@@ -8,11 +8,18 @@ import numpy as np
 from jaxshape import arrays, checks
 from jaxshape.arrays import Data, Numbers, offers, on_host, where
 from jaxshape.kernels.xla.precision import dot
-from jaxshape.learning.models.solving.matrices import DenseMatrix, Matrix, SparseMatrix
+from jaxshape.learning.models.solving.matrices import (
+    SPARSE_ENTRY_COST,
+    DenseMatrix,
+    Matrix,
+    SparseMatrix,
+)
 from jaxshape.padding import shared_size
 
 # Columns whose mean squares lie within this ratio gain less from a metric than its prox costs.
 EVEN_SCALES = 1e4
+# A smaller dense X fits in the cache, where its products are fast, zeros and all.
+LEAST_THINNED = 2**18
 
 
 def read_design(X: Data, shape: tuple[int, ...]) -> Numbers | SparseMatrix:
@@ -53,6 +60,16 @@ def _read_sparse(X: Data, size: int) -> SparseMatrix:
     return SparseMatrix(rows, columns, entries, (int(X.shape[0]), size))
 
 
+def thinned(X: Numbers | SparseMatrix) -> Numbers | SparseMatrix:
+    """A large concrete X as a sparse matrix, if it is mostly zeros, as dummy columns are."""
+    if isinstance(X, SparseMatrix) or X.size < LEAST_THINNED:
+        return X
+    if 2 * SPARSE_ENTRY_COST * np.count_nonzero(X) > X.size:
+        return X
+    rows, columns = (places.astype(np.int32) for places in np.nonzero(X))
+    return SparseMatrix(rows, columns, X[rows, columns], X.shape, was_dense=True)
+
+
 def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Numbers | None:
     """The mean square of each column, which makes steps indifferent to the columns' units."""
     if not isinstance(X, SparseMatrix):
@@ -85,4 +102,4 @@ def as_matrix(X: Numbers | SparseMatrix, height: int, width: int) -> Matrix:
         return DenseMatrix(padded(X.T, (width, height)))
     count = shared_side(X.entries.size)
     rows, columns, entries = (padded(part, (count,)) for part in (X.rows, X.columns, X.entries))
-    return SparseMatrix(rows, columns, entries, (height, width))
+    return SparseMatrix(rows, columns, entries, (height, width), X.was_dense)

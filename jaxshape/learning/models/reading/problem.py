@@ -90,6 +90,7 @@ def read_problem(
         if arrays.is_concrete((F, X, y, options, others)):
             context.enter_context(eagerly(float64=jax.default_backend() == "cpu"))
             exact, height = jax.dtypes.canonicalize_dtype(np.float64), design.shared_side(rows)
+            X = design.thinned(X)
             G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
         weights = targets.row_weights(options.sample_weight, y, loss, exact)
         X, X_centre = centred(X, dtype, exact, has_intercept)

@@ -20,7 +20,7 @@ def feature_shape(F: SetFunction, X: Data, y: Data, loss: Loss) -> tuple[int, ..
     if not task_shape(y):
         return F.shape
     (rows, tasks), given = _shape(y), _shape(X)
-    if not loss.fits_several_tasks:
+    if not loss.is_quadratic:
         raise ValueError(
             f"y has shape {(rows, tasks)}, but this loss takes one column. Only the squared "
             "loss fits several tasks together. Fit each column of y in turn."

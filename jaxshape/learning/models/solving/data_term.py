@@ -11,6 +11,10 @@ from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.losses.base import Loss
 from jaxshape.learning.models.solving.matrices import Matrix
 
+# Smaller problems take less time than the further programs would take to compile. Beyond that many
+# columns, a factorisation takes longer than the products that it saves.
+TALL_RATIO, LEAST_TALL_COST, MAX_TALL_SIDE = 3, 2**16, 4096
+
 
 class Expansion(NamedTuple):
     """The loss around one w, to second order. Its Hessian is AᵀA, where A is X whitened."""
@@ -42,6 +46,12 @@ class DataTerm:
     def tasks(self) -> int:
         return self.y.shape[0]
 
+    @property
+    def is_tall(self) -> bool:
+        """Whether a p × p matrix makes products so much cheaper that it repays building it."""
+        cost, features = self.X.product_cost, self.X.shape[1]
+        return cost >= max(TALL_RATIO * features**2, LEAST_TALL_COST) and features <= MAX_TALL_SIDE
+
     def scores(self, w: Array) -> Array:
         """XW, without the intercept."""
         return self.X.times(w.reshape(-1, self.tasks))
@@ -49,6 +59,10 @@ class DataTerm:
     def gradient(self, slopes: Array) -> Array:
         """The transpose of `scores`."""
         return self.X.transposed_times(slopes).reshape(-1)
+
+    def row_losses(self, scores: Array, weights: Array) -> Array:
+        """The terms of `mean_loss`, for each row."""
+        return weights * self.loss.value(_counted(scores, weights), self.y).sum(axis=0)
 
     def mean_loss(self, scores: Array, weights: Array) -> Array:
         return dot(self.loss.value(_counted(scores, weights), self.y), weights).sum()
@@ -58,12 +72,16 @@ class DataTerm:
         slopes, curvatures = self.loss.derivatives(scores, self.y)
         return self.weights[None] * slopes, self.weights[None] * curvatures
 
-    def expand(self, w: Array) -> Expansion:
+    def with_intercept(self, w: Array) -> tuple[Array, Array]:
+        """The scores with the best intercept, and that intercept."""
         scores, intercept = self.scores(w), jnp.zeros(self.tasks, w.dtype)
         if self.has_intercept:
             best = jax.vmap(self.loss.best_intercept, (0, 0, None))
             intercept = best(_counted(scores, self.weights), self.y, self.weights)
-        scores += intercept[:, None]
+        return scores + intercept[:, None], intercept
+
+    def expand(self, w: Array) -> Expansion:
+        scores, intercept = self.with_intercept(w)
         slopes, curvatures = self.derivatives(_counted(scores, self.weights))
         loss, gradient = self.mean_loss(scores, self.weights), self.gradient(slopes)
         return Expansion(scores, intercept, loss, gradient, slopes, jnp.sqrt(curvatures))

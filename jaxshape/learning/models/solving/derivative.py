@@ -9,11 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 
+from jaxshape import arrays
+from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.solving.block_system import BlockSystem
 from jaxshape.learning.models.solving.data_term import DataTerm
-from jaxshape.learning.models.solving.newton import newton
 from jaxshape.learning.models.solving.problem import RegressionProblem, Separation, Solution, Start
+from jaxshape.learning.models.solving.tall import tall_fit
+from jaxshape.learning.models.solving.warm_up import warmed_newton
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import free_blocks, instantiated, prox_tangent
 from jaxshape.proximal.problem import Problem
@@ -24,14 +28,25 @@ MAX_LINEAR_STEPS = 10_000
 Arguments = tuple[RegressionProblem, Separation, Start]
 
 
+def fit(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
+    """The minimum, with derivatives of w and the intercept. They are NaN where it stopped short."""
+    if arrays.is_concrete((problem, separation, start)):
+        with eagerly():
+            return _solve(problem, separation, start)
+    return _traced_fit(problem, separation, start)
+
+
+def _solve(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
+    return (tall_fit if problem.data.is_tall else warmed_newton)(problem, separation, start)
+
+
+_fit = jax.custom_jvp(one_at_a_time(_solve))
+
+
 @jax.jit
 @with_auto_axes
-def fit(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
-    """`newton`, with derivatives of w and the intercept. They are NaN where it stopped short."""
+def _traced_fit(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
     return _fit(problem, separation, start)
-
-
-_fit = jax.custom_jvp(newton)
 
 
 def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solution]:

@@ -10,15 +10,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.arrays import Numbers
+from jaxshape.kernels.sequences.sparse_gram import sparse_gram
 from jaxshape.kernels.xla.precision import dot
+
+# A sparse entry takes about as long as this many dense ones.
+SPARSE_ENTRY_COST = 4
 
 
 class DenseMatrix(NamedTuple):
     columns: Array  # Xᵀ, so that summing columns reads memory in order
 
     @property
+    def was_dense(self) -> bool:
+        return True
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.columns.shape[1], self.columns.shape[0]
+
+    @property
+    def product_cost(self) -> int:
+        return self.columns.size
+
+    def gram(self, weights: Array) -> Array:
+        """Xᵀ·diag(weights)·X."""
+        scaled = self.columns * jnp.sqrt(weights)[None]
+        return dot(scaled, scaled.T)
 
     def times(self, W: Array) -> Array:
         return dot(W.T, self.columns)
@@ -43,14 +61,24 @@ class SparseMatrix:
     Tasks go in turn, since a batch of products would hold a copy of the entries for each.
     """
 
-    rows: Array
-    columns: Array
+    rows: Numbers
+    columns: Numbers
     entries: Array
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    # Whether the user gave it as a dense array, so that memory has room for one.
+    was_dense: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
         return self.entries.dtype
+
+    @property
+    def product_cost(self) -> int:
+        return SPARSE_ENTRY_COST * self.entries.size
+
+    def gram(self, weights: Array) -> Array:
+        entries = self.entries * jnp.sqrt(weights)[self.rows]
+        return sparse_gram(self.rows, self.columns, entries, shape=self.shape)
 
     def times(self, W: Array) -> Array:
         return lax.map(lambda w: self._add(self.shape[:1], self.rows, w[self.columns]), W.T)

@@ -12,6 +12,7 @@ problems", 2018.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,7 +20,8 @@ from jaxshape import checks
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
-from jaxshape.learning.models.solving.certificate import certify
+from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.learning.models.solving.certificate import Step, certify
 from jaxshape.learning.models.solving.data_term import Expansion
 from jaxshape.learning.models.solving.newton_round import Round, Trial, prox_method
 from jaxshape.learning.models.solving.problem import RegressionProblem, Separation, Solution, Start
@@ -39,20 +41,53 @@ SHRINKAGE = 0.1
 # A problem close by starts from this share of the last step size.
 WARM_SHARE = 0.03
 MAX_STEPS_IN_ROUND = 30
+# A step's own rounding grows with its size. The step is too long once that is this share of the
+# residual, while the move of w explains less than that share.
+ROUNDING_SHARE, DRIFT_SHARE = 0.1, 0.3
 # A residual below this share of the least so far is progress, which rounding alone seldom fakes.
 PROGRESS = 0.7
 # Rounds without progress, after which rounding has the last word.
 PATIENCE = 15
 
 
-class _Iterate(NamedTuple):
+class Iterate(NamedTuple):
     w: Array
     local: Expansion
     objective: Array
 
+    @staticmethod
+    def at(problem: RegressionProblem, w: Array) -> "Iterate":
+        local = problem.data.expand(w)
+        return Iterate(w, local, local.loss + problem.penalty.value(w))
+
+    def first_status(
+        self, problem: RegressionProblem, separation: Separation, trace: Array
+    ) -> Array:
+        """MAX_STEPS if a solver can start here."""
+        data, one = problem.data, jnp.ones_like(trace)
+        is_valid = problem.penalty.prox_problem(self.w, one, problem.metric).is_valid()
+        is_valid &= jnp.isfinite(self.local.loss + trace + self.local.gradient.sum())
+        is_valid &= checks.are_nonnegative(data.weights)
+        is_valid &= jnp.all(data.loss.is_legal(data.y) | (data.weights[None] == 0))
+        return first_status(
+            (~is_valid, Status.INVALID_INPUT),
+            (separation.is_found, Status.DIVERGED),
+            (True, Status.MAX_STEPS),
+        )
+
+    def solution(
+        self, separation: Separation, steps: Array, status: Array, start: Start
+    ) -> Solution:
+        local, is_void = self.local, status == Status.INVALID_INPUT
+        ends = pick(
+            separation.is_found, (separation.w, separation.intercept), (self.w, local.intercept)
+        )
+        w, intercept = (jnp.where(is_void, jnp.nan, part) for part in ends)
+        return Solution(w, intercept, steps, status, local.scores, local.gradient, start)
+
 
 class _State(NamedTuple):
-    best: _Iterate
+    best: Iterate
     trial: Trial
     step_size: Array
     least_residual: Array
@@ -61,17 +96,15 @@ class _State(NamedTuple):
     status: Array
 
 
+@jax.jit
+@with_auto_axes
 @one_at_a_time
 def newton(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
     """The minimum or, if `separation` is found, its direction with the status DIVERGED."""
     data, penalty, metric = problem.data, problem.penalty, problem.metric
     eps = jnp.finfo(start.w.dtype).eps
 
-    def evaluate(w: Array) -> _Iterate:
-        local = data.expand(w)
-        return _Iterate(w, local, local.loss + penalty.value(w))
-
-    first = evaluate(penalty.clipped(start.w))
+    first = Iterate.at(problem, penalty.clipped(start.w))
     curvatures = data.column_curvatures(first.local.root_curvatures)
     # The Hessian repeats one block for each task.
     trace = jnp.sum(curvatures / or_ones(metric, first.w)) / data.tasks
@@ -82,10 +115,12 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         this = Round(problem, curvatures > 0, last.w, last.local, state.step_size)
         most_steps = jnp.minimum(MAX_STEPS_IN_ROUND, problem.max_steps - state.steps)
         trial, steps = this.solve(state.trial, most_steps)
-        new = evaluate(trial.lifted[: last.w.size])
+        new = Iterate.at(problem, trial.lifted[: last.w.size])
         flattening = jnp.sum(new.local.root_curvatures**2) / jnp.sum(first.local.root_curvatures**2)
         trace = first_trace * jnp.fmax(flattening, LEAST_CURVATURE)
-        found = certify(this, trial, new.local, trace)
+        step = Step(last.w, state.step_size, new.w, trial.subgradient)
+        found = certify(problem, step, new.local, trace, this.has_data)
+        found = found._replace(status=jnp.where(trial.status == 0, found.status, Status.MAX_STEPS))
         fall = last.objective - new.objective
         is_accepted = (fall >= -found.objective_rounding) | (found.status == Status.CONVERGED)
         is_accepted &= jnp.isfinite(new.objective)
@@ -93,7 +128,11 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         growth = jnp.ones_like(trace)
         for most, factor in reversed(GROWTH):
             growth = jnp.where(steps <= most, factor, growth)
-        is_too_long = ~is_accepted | found.is_step_too_long | (steps >= MAX_STEPS_IN_ROUND)
+        is_rounded = eps * state.step_size * trace * found.slope > ROUNDING_SHARE * found.residual
+        is_rounded &= (found.drift < DRIFT_SHARE * found.residual) & (
+            found.residual > found.rounding
+        )
+        is_too_long = ~is_accepted | is_rounded | (steps >= MAX_STEPS_IN_ROUND)
         step_size = state.step_size * jnp.where(is_too_long, SHRINKAGE, growth)
         has_gained = is_accepted & (found.residual < PROGRESS * state.least_residual)
         has_fallen = fall > jnp.maximum(found.objective_rounding, eps**0.5 * abs(new.objective))
@@ -117,10 +156,6 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
     def goes_on(state: _State) -> Array:
         return (state.status == Status.MAX_STEPS) & (state.steps < problem.max_steps)
 
-    is_valid = penalty.prox_problem(first.w, jnp.ones_like(trace), metric).is_valid()
-    is_valid &= jnp.isfinite(first.local.loss + trace + first.local.gradient.sum())
-    is_valid &= checks.are_nonnegative(data.weights)
-    is_valid &= jnp.all(data.loss.is_legal(data.y) | (data.weights[None] == 0))
     # Scaled down with lam, the dual of the last fit stays feasible, and keeps its blocks.
     ratio = jnp.where((penalty.lam < start.lam) & (start.lam < jnp.inf), penalty.lam / start.lam, 1)
     scales = first.local.root_curvatures
@@ -133,17 +168,8 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         least_residual=trace + jnp.inf,
         idle=zero,
         steps=zero,
-        status=first_status(
-            (~is_valid, Status.INVALID_INPUT),
-            (separation.is_found, Status.DIVERGED),
-            (True, Status.MAX_STEPS),
-        ),
+        status=first.first_status(problem, separation, trace),
     )
     state = lax.while_loop(goes_on, play_round, state)
-    w, local, _ = state.best
-    ends = pick(separation.is_found, (separation.w, separation.intercept), (w, local.intercept))
-    answer, intercept = (jnp.where(is_valid, part, jnp.nan) for part in ends)
-    following = Start(w, state.step_size * WARM_SHARE, penalty.lam)
-    return Solution(
-        answer, intercept, state.steps, state.status, local.scores, local.gradient, following
-    )
+    following = Start(state.best.w, state.step_size * WARM_SHARE, penalty.lam)
+    return state.best.solution(separation, state.steps, state.status, following)

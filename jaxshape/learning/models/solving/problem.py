@@ -24,6 +24,7 @@ class Start(NamedTuple):
     # Those of the fit that gave w, or 0 for a cold start.
     step_size: Numbers
     lam: Numbers
+    factor: Numbers = None  # for tall data, that of an earlier Hessian, or else zeros
 
 
 class RegressionProblem(NamedTuple):
@@ -42,7 +43,8 @@ class RegressionProblem(NamedTuple):
     @property
     def cold_start(self) -> Start:
         zeros = np.zeros(self.penalty.F.size, self.data.y.dtype)
-        return Start(zeros, zeros[0], zeros[0])
+        factor = np.zeros(2 * self.data.X.shape[1:], zeros.dtype) if self.data.is_tall else None
+        return Start(zeros, zeros[0], zeros[0], factor)
 
 
 class Folds(NamedTuple):
@@ -56,10 +58,10 @@ class Folds(NamedTuple):
 
 
 class Solution(NamedTuple):
-    w: Array
-    intercept: Array
-    steps: Array
-    status: Array
-    scores: Array
-    gradient: Array
+    w: Numbers
+    intercept: Numbers
+    steps: Numbers
+    status: Numbers
+    scores: Numbers
+    gradient: Numbers
     next_start: Start  # for a problem close by

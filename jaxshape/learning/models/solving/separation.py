@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape import checks
 from jaxshape.kernels.polytopes.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.solving.data_term import DataTerm
-from jaxshape.learning.models.solving.matrices import DenseMatrix
 from jaxshape.learning.models.solving.problem import RegressionProblem, Separation
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.prox import prox
@@ -37,6 +37,8 @@ SHORT_STEP = 4  # an index into STEP_LENGTHS
 TIE, CLEAR = 16, 1024
 # Columns whose sum varies by this share of their own variation, or less, nearly cancel.
 VALLEY = 1e-3
+# A tall or sparse X is tested on sums of its columns, if this many span the free directions.
+MOST_GROUPS = 16
 
 
 class _Search(NamedTuple):
@@ -52,10 +54,16 @@ class _Search(NamedTuple):
 
 def find_separation(problem: RegressionProblem) -> Separation:
     """Test the rows that have weight. Of lam and l1, only the zeros matter."""
-    if problem.data.loss.separates is not None:
-        return _find_separation(problem.data, problem.penalty)
-    zeros = problem.cold_start.w
-    return Separation(np.False_, zeros, np.zeros(problem.data.tasks, zeros.dtype))
+    data, penalty = problem.data, problem.penalty
+    if data.loss.separates is None:
+        zeros = problem.cold_start.w
+        return Separation(np.False_, zeros, np.zeros(data.tasks, zeros.dtype))
+    if data.X.was_dense and not data.is_tall:
+        return _among_all_directions(data, penalty)
+    groups, is_complete = _free_groups(data, penalty)
+    if data.X.was_dense and not checks.is_known(is_complete):
+        return _among_all_directions(data, penalty)
+    return _among_groups(data, penalty, groups, is_complete)
 
 
 @jax.jit
@@ -71,17 +79,61 @@ def runs_along_a_valley(data: DataTerm, penalty: Penalty, w: Array) -> Array:
 
 @jax.jit
 @with_auto_axes
-def _find_separation(data: DataTerm, penalty: Penalty) -> Separation:
+def _among_all_directions(data: DataTerm, penalty: Penalty) -> Separation:
     data, penalty = lax.stop_gradient((data, penalty))
-    if isinstance(data.X, DenseMatrix):
-        return _find(data, data.X.columns.T, penalty)
-    # A sparse X is tested along the constant direction alone, which needs no dense copy.
-    ones = jnp.ones(data.X.shape[1], data.y.dtype)
-    l1 = None if penalty.l1 is None else penalty.l1.max()
-    one_column = penalty._replace(F=chain(1).astype(ones.dtype), l1=l1)
-    found = _find(data, data.scores(ones).T, one_column)
-    is_found = found.is_found & _is_free(penalty.F, found.w * ones, penalty.lam)
-    return Separation(is_found, found.w * ones, found.intercept)
+    width = data.X.shape[1]
+    return _find(data, data.X.group_sums(jnp.arange(width), width).T, penalty)
+
+
+@jax.jit
+@with_auto_axes
+def _free_groups(data: DataTerm, penalty: Penalty) -> tuple[Array, Array]:
+    """Groups of coefficients, and whether their constants are all the free directions.
+
+    The group MOST_GROUPS stays at zero.
+    """
+    data, penalty = lax.stop_gradient((data, penalty))
+    d = _random_direction(penalty.F.size, penalty.lam.dtype)
+    free, opposite = lax.map(lambda d: _free_part(penalty, d), jnp.stack([d, -d]))
+    is_subspace = jnp.abs(free + opposite).max() <= CLEAR * jnp.finfo(d.dtype).eps
+    # A block without data, as in the padding, changes no score and needs no group.
+    labels = jnp.searchsorted(jnp.sort(free), free)
+    has_data = data.column_curvatures(jnp.ones_like(data.y)) > 0
+    is_used = jnp.zeros(d.size, bool).at[labels].max(has_data & (free != 0))
+    ranks = jnp.cumsum(is_used, dtype=jnp.int32)
+    groups = jnp.where(is_used[labels], ranks[labels] - 1, MOST_GROUPS)
+    return groups, is_subspace & (ranks[-1] <= MOST_GROUPS)
+
+
+@jax.jit
+@with_auto_axes
+def _among_groups(
+    data: DataTerm, penalty: Penalty, groups: Array, is_complete: Array
+) -> Separation:
+    """With one column for each group, which needs no dense copy of a sparse X.
+
+    Unless the groups are complete, this tests only the direction that moves all coefficients.
+    """
+    data, penalty = lax.stop_gradient((data, penalty))
+    groups, is_used = jnp.where(is_complete, groups, 0), data.weights[None] > 0
+    sums, squares = (X.group_sums(groups, MOST_GROUPS) for X in (data.X, data.X.squared()))
+    # The columns of a factor cancel to a constant, whose rounding must not pass for data.
+    spread = sums.max(1, where=is_used, initial=-jnp.inf) - sums.min(
+        1, where=is_used, initial=jnp.inf
+    )
+    spread = spread if data.has_intercept else jnp.abs(sums).max(axis=1)
+    rounding = TIE * jnp.finfo(sums.dtype).eps * jnp.sqrt(groups.size * squares.max(axis=1))
+    l1 = None if penalty.l1 is None else jnp.where(is_complete, 0, penalty.l1.max())
+    apart = Penalty(
+        chain(MOST_GROUPS).astype(sums.dtype), jnp.zeros_like(penalty.lam), l1, penalty.bounds
+    )
+    found = _find(data, jnp.where((spread > rounding)[:, None], sums, 0).T, apart)
+    w = jnp.append(jnp.where(spread > rounding, found.w, 0), 0)[groups]
+    return Separation(found.is_found & _is_free(penalty.F, w, penalty.lam), w, found.intercept)
+
+
+def _random_direction(size: int, dtype: np.dtype) -> Array:
+    return jnp.asarray(np.random.default_rng(0).normal(size=size).astype(dtype))
 
 
 def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
@@ -135,7 +187,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         goes_on=jnp.isfinite(A).all(),
         trials=jnp.ones((STEP_LENGTHS.size, signs.size), dtype),
         shortest=jnp.array(jnp.inf, dtype),
-        direction=jnp.asarray(np.random.default_rng(0).normal(size=F.size + 1).astype(dtype)),
+        direction=_random_direction(F.size + 1, dtype),
         rounding=jnp.zeros_like(signs),
         found=Separation(jnp.bool(False), jnp.zeros(F.size, dtype), jnp.zeros(1, dtype)),
     )

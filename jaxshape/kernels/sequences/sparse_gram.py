@@ -1,0 +1,51 @@
+"""XᵀX of a sparse X, in time proportional to the pairs of entries that share a row."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshape.kernels.xla.loops import Workspace, native, read
+from jaxshape.kernels.xla.platforms import on_accelerators
+
+
+def _by_products(rows: Array, columns: Array, entries: Array, *, shape: tuple[int, int]) -> Array:
+    def product(column: Array) -> Array:
+        own = (
+            jnp.zeros(shape[0], entries.dtype)
+            .at[rows]
+            .add(jnp.where(columns == column, entries, 0))
+        )
+        return jnp.zeros(shape[1], entries.dtype).at[columns].add(entries * own[rows])
+
+    return lax.map(product, jnp.arange(shape[1], dtype=columns.dtype))
+
+
+@on_accelerators(_by_products)
+def sparse_gram(rows: Array, columns: Array, entries: Array, *, shape: tuple[int, int]) -> Array:
+    """The entries may come in any order, and those at one place add up."""
+    half = _half_gram(rows, columns, entries, shape=shape).reshape(shape[1], shape[1])
+    return half + half.T
+
+
+@native
+def _half_gram(rows: Array, columns: Array, entries: Array, *, shape: tuple[int, int]) -> Array:
+    """Each entry meets the earlier ones of its row, which a linked list holds."""
+    work = Workspace()
+    gram = work.full(shape[1] ** 2, 0, entries.dtype)
+    latest, earlier = work.full(shape[0], -1), work.full(entries.size, -1)
+
+    def add(index: Array) -> None:
+        row, column, entry = (read(part, index) for part in (rows, columns, entries))
+        gram[column * (shape[1] + 1)] += entry * entry / 2
+
+        def meet(other: Array) -> Array:
+            gram[column * shape[1] + read(columns, other)] += entry * read(entries, other)
+            return earlier[other]
+
+        # Zeros stay out of the lists, since padding puts many of them in one row.
+        previous = latest[row]
+        work.while_loop(lambda other: other >= 0, meet, jnp.where(entry == 0, -1, previous))
+        earlier[index] = previous
+        latest[row] = jnp.where(entry == 0, previous, index)
+
+    work.each(0, entries.size, add)
+    return gram.array

@@ -1,0 +1,1 @@
+"""The exact path of the squared loss, followed from knot to knot."""
