@@ -55,8 +55,8 @@ def _lars(X: np.ndarray, y: np.ndarray, lams: np.ndarray | None) -> tuple[np.nda
     return lams, *restored(np.stack([np.interp(-lams, -knots, row) for row in jumps]))
 
 
-def beside_lars(work: str, X: np.ndarray, y: np.ndarray) -> Row:
-    """Five folds and all rows, for both."""
+def beside_lars(work: str, X: np.ndarray, y: np.ndarray, lams: np.ndarray | None = None) -> Row:
+    """Five folds and all rows, for both. Without `lams`, our grid goes on while the loss falls."""
     F, folds = js.chain(X.shape[1]), list(KFold(5, shuffle=True, random_state=0).split(X))
 
     def by_lars() -> tuple[float, np.ndarray]:
@@ -75,7 +75,9 @@ def beside_lars(work: str, X: np.ndarray, y: np.ndarray) -> Row:
             f"lam {lam / theirs[0]:.3g}× theirs; there, objective {mine / other - 1:+.0e} of theirs"
         )
 
-    return compare(work, lambda: js.regress(F, X, y, folds=folds), "lars_path", by_lars, describe)
+    return compare(
+        work, lambda: js.regress(F, X, y, folds=folds, lams=lams), "lars_path", by_lars, describe
+    )
 
 
 def _objective(X: np.ndarray, y: np.ndarray, w: ArrayLike, lam: float) -> float:
@@ -88,6 +90,7 @@ def spectra() -> Iterator[Row]:
     row = beside_lars("regress with cross-validation", X, y)
     yield row
     yield Row("the same, first call", row.baseline, row.ours + row.compiling, row.theirs)
+    yield beside_lars("the same, on the peer's 33 values of lam", X, y, _lars(X, y, None)[0])
     for lam in 10.0, 1.0, 0.1, 0.01:
 
         def describe(ours: ArrayLike, theirs: ArrayLike, lam: float = lam) -> str:
