@@ -83,7 +83,8 @@ def test_the_knots_of_a_chain_are_those_of_lars(shape, rng):
     knots, _, jumps = lars_path(A, b, method="lasso", max_iter=10**4)
     path, count = js.regress_path(js.chain(shape[1]), X, y, "knots"), np.sum(knots > 1e-6)
     assert np.sum(path.lams > 1e-6) == count
-    assert_allclose(path.lams[:count], knots[:count], rtol=1e-8)
+    # LARS subtracts its way down, so its last knots carry the rounding of its first.
+    assert_allclose(path.lams[:count], knots[:count], rtol=1e-8, atol=1e-14 * knots[0])
     assert_allclose(np.diff(path.coefficients[:count]), jumps.T[:count], rtol=0, atol=1e-8)
 
 
