@@ -269,7 +269,8 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         )
         # Only an exact step may end the run. A rough one that would is taken again.
         is_void = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
-        return pick(is_void, state._replace(slack=jnp.zeros_like(slack)), moved_on)
+        again = state._replace(slack=jnp.zeros_like(slack), prox_state=trial.prox_state)
+        return pick(is_void, again, moved_on)
 
     first = evaluate(objective.penalty.clipped(start))
     one, zero = jnp.ones((), start.dtype), jnp.int32(0)

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshape.arrays import PyTree
+from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.rough_prox import rough_prox
 from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.dedicated import Dedicated
@@ -16,6 +17,8 @@ from jaxshape.status import Limits, Status
 
 
 class _State(NamedTuple):
+    edges: Edges  # of F, which like the layout would take several sweeps to find at each step
+    layout: Array | None
     unit_flow: Array  # the flow over lam, which changes little with the length of a step
     slack: Array
     is_rough: Array
@@ -26,15 +29,16 @@ class WarmFlow(Dedicated):
         if state is None:
             return super().solve(problem, limits, state)
         assert problem.sample_weight is None
-        F, z, lam = as_network(problem.F), problem.weighted_z, problem.lam
-        edges, flow = F.edges().scaled(lam), lam * state.unit_flow
-        w, flow, is_rough = rough_prox(edges, z, F.useful_layout(), flow, state.slack)
-        state = _State(flow / lam, state.slack, is_rough)
+        z, lam = problem.weighted_z, problem.lam
+        edges, flow = state.edges.scaled(lam), lam * state.unit_flow
+        w, flow, is_rough = rough_prox(edges, z, state.layout, flow, state.slack)
+        state = state._replace(unit_flow=flow / lam, is_rough=is_rough)
         return Solved(w, z - w, jnp.int32(1), jnp.int32(Status.CONVERGED), state)
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
-        flow = jnp.zeros(as_network(F).edges().tail.size, dtype)
-        return _State(flow, jnp.zeros((), dtype), jnp.bool(False))
+        edges, layout = as_network(F).edges(), as_network(F).useful_layout()
+        flow = jnp.zeros(edges.tail.size, dtype)
+        return _State(edges, layout, flow, jnp.zeros((), dtype), jnp.bool(False))
 
     def with_slack(self, state: PyTree, slack: Array) -> PyTree:
         return state._replace(slack=slack, is_rough=jnp.bool(False))
