@@ -119,3 +119,12 @@ def colour() -> Iterator[Row]:
     for name, theirs in baselines.items():
         work = "astronaut, 256², choosing lam"
         yield compare(work, lambda: js.denoise(F, z, channel_axis=-1).signal, name, theirs, psnrs)
+    small, G = z[::2, ::2], js.grid((128, 128))
+    is_seen = np.random.default_rng(1).random((*G.shape, 1)) > 0.1
+    yield compare(
+        "astronaut, 128², lam = 0.1, a tenth of the pixels missing",
+        lambda: js.denoise(G, np.where(is_seen, small, np.nan), 0.1, channel_axis=-1).signal,
+        "none missing",
+        lambda: js.denoise(G, small, 0.1, channel_axis=-1).signal,
+        None,
+    )

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, group_flow
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, group_flow
 from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
@@ -70,17 +70,17 @@ def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def differentiable_group_flow(problem: GroupProblem, limits: Limits, is_chain: bool) -> GroupSolved:
+def differentiable_group_flow(problem: GroupProblem, limits: Limits, layout: Layout) -> GroupSolved:
     """`group_flow`, with derivatives of w. They are NaN where the solver failed."""
-    return group_flow(problem, limits, is_chain=is_chain)
+    return group_flow(problem, limits, layout=layout)
 
 
 @differentiable_group_flow.defjvp
 def _group_flow_jvp(
-    is_chain: bool, primals: tuple[GroupProblem, Limits], tangents: tuple[GroupProblem, Limits]
+    layout: Layout, primals: tuple[GroupProblem, Limits], tangents: tuple[GroupProblem, Limits]
 ) -> tuple[GroupSolved, GroupSolved]:
     (problem, limits), (d_problem, _) = primals, tangents
-    solved = differentiable_group_flow(problem, limits, is_chain)
+    solved = differentiable_group_flow(problem, limits, layout)
     tangent = with_auto_axes(_tangent, recompute=True)
     change = tangent(problem, d_problem, solved.w, solved.labels)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)

@@ -1,6 +1,7 @@
 """The prox of a cut with a vector at each element."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,14 @@ from jaxshape import checks
 from jaxshape.arrays import Data, Numbers, broadcast_to
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.group_derivative import differentiable_group_flow
 from jaxshape.proximal.problem import checked_weights, require_finite_readings
 from jaxshape.proximal.prox import checked_limits, solve_prox
 from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
 from jaxshape.set_functions.families.chain import Chain
+from jaxshape.set_functions.families.grid import Grid
 from jaxshape.set_functions.network import Graph, NetworkFunction, as_network
 from jaxshape.status import Limits, Status
 
@@ -195,11 +197,17 @@ def group_problem(
     return GroupProblem(Edges(tail, head, capacity, capacity), z, weight, threshold), is_valid
 
 
+def _layout(F: SetFunction) -> Layout:
+    axes = F.shape if isinstance(F, Grid) else ()
+    strides = (math.prod(axes[axis + 1 :]) for axis, length in enumerate(axes) if length > 1)
+    return Layout(isinstance(F, Chain), tuple(strides))
+
+
 def solve_rows(
     F: SetFunction, problem: GroupProblem, is_valid: Array, limits: Limits
 ) -> GroupSolved:
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
-    solved = differentiable_group_flow(problem, limits, isinstance(F, Chain))
+    solved = differentiable_group_flow(problem, limits, _layout(F))
     # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
     is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
     w = jnp.where(

@@ -203,3 +203,12 @@ def test_a_chain_with_long_blocks_takes_few_steps(dtype, rng):
         assert found.steps <= 1000
         assert np.linalg.norm(flow, axis=1).max() <= 1 + tolerance
         assert_allclose(flow[is_jump], jumps[is_jump] / heights[is_jump], rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("shape", [(4, 6), pytest.param((2, 1, 3, 4), marks=SLOW)])
+def test_a_grid_with_missing_entries_matches_a_conic_solver(shape, rng):
+    F, z, m = js.grid(shape), data(rng), WEIGHTS["missing entries"](rng)
+    pairs = np.stack(F.edges()[:2], axis=1)
+    w = js.group_prox(F, z.reshape(*shape, -1), 0.7, sample_weight=m.reshape(*shape, -1))
+    truth, _ = reference.group_prox(pairs, np.full(len(pairs), 0.7), z, m)
+    assert_allclose(w.reshape(z.shape)[m > 0], truth[m > 0], rtol=0, atol=1e-5)

@@ -4,7 +4,8 @@ The dual is a flow of vectors, which takes the steps of `group_steps.py`. Nodes 
 are not full share their mean, and the duality gap is that of this tied answer.
 
 Those steps need a squared loss with positive weights. At a missing reading, or an outlier under
-Huber's loss, each round of steps uses a quadratic that touches the loss from above.
+Huber's loss, each round of steps uses a quadratic that touches the loss from above. The points at
+which they touch have momentum too, since such a reading often slides along a nearly level valley.
 
 On a chain, an interior-point method finds the flow first, and these steps only confirm it.
 """
@@ -17,7 +18,14 @@ from jax import Array, lax
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.group_steps import Iterate, Quadratic, dual_round, lengths, within_balls
+from jaxshape.kernels.flows.group_steps import (
+    MOMENTUM_DELAY,
+    Iterate,
+    Quadratic,
+    dual_round,
+    lengths,
+    within_balls,
+)
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
@@ -51,10 +59,19 @@ MAX_STALL_ROUNDINGS = 1000
 # If closing all such jumps costs too much, the distance shrinks by this factor, for so many tries.
 TIE_SHRINKAGE, TIE_TRIES = 8, 4
 
+# On a grid each channel has steps of its own to compile, which only a few channels repay.
+MAX_SHIFTED_CHANNELS = 4
 # The interior-point method's work grows with the cube of the number of channels.
 MAX_CHAIN_CHANNELS = 32
 # Its curvatures are at least eps to this power, so that missing readings leave its system regular.
 MIN_CURVATURE_POWER = 0.75
+
+
+class Layout(NamedTuple):
+    """What is known of the graph while tracing."""
+
+    is_chain: bool
+    strides: tuple[int, ...]  # of a grid's axes
 
 
 class GroupProblem(NamedTuple):
@@ -92,17 +109,30 @@ class _Attempt(NamedTuple):
     tied: _Tied
 
 
+class _Drift(NamedTuple):
+    """The momentum of the points at which the quadratics touch the loss (Güler, 1992)."""
+
+    ahead: Array  # where the next ones touch it
+    age: Array  # for each node, the rounds since it last turned back
+
+    def followed(self, last: Array, w: Array) -> "_Drift":
+        has_turned = jnp.sum((w - self.ahead) * (w - last), axis=1, keepdims=True) <= 0
+        age = jnp.where(has_turned, 0, self.age + 1)
+        return _Drift(w + age / (age + MOMENTUM_DELAY) * (w - last), age)
+
+
 class _State(NamedTuple):
     steps: Array
     iterate: Iterate
     loss: Quadratic
     tied: _Tied
+    drift: _Drift
     halved_gap: Array  # the gap when it last halved
     halved_at: Array  # the step at which it did
 
 
 @in_turn_on_cpu
-def group_flow(problem: GroupProblem, limits: Limits, *, is_chain: bool) -> GroupSolved:
+def group_flow(problem: GroupProblem, limits: Limits, *, layout: Layout) -> GroupSolved:
     """Run until the gap is `limits.tol` times the objective."""
     edges, z, weight, threshold = problem
     edges = edges.within(len(z))
@@ -122,8 +152,11 @@ def group_flow(problem: GroupProblem, limits: Limits, *, is_chain: bool) -> Grou
         weight / mean_weight,
         None if threshold is None else threshold / flow_unit,
     )
-    has_start = is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS
-    found = _solve(unit, limits, *(_chain_start if has_start else _cold_start)(unit, limits.tol))
+    has_start = layout.is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS
+    strides = layout.strides if z.shape[1] <= MAX_SHIFTED_CHANNELS else ()
+    found = _solve(
+        unit, limits, strides, *(_chain_start if has_start else _cold_start)(unit, limits.tol)
+    )
     w = (mean + spread * found.w)[first_members(found.labels)]
     return found._replace(w=w, gap=found.gap * flow_unit * spread)
 
@@ -146,7 +179,9 @@ def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
     return w, within_balls(flow, problem.edges.forward)
 
 
-def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> GroupSolved:
+def _solve(
+    problem: GroupProblem, limits: Limits, strides: tuple[int, ...], w: Array, flow: Array
+) -> GroupSolved:
     edges, z = problem.edges, problem.z
     size, eps = len(z), jnp.finfo(z.dtype).eps
 
@@ -162,8 +197,8 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
         return (gap <= limits.tol * objective) | is_rounding
 
     def run_round(state: _State) -> _State:
-        loss = _majorant(problem, state.tied.w)
-        iterate = dual_round(edges, loss, state.iterate, ROUND)
+        loss = _majorant(problem, state.drift.ahead)
+        iterate = dual_round(edges, loss, state.iterate, ROUND, strides)
         tied, steps = _tie(problem, loss, iterate.flow, 0), state.steps + ROUND
         has_halved = tied.gap < state.halved_gap / 2
         return _State(
@@ -171,6 +206,7 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
             iterate=iterate,
             loss=loss,
             tied=tied,
+            drift=state.drift.followed(state.tied.w, tied.w),
             halved_gap=jnp.where(has_halved, tied.gap, state.halved_gap),
             halved_at=jnp.where(has_halved, steps, state.halved_at),
         )
@@ -185,6 +221,7 @@ def _solve(problem: GroupProblem, limits: Limits, w: Array, flow: Array) -> Grou
         Iterate(flow, flow, zero),
         Quadratic(jnp.ones_like(z), z),
         untied,
+        _Drift(w, jnp.zeros((size, 1), z.dtype)),
         unknown,
         no_steps,
     )

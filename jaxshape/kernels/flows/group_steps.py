@@ -5,6 +5,7 @@ The flow is the dual of ½ Σ weight·(w − centre)² + Σ capacityₑ·‖wᵢ
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +13,8 @@ from jaxshape.kernels.flows.edges import Edges
 
 # Step k after a restart has the momentum k / (k + 3), the classical schedule of Nesterov's method.
 MOMENTUM_DELAY = 3
+
+_Bands = list[list[Array]]  # by stride, and then by channel
 
 
 class Quadratic(NamedTuple):
@@ -39,19 +42,96 @@ def within_balls(flow: Array, capacity: Array) -> Array:
     return flow * jnp.where(length > capacity, capacity / length, 1)[:, None]
 
 
-def dual_round(edges: Edges, loss: Quadratic, iterate: Iterate, steps: int) -> Iterate:
-    """So many steps, and a restart if they end uphill (O'Donoghue and Candès, 2015)."""
+def dual_round(
+    edges: Edges, loss: Quadratic, iterate: Iterate, steps: int, strides: tuple[int, ...]
+) -> Iterate:
+    """So many steps, and a restart if they end uphill (O'Donoghue and Candès, 2015).
+
+    If there are `strides`, each edge leads one of them onward, as on a grid, and none is repeated.
+    """
     # Gershgorin's bound on the dual's curvature, edge by edge.
     degree = edges.at_both_ends(edges.is_live.astype(loss.centre.dtype), len(loss.centre))
     curvature = degree / loss.weight.min(axis=1)
-    rate = jnp.where(edges.is_live, 1 / (curvature[edges.tail] + curvature[edges.head]), 0)[:, None]
-
-    def step(_: Array, iterate: Iterate) -> Iterate:
-        flow, previous, age = iterate
-        ahead = flow + age / (age + MOMENTUM_DELAY) * (flow - previous)
-        moved = ahead + rate * edges.drops(loss.minimiser(edges, ahead))
-        return Iterate(within_balls(moved, edges.forward), flow, age + 1)
-
-    flow, previous, age = lax.fori_loop(0, steps, step, iterate, unroll=2)
+    rate = jnp.where(edges.is_live, 1 / (curvature[edges.tail] + curvature[edges.head]), 0)
+    if strides:
+        flow, previous, age = _steps_by_shifts(edges, loss, rate, iterate, steps, strides)
+    else:
+        flow, previous, age = _steps_by_edges(edges, loss, rate, iterate, steps)
     is_uphill = jnp.sum((flow - previous) * edges.drops(loss.minimiser(edges, flow))) < 0
     return Iterate(flow, previous, jnp.where(is_uphill, 0, age))
+
+
+def _ahead(iterate: Iterate) -> Array:
+    flow, previous, age = iterate
+    return flow + age / (age + MOMENTUM_DELAY) * (flow - previous)
+
+
+def _steps_by_edges(
+    edges: Edges, loss: Quadratic, rate: Array, iterate: Iterate, steps: int
+) -> Iterate:
+    def step(_: Array, iterate: Iterate) -> Iterate:
+        ahead = _ahead(iterate)
+        moved = ahead + rate[:, None] * edges.drops(loss.minimiser(edges, ahead))
+        return Iterate(within_balls(moved, edges.forward), iterate.flow, iterate.age + 1)
+
+    return lax.fori_loop(0, steps, step, iterate, unroll=2)
+
+
+def _steps_by_shifts(
+    edges: Edges,
+    loss: Quadratic,
+    rate: Array,
+    iterate: Iterate,
+    steps: int,
+    strides: tuple[int, ...],
+) -> Iterate:
+    """The same steps with no gather or scatter, on an array for each stride and channel.
+
+    Each array holds an edge at its tail, with a margin of zeros on both sides.
+    """
+    (size, channels), margin = loss.centre.shape, max(strides)
+    band = sum(jnp.where(edges.head - edges.tail == s, b, 0) for b, s in enumerate(strides))
+    slot, width = edges.tail + margin, size + 2 * margin
+
+    def banded(values: Array) -> Array:
+        return jnp.zeros((len(strides), width), values.dtype).at[band, slot].set(values)
+
+    def shifted(values: Array, by: int) -> Array:
+        return values[..., margin + by : margin + by + size]
+
+    def with_margins(values: Array) -> Array:
+        return jnp.pad(values, margin)
+
+    rates, capacities = shifted(banded(rate), 0), shifted(banded(edges.forward), 0)
+    centre, softness = loss.centre.T, jnp.broadcast_to(1 / loss.weight, loss.centre.shape).T
+
+    def step(_: Array, state: tuple[_Bands, _Bands, Array]) -> tuple[_Bands, _Bands, Array]:
+        flows, previous, age = state
+        ahead = jax.tree.map(lambda now, last: _ahead(Iterate(now, last, age)), flows, previous)
+        w = []
+        for c in range(channels):
+            terms = (
+                shifted(a[c], 0) - shifted(a[c], -s) for a, s in zip(ahead, strides, strict=True)
+            )
+            w.append(with_margins(centre[c] - softness[c] * sum(terms)))
+        onward = []
+        for b, stride in enumerate(strides):
+            moved = [
+                shifted(a, 0) + rates[b] * (shifted(v, 0) - shifted(v, stride))
+                for a, v in zip(ahead[b], w, strict=True)
+            ]
+            length = jnp.sqrt(sum(part * part for part in moved))
+            scale = jnp.where(length > capacities[b], capacities[b] / length, 1)
+            onward.append([with_margins(scale * part) for part in moved])
+        return onward, flows, age + 1
+
+    def split(flow: Array) -> _Bands:
+        columns = [banded(column) for column in flow.T]
+        return [[column[b] for column in columns] for b in range(len(strides))]
+
+    def joined(flows: _Bands) -> Array:
+        return jnp.stack([jnp.stack(bands)[band, slot] for bands in zip(*flows, strict=True)], 1)
+
+    start = split(iterate.flow), split(iterate.previous), iterate.age
+    flows, previous, age = lax.fori_loop(0, steps, step, start, unroll=2)
+    return Iterate(joined(flows), joined(previous), age)
