@@ -18,6 +18,7 @@ LAYERS = [
     "meshes",
     "arrays",
     "status",
+    "printing",
     "checks",
     "padding",
     "kernels.xla",

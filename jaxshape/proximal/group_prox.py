@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.arrays import Data, Numbers, broadcast_to
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
@@ -51,6 +51,10 @@ class GroupProxSolution(NamedTuple):
     gap: Array
     steps: Array
     status: Array
+
+    @printing.summary(status=0)
+    def __repr__(self) -> str:
+        return printing.blocks(self.labels)
 
     @property
     def converged(self) -> Array:

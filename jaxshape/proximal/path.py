@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
+from jaxshape import arrays, checks, printing
 from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.sequences.runs import number_runs
 from jaxshape.kernels.sequences.sort import unsort
@@ -46,6 +46,10 @@ class Path:
     knots: Array
     _lineup: MergeOrder  # Pickles hold the names of these two fields.
     _times: Array  # when each gap of that sequence closes
+
+    @printing.summary(knots=1)
+    def __repr__(self) -> str:
+        return f"blocks merge at {printing.lam_range(self.knots)}"
 
     def at(self, lam: ArrayLike) -> Array:
         """The prox at one lam, in O(p)."""

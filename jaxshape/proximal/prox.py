@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.kernels.xla.rounding import inner_bounds
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.meshes import split_like
@@ -50,6 +50,10 @@ class ProxSolution(NamedTuple):
     gap: Array
     steps: Array
     status: Array
+
+    @printing.summary(status=0)
+    def __repr__(self) -> str:
+        return printing.distinct(self.w, "element")
 
     @property
     def converged(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.kernels.flows.posets import covering_arcs
 from jaxshape.kernels.polytopes import dependence
 from jaxshape.kernels.sequences.sort import descending_order
@@ -38,6 +38,10 @@ class Lattice(NamedTuple):
     labels: np.ndarray
     edges: np.ndarray
 
+    @printing.summary(edges=2)
+    def __repr__(self) -> str:
+        return printing.blocks(self.labels)
+
 
 class Candidate(NamedTuple):
     """The result of `lattice_candidate`.
@@ -57,6 +61,9 @@ class Candidate(NamedTuple):
     w: Array
     dual: Array
     is_optimal: Array
+
+    def __repr__(self) -> str:
+        return printing.outline(self)
 
 
 def lattice(F: SetFunction, w: ArrayLike) -> Lattice:

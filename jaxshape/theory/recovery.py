@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.set_functions.balance import require_balanced
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.set_functions.lovasz import greedy
@@ -38,6 +38,9 @@ class RecoveryConditions(NamedTuple):
     nu: float
     lam_limit: float
     sizes: np.ndarray
+
+    def __repr__(self) -> str:
+        return printing.outline(self)
 
 
 def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.proximal.problem import Problem, checked_l1
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, flat_vector
@@ -42,6 +42,9 @@ class RecoveryProbability(NamedTuple):
     low: Array
     high: Array
     successes: Array
+
+    def __repr__(self) -> str:
+        return printing.outline(self)
 
 
 def recovery_probability(

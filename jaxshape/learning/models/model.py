@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.arrays import column_names
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.learning.losses import labels
@@ -58,6 +58,11 @@ class Regression:
     _link: str | None = dataclasses.field(default=None, repr=False)
     # Whether the last axis of w, and the only one of the intercept, runs over tasks.
     _has_tasks: bool = dataclasses.field(default=False, repr=False)
+
+    @printing.summary(status=0)
+    def __repr__(self) -> str:
+        chosen = ", with lam chosen by cross-validation" * (self.cv is not None)
+        return printing.distinct(self.w) + chosen
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of format 2 have this flag in place of the link.

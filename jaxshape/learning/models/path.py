@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
+from jaxshape import arrays, checks, printing
 from jaxshape.arrays import Numbers, on_device, on_host, where
 from jaxshape.learning import driver
 from jaxshape.learning.models.choosing import lam_grid
@@ -47,6 +47,10 @@ class RegressionPath(NamedTuple):
     coefficients: Array
     intercepts: Array
     converged: Array
+
+    @printing.summary(lams=1)
+    def __repr__(self) -> str:
+        return printing.lam_range(self.lams)
 
 
 class KnotPath(RegressionPath):

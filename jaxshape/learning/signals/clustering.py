@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.learning.signals.clusters.certificate import certified
 from jaxshape.learning.signals.clusters.choice import (
@@ -54,6 +54,12 @@ class Clustering(NamedTuple):
     means: np.ndarray
     edges: np.ndarray
     weights: np.ndarray
+
+    @printing.summary(labels=1)
+    def __repr__(self) -> str:
+        sizes = np.sort(np.bincount(self.labels))[::-1]
+        largest = ", ".join(f"{size:,}" for size in sizes[:10]) + ", …" * (len(sizes) > 10)
+        return f"{printing.counted(len(sizes), 'cluster')} of {largest} points"
 
 
 def convex_clustering(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
+from jaxshape import arrays, checks, printing
 from jaxshape.learning.signals import fitters
 from jaxshape.learning.signals.concave import adapt, require_reweightable
 from jaxshape.learning.signals.noise import Noise, estimate_noise
@@ -49,6 +49,13 @@ class Denoised(NamedTuple):
     lam: Array
     sigma: Array | None
     outliers: Array
+
+    @printing.summary(lam=0)
+    def __repr__(self) -> str:
+        if np.isnan(self.signal).all():
+            return "all NaN. Call denoise outside jit and vmap, for an error that names the cause"
+        outliers = printing.counted(np.count_nonzero(self.outliers), "outlier")
+        return f"{printing.blocks(self.labels, 'reading')}, {outliers}"
 
 
 def denoise(

@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxshape import checks
+from jaxshape import checks, printing
 from jaxshape.kernels.xla.tracing import traced
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
@@ -42,6 +42,10 @@ class Fit(NamedTuple):
     steps: Array
     status: Array
     history: Array | None = None
+
+    @printing.summary(status=0)
+    def __repr__(self) -> str:
+        return printing.distinct(self.w)
 
     @property
     def converged(self) -> Array:

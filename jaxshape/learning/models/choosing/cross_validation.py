@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxshape import printing
 from jaxshape.arrays import Numbers, on_host, where
 from jaxshape.learning import driver
 from jaxshape.learning.models.choosing import lam_grid
@@ -59,6 +60,11 @@ class CrossValidation(NamedTuple):
     scores: Array
     coefficients: Array
     converged: Array
+
+    @printing.summary(lams=1)
+    def __repr__(self) -> str:
+        best = np.asarray(self.lams)[np.nanargmin(np.asarray(self.scores))]
+        return f"{printing.lam_range(self.lams)}, with the least held-out loss at {best:.3g}"
 
 
 def cross_validate(
