@@ -10,7 +10,7 @@ import jax
 from experiments.benchmarks import harness
 
 GROUPS = {
-    "latency": "latency",
+    "jobs": "jobs",
     "chain": "sequences",
     "cardinality": "sequences",
     "camera": "graphs",
@@ -23,17 +23,17 @@ GROUPS = {
     "clustering": "vectors",
     "cluster_quality": "vectors",
     "colour": "vectors",
-    "searches": "searches",
+    "searches": "sequences",
     "generic": "generic",
     "weighted": "training",
     "training": "training",
-    "simulation": "simulation",
     "maps": "simulation",
-    "regression": "regression",
+    "regression": "training",
     "spectra": "spectra",
     "tables": "tables",
-    "limits": "limits",
+    "limits": "generic",
 }
+OLD_NAMES = {"latency": "jobs", "simulation": "maps"}
 
 
 def print_group(group: str) -> None:
@@ -46,7 +46,7 @@ def print_group(group: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
-    groups = parser.parse_args().groups or list(GROUPS)
+    groups = [OLD_NAMES.get(name, name) for name in parser.parse_args().groups] or list(GROUPS)
     for group in set(groups) - set(GROUPS):
         parser.error(f"unknown group {group!r}. Choose from: {', '.join(GROUPS)}")
     print(f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} cores\n")

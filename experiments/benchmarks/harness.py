@@ -24,23 +24,26 @@ class Row(NamedTuple):
     theirs: float = np.nan
     compiling: float = np.nan  # the first call, less a warm one
     note: str = ""
+    new_process: tuple[float, float] = np.nan, np.nan  # seconds, ours and theirs
+    calls: tuple[Call, Call] | None = None
+
+    def __reduce__(self) -> tuple:
+        return Row, self[:-1]  # The calls are closures, which pickle refuses.
 
     def __str__(self) -> str:
-        ratio = "" if np.isnan(self.theirs) else f"{self.ours / self.theirs:.3g}"
         first = "" if not self.compiling > 0.25 * max(self.ours, 0.4) else f"{self.compiling:.1f} s"
-        cells = (
-            self.work,
-            self.baseline,
-            ratio,
-            _time(self.ours),
-            _time(self.theirs),
-            first,
-            self.note,
-        )
-        return "| " + " | ".join(cells) + " |"
+        warm, cold = _ratio(self.ours, self.theirs), _ratio(*self.new_process)
+        return "| " + " | ".join((self.work, self.baseline, warm, cold, first, self.note)) + " |"
 
 
-HEADER = "| Work | Baseline | Ratio | Ours | Theirs | Compiling | Notes |\n|" + "---|" * 7
+HEADER = (
+    "Each ratio is our time over the baseline's, with our time in brackets.\n\n"
+    "| Work | Baseline | Warm | From a new process | Compiling | Notes |\n|" + "---|" * 6
+)
+
+
+def _ratio(ours: float, theirs: float) -> str:
+    return _time(ours) if np.isnan(theirs) else f"{ours / theirs:.3g} ({_time(ours)})"
 
 
 def _time(seconds: float) -> str:
@@ -73,7 +76,7 @@ def compare(
         runs.append((timed(ours)[1], timed(theirs)[1]))
     mine, other = np.median(runs, axis=0)
     note = "" if describe is None else describe(our_result, their_result)
-    return Row(work, baseline, mine, other, first - mine, note)
+    return Row(work, baseline, mine, other, first - mine, note, calls=(ours, theirs))
 
 
 def compiled_bytes(function: Callable[..., Any], *args: Any) -> int:

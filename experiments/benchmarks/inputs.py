@@ -14,23 +14,17 @@ def noise(*shape: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=shape)
 
 
-def steps(p: int) -> np.ndarray:
-    """Steps of length 100 with a deviation of 3, plus unit noise."""
-    return np.repeat(3 * np.random.default_rng(1).normal(size=p // 100), 100) + noise(p)
+def levels(p: int, length: int = 100) -> np.ndarray:
+    """Flat stretches, whose heights have a deviation of 3."""
+    return np.repeat(3 * np.random.default_rng(1).normal(size=p // length), length)
+
+
+def steps(p: int, length: int = 100) -> np.ndarray:
+    return levels(p, length) + noise(p)
 
 
 def with_outliers(z: np.ndarray) -> np.ndarray:
     return z + 20 * np.random.default_rng(2).choice([-1, 0, 1], z.shape, p=[0.025, 0.95, 0.025])
-
-
-def unfriendly(p: int) -> dict[str, np.ndarray]:
-    return {
-        "sorted": np.sort(noise(p)),
-        "reversed": np.sort(noise(p))[::-1].copy(),
-        "constant": np.ones(p),
-        "alternating": (-1.0) ** np.arange(p),
-        "heavily tied": np.round(noise(p)),
-    }
 
 
 def camera(side: int) -> np.ndarray:

@@ -1,114 +1,143 @@
-"""Whole jobs, each timed in a new process: `python jobs.py NAME` prints its figures as JSON.
+"""Whole jobs, each beside the fastest peer that we can install, warm and from a new process."""
 
-This file imports nothing else from `experiments`, so it runs against any version of the library.
-"""
-
-import json
-import resource
+import itertools
+import os
+import subprocess
 import sys
-import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
 
+import cloudpickle
 import jax
 import numpy as np
+import prox_tv
 import skimage.data
+from scipy.optimize import minimize_scalar
+from skchange.detectors import FPOP
+from skimage.restoration import denoise_tv_chambolle
+from sklearn.cluster import HDBSCAN
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
 
+import experiments
 import jaxshape as js
+from experiments.benchmarks import graphs, inputs, simulation, spectra, tables, training
+from experiments.benchmarks.harness import Call, Row, compare, timed
 
-RNG = np.random.default_rng(0)
-
-
-def series(length: int) -> np.ndarray:
-    return 3 * RNG.normal(size=6)[np.arange(length) * 6 // length] + RNG.normal(size=length)
-
-
-def seconds(call: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+PROGRAM = """
+import pickle, sys
+result = pickle.load(sys.stdin.buffer)()
+if "jax" in sys.modules:
+    sys.modules["jax"].block_until_ready(result)
+"""
 
 
-def denoise_all(inputs: list[np.ndarray], **options: Any) -> float:
-    """From arrays to arrays, with the building of F."""
-    return seconds(
-        lambda: [np.asarray(js.denoise(js.grid(z.shape), z, **options).signal) for z in inputs]
+def from_new_process(call: Call) -> float:
+    """The seconds of a program that starts Python, imports what `call` needs, and runs it once."""
+    # Sent by name, a peer would import our benchmarks, and with them JAX.
+    cloudpickle.register_pickle_by_value(experiments)
+    program = cloudpickle.dumps(call)
+    settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command, env = [sys.executable, "-c", PROGRAM], os.environ | settings
+    return timed(lambda: subprocess.run(command, input=program, env=env, check=True))[1]
+
+
+def jobs() -> Iterator[Row]:
+    for row in _warm_rows():
+        assert row.calls is not None
+        ours, theirs = map(from_new_process, row.calls)
+        yield row._replace(new_process=(ours, theirs))
+
+
+def _warm_rows() -> Iterator[Row]:
+    yield from _series()
+    yield _image()
+    yield from graphs.deblurring()
+    yield from graphs.cuts()
+    yield _change_points()
+    yield next(spectra.spectra())._replace(work="cross-validation, spectra, 200 × 1,000")
+    yield from itertools.islice(tables.tables(), 2)
+    yield _moons()
+    yield training.beside_adam()
+    yield simulation.beside_prox_tv()
+
+
+def _noise_level(z: np.ndarray) -> float:
+    return float(np.median(np.abs(np.diff(z))) / (0.6745 * np.sqrt(2)))
+
+
+def _prox_tv_by_sure(z: np.ndarray) -> np.ndarray:
+    """prox_tv chooses no lam, so this searches for the least SURE, to a factor of about ∛2."""
+    sigma, fits = _noise_level(z), {}
+
+    def sure(exponent: float) -> float:
+        w = fits[exponent] = prox_tv.tv1_1d(z, sigma * 2**exponent, method="condat")
+        return np.sum((w - z) ** 2) + 2 * sigma**2 * np.count_nonzero(np.diff(w))
+
+    return fits[minimize_scalar(sure, bounds=(-2, 7), options={"xatol": 1 / 3}).x]
+
+
+def _series() -> Iterator[Row]:
+    clean, noisy = inputs.levels(10**6), inputs.steps(10**6)
+    ends = np.cumsum(np.random.default_rng(0).integers(200, 1201, 100))
+    folder, batch = np.split(noisy, ends)[:-1], noisy.reshape(1000, 1000)
+
+    def errors(*fits: list[np.ndarray]) -> str:
+        signals = [np.concatenate(fit) for fit in map(jax.device_get, fits)]
+        return "squared errors " + " and ".join(
+            f"{np.mean((w - clean[: w.size]) ** 2):.3f}" for w in signals
+        )
+
+    yield compare(
+        "denoise 100 series of 200 to 1,200",
+        lambda: [js.denoise(js.chain(z.size), z).signal for z in folder],
+        "prox_tv with SURE",
+        lambda: [_prox_tv_by_sure(z) for z in folder],
+        errors,
+    )
+    denoise_all = jax.jit(jax.vmap(lambda z: js.denoise(js.chain(1000), z).signal))
+    yield compare(
+        "denoise 1,000 series of 1,000, under vmap",
+        lambda: denoise_all(batch),
+        "prox_tv with SURE",
+        lambda: [_prox_tv_by_sure(z) for z in batch],
+        errors,
     )
 
 
-def first_prox() -> dict[str, float]:
-    z = series(300)
-    return {"seconds": seconds(lambda: np.asarray(js.prox(js.chain(300), z, 2.0)))}
-
-
-def first_denoise() -> dict[str, float]:
-    return {"seconds": denoise_all([series(300)])}
-
-
-def first_robust() -> dict[str, float]:
-    return {"seconds": denoise_all([series(300)], robust=True)}
-
-
-def first_image() -> dict[str, float]:
-    return {"seconds": denoise_all([_picture(90, 90)])}
-
-
-def first_changes() -> dict[str, float]:
-    z = series(300)
-    return {"seconds": seconds(lambda: js.change_points(z))}
-
-
-def many_series() -> dict[str, float]:
-    inputs = [series(length) for length in RNG.choice(np.arange(200, 1201), 200, replace=False)]
-    first = denoise_all(inputs[:100])
-    events: list[str] = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration_secs, **_: events.append(event)
-    )
-    before = _peak_megabytes()
-    return {
-        "seconds": first,
-        "more seconds": denoise_all(inputs[100:]),
-        "compilations": sum("backend_compile" in name for name in events),
-        "megabytes": _peak_megabytes() - before,
-    }
-
-
-def many_images() -> dict[str, float]:
-    return {"seconds": denoise_all([_picture(*sides) for sides in RNG.integers(60, 121, (20, 2))])}
-
-
-def warm_prox() -> dict[str, float]:
-    F, z = js.chain(300), series(300)
-    runs = [seconds(lambda: js.prox(F, z, 2.0).block_until_ready()) for _ in range(5000)]
-    return {"seconds": float(np.median(runs))}
-
-
-def large_image() -> dict[str, float]:
-    truth = skimage.data.camera() / 255
-    F, z = js.grid(truth.shape), truth + 0.1 * RNG.normal(size=truth.shape)
-    fit = js.denoise(F, z)
-    lam = float(fit.lam)
-    return {
-        "seconds": denoise_all([z]),
-        "prox": min(seconds(lambda: np.asarray(js.prox(F, z, lam))) for _ in range(3)),
-        "psnr": -10 * np.log10(np.mean((np.asarray(fit.signal) - truth) ** 2)),
-    }
-
-
-def _picture(rows: int, columns: int) -> np.ndarray:
-    return skimage.data.camera()[::4, ::4][:rows, :columns] / 255 + 0.1 * RNG.normal(
-        size=(rows, columns)
+def _image() -> Row:
+    clean, z = skimage.data.camera() / 255, inputs.camera(512)
+    return compare(
+        "denoise the camera, 512²",
+        lambda: js.denoise(js.grid(z.shape), z).signal,
+        "denoise_tv_chambolle",
+        lambda: denoise_tv_chambolle(z),
+        lambda *fits: " against ".join(
+            f"{-10 * np.log10(np.mean((w - clean) ** 2)):.1f} dB in {np.unique(w).size:,} values"
+            for w in fits
+        ),
     )
 
 
-def _peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+def _change_points() -> Row:
+    z = inputs.steps(10**5, length=1000)
+    return compare(
+        "change points, 10⁵ readings",
+        lambda: js.change_points(z).indices,
+        "skchange's FPOP",
+        lambda: FPOP().fit_predict(z[:, None] / _noise_level(z)),
+        lambda ours, theirs: f"finds {len(ours)} and {len(theirs)} of 99",
+    )
 
 
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.devices()  # Starting the backend belongs with the imports.
-    print(json.dumps(globals()[sys.argv[1]]()))
+def _moons() -> Row:
+    X, moon = make_moons(20_000, noise=0.05, random_state=0)
+    return compare(
+        "two moons of 20,000, into 2",
+        lambda: js.convex_clustering(X, 2).labels,
+        "scikit-learn's HDBSCAN",
+        lambda: HDBSCAN(copy=True).fit_predict(X),
+        lambda *both: (
+            "adjusted Rand indices "
+            + " and ".join(f"{adjusted_rand_score(moon, labels):.2f}" for labels in both)
+        ),
+    )

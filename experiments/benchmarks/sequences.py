@@ -51,43 +51,28 @@ def chain() -> Iterator[Row]:
     yield compare("chain, value and gradient", both, "its value alone", value, None)
 
     ramp = np.linspace(0, 1, P)
-    slopes = {
-        "smooth ramp": ramp,
-        "smooth waves": np.sin(40 * ramp),
-        "ramp with faint noise": ramp + 1e-4 * inputs.noise(P),
-    }
+    slopes = {"smooth ramp": ramp, "ramp with faint noise": ramp + 1e-4 * inputs.noise(P)}
     for name, data in slopes.items():
         yield compare(f"chain, {name}", ours(F, data, LAM), "chain, steps", plain, None)
-    weights = np.random.default_rng(0).uniform(1, 3, P - 1)
-    peer = "prox_tv tv1w_1d", lambda: prox_tv.tv1w_1d(z, weights)
-    yield compare("chain, edge weights", ours(js.chain(P, weights), z, 1.0), *peer)
     mass = jnp.asarray(np.random.default_rng(0).uniform(0.5, 2, P))
     weighted = functools.partial(js.prox, F, jnp.asarray(z), LAM, sample_weight=mass)
     yield compare("chain, sample weights", weighted, "chain, steps", plain, None)
-    for name, data in inputs.unfriendly(P).items():
-        # Condat's scan is quadratic on smooth data, so the peer there is the linear method.
-        method = "dp" if name in ("sorted", "reversed") else "condat"
-        theirs = functools.partial(prox_tv.tv1_1d, data, LAM, method=method)
-        yield compare(f"chain, {name}", ours(F, data, LAM), f"prox_tv {method}", theirs)
-
-    for mismatch in 0.67, 0.1:
-        robust = ours(js.noisy_cut(F, mismatch), inputs.with_outliers(z), LAM)
-        yield compare(f"robust chain, mismatch {mismatch}", robust, "chain, steps", plain, None)
+    robust = ours(js.noisy_cut(F, 0.67), inputs.with_outliers(z), LAM)
+    yield compare("robust chain", robust, "chain, steps", plain, None)
     yield compare("chain, whole path", lambda: js.prox_path(F, z), "chain, steps", plain, None)
 
 
 def cardinality() -> Iterator[Row]:
     F, lam = js.pairwise(P), 1 / P
     pull = lam * (P - 1 - 2 * np.arange(P))
-    for name, z in {"noise": inputs.noise(P), **inputs.unfriendly(P)}.items():
+    for name, z in {"noise": inputs.noise(P), "two values": (-1.0) ** np.arange(P)}.items():
         peer = "argsort + SciPy isotonic", functools.partial(sort_and_pool, z, pull)
         yield compare(f"pairwise, {name}", ours(F, z, lam), *peer)
-    z = inputs.noise(P)
-    single = "pairwise, noise", ours(F, z, lam)
-    yield compare("pairwise, whole path", lambda: js.prox_path(F, z), *single, None)
 
-    line, pairs, steps = js.chain(P), F * (0.1 / P), jax.device_put(inputs.steps(P))
-    in_turn = "its two proxes", lambda: js.prox(pairs, js.prox(line, steps, LAM), LAM)
-    yield compare(
-        "chain + pairwise", functools.partial(js.prox, line + pairs, steps, LAM), *in_turn
-    )
+
+def searches() -> Iterator[Row]:
+    F, batch = js.chain(1000), jax.device_put(inputs.steps(P).reshape(1000, 1000))
+    denoise = jax.jit(jax.vmap(lambda z: js.denoise(F, z)))
+    prox = jax.jit(jax.vmap(lambda z: js.prox(F, z, 3.0)))
+    work = "vmap(denoise), 1,000 series of 1,000"
+    yield compare(work, lambda: denoise(batch), "vmap(prox)", lambda: prox(batch), None)

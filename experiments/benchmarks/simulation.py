@@ -1,4 +1,4 @@
-"""The Monte Carlo of recovery."""
+"""Maps of the probability of recovery, over lam and sigma."""
 
 import functools
 from collections.abc import Iterator
@@ -8,67 +8,60 @@ import numpy as np
 import prox_tv
 
 import jaxshape as js
-from experiments.benchmarks import harness
-from experiments.benchmarks.harness import Call, Row, compare, timed
+from experiments.benchmarks.harness import Call, Row, compare
 
-DRAWS, LAM, SIGMA = 10**6, 3.0, 0.1
-TRUTH = np.repeat([0.0, 1, 0, 1], 25)
-
-
-def _ours(mesh: jax.sharding.Mesh | None = None) -> jax.Array:
-    problem = js.chain(TRUTH.size), TRUTH, LAM, SIGMA
-    return js.recovery_probability(jax.random.key(0), *problem, DRAWS, mesh=mesh).estimate
+DRAWS, SIGMAS = 2000, np.geomspace(0.003, 1, 16)
+PEAKS, STAIRS = np.repeat([0.0, 1, 0, 1], 25), np.repeat([0.0, 1, 2, 3], 25)
 
 
-def _python_loop() -> float:
-    rng, pattern, successes = np.random.default_rng(0), np.diff(TRUTH), 0
-    for _ in range(DRAWS):
-        w = prox_tv.tv1_1d(TRUTH + SIGMA * rng.standard_normal(TRUTH.size), LAM, method="condat")
-        successes += np.array_equal(np.sign(w[1:] - w[:-1]), pattern)
-    return successes / DRAWS
+def _lams(F: js.SetFunction, w: np.ndarray) -> np.ndarray:
+    return js.recovery_conditions(F, w).lam_limit * np.geomspace(0.03, 8, 16)
 
 
-def _estimates(ours: float, theirs: float) -> str:
-    return f"estimates {ours:.4f} and {theirs:.4f}"
+def _map(F: js.SetFunction, w: np.ndarray, l1: float | np.ndarray = 0.0) -> Call:
+    def count(lam: jax.Array, sigma: jax.Array) -> jax.Array:
+        return js.recovery_probability(jax.random.key(0), F, w, lam, sigma, DRAWS, l1=l1).successes
+
+    over_map = jax.jit(jax.vmap(jax.vmap(count, (None, 0)), (0, None)))
+    return functools.partial(over_map, _lams(F, w), SIGMAS)
 
 
-def simulation() -> Iterator[Row]:
-    row = compare(
-        "10⁶ draws, p = 100", _ours, "NumPy and prox_tv in a loop", _python_loop, _estimates
+def beside_prox_tv() -> Row:
+    F = js.chain(PEAKS.size)
+    lams = _lams(F, PEAKS)
+
+    def by_prox_tv() -> np.ndarray:
+        """The draws of a cell form one chain, with edges of weight zero between them."""
+        noise = np.random.default_rng(0).normal(size=(DRAWS, PEAKS.size))
+        edges = (np.arange(1, noise.size) % PEAKS.size > 0).astype(float)
+
+        def count(lam: float, sigma: float) -> int:
+            w = prox_tv.tv1w_1d((PEAKS + sigma * noise).ravel(), lam * edges).reshape(noise.shape)
+            return np.all(np.sign(np.diff(w)) == np.diff(PEAKS), axis=1).sum()
+
+        return np.array([[count(lam, sigma) for sigma in SIGMAS] for lam in lams])
+
+    return compare(
+        "map of recovery, chain",
+        _map(F, PEAKS),
+        "prox_tv",
+        by_prox_tv,
+        lambda ours, theirs: f"other draws; within {np.abs(ours - theirs).max() / DRAWS:.2f}",
     )
-    yield row._replace(note=f"{row.note}; the process peaks at {harness.peak_megabytes():.0f} MB")
-    yield harness.in_fresh_process(_second_device, devices=2)
 
 
 def maps() -> Iterator[Row]:
     """An `l1` of zero in an array changes no answer, but has every draw solved by the prox."""
-    cases = {
-        "chain": (js.chain(TRUTH.size), TRUTH),
-        "pairwise": (js.pairwise(TRUTH.size), np.repeat([0.0, 1, 2, 3], 25)),
-    }
-    for name, (F, w) in cases.items():
-        by_lemma, by_prox = _map(F, w, 0.0), _map(F, w, np.zeros(()))
-        work = f"map of 16 × 16 with 2,000 draws, {name}"
-        # The prox takes seconds, so it is timed once.
-        (ours, _), (theirs, slow) = timed(by_lemma), timed(by_prox)
-        fast = float(np.median([timed(by_lemma)[1] for _ in range(9)]))
-        yield Row(work, "a prox for each draw", fast, slow, note=_equal_cells(ours, theirs))
-
-
-def _map(F: js.SetFunction, w: np.ndarray, l1: float | np.ndarray) -> Call:
-    def count(lam: jax.Array, sigma: jax.Array) -> jax.Array:
-        return js.recovery_probability(jax.random.key(0), F, w, lam, sigma, 2000, l1=l1).successes
-
-    lams = js.recovery_conditions(F, w).lam_limit * np.geomspace(0.03, 8, 16)
-    over_map = jax.jit(jax.vmap(jax.vmap(count, (None, 0)), (0, None)))
-    sigmas = np.geomspace(0.003, 1, 16)
-    return functools.partial(over_map.lower(lams, sigmas).compile(), lams, sigmas)
+    for name, w in ("chain", PEAKS), ("pairwise", STAIRS):
+        F = getattr(js, name)(w.size)
+        yield compare(
+            f"map of recovery, {name}",
+            _map(F, w),
+            "our prox for each draw",
+            _map(F, w, np.zeros(())),
+            _equal_cells,
+        )
 
 
 def _equal_cells(ours: jax.Array, theirs: jax.Array) -> str:
     return f"the same count in {np.sum(ours == theirs)} of {ours.size} cells"
-
-
-def _second_device() -> Row:
-    shared = functools.partial(_ours, jax.make_mesh((2,), ("draws",)))
-    return compare("10⁶ draws, two CPU devices", shared, "one device", _ours, _estimates)

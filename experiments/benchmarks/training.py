@@ -1,4 +1,4 @@
-"""The proximal optimisers on a small network, and the weighted prox that Adam needs."""
+"""The proximal optimisers on a small network, the weighted prox that Adam needs, and FISTA."""
 
 import functools
 import math
@@ -12,6 +12,7 @@ import optax
 
 import jaxshape as js
 from experiments.benchmarks.harness import Call, Row, compare
+from experiments.solver_race import squares
 from experiments.training import cross_entropy
 
 SIZE = 400_000
@@ -27,7 +28,7 @@ PENALTIES: dict[str, Callable[[tuple[int, int]], js.SetFunction]] = {
 def weighted() -> Iterator[Row]:
     rng, F, prox = np.random.default_rng(0), js.pairwise(SIZE), jax.jit(js.prox)
     z, weights = jnp.asarray(rng.normal(size=SIZE)), jnp.asarray(rng.lognormal(size=SIZE))
-    for strength in 0.001, 0.1, 0.5, 1, 2:
+    for strength in 0.001, 0.5, 2:
         lam = strength / SIZE
         yield compare(
             f"pairwise(400,000), log-normal weights, lam = {strength}/p",
@@ -74,9 +75,29 @@ def training() -> Iterator[Row]:
         F = [penalty(shape) for shape in LAYERS]
         adam, sgd = (_steps(make(RATE, F, LAM), 1) for make in (js.proximal_adam, js.proximal_sgd))
         yield compare(f"a step of proximal_adam, {name}", adam, "proximal_sgd", sgd, None)
+    yield beside_adam()
+
+
+def beside_adam() -> Row:
     F = [PENALTIES["pairwise"](shape) for shape in LAYERS]
     ours, plain = (
         _steps(js.proximal_adam(RATE, F, LAM, every=50), 100),
         _steps(optax.adam(RATE), 100),
     )
-    yield compare("100 steps of proximal_adam(every=50), pairwise", ours, "optax.adam", plain, None)
+    return compare(
+        "100 steps of proximal_adam(every=50), pairwise", ours, "optax.adam", plain, None
+    )
+
+
+def regression() -> Iterator[Row]:
+    """Least squares under a chain, on independent columns."""
+    rng, F = np.random.default_rng(0), js.chain(1000)
+    X = rng.normal(size=(500, 1000))
+    y = X @ np.repeat(rng.integers(-2, 3, 10), 100) + rng.normal(size=len(X))
+    data = jnp.asarray(X), jnp.asarray(y)
+    yield compare(
+        "regress under a chain, 500 × 1,000 independent columns",
+        lambda: js.regress(F, X, y, 0.1, intercept=False).w,
+        "fista",
+        lambda: js.fista(squares, F, np.zeros(1000), 0.1, args=data).w,
+    )
