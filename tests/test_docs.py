@@ -27,7 +27,7 @@ PUBLIC = {
 }
 
 
-SLOW_PAGES = {"images.md", "optax.md", "penalties.md", "regression.md", "theory.md"}
+SLOW_PAGES = {"images.md", "training.md", "penalties.md", "regression.md", "theory.md"}
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxshape.kernels.sequences.sort import inverse
 
 # Finding all arcs takes p² / 2 evaluations.
 MAX_SIZE_FOR_ARCS = 512
-# Finding the blocks takes as many only where a large tie falls apart.
+# Finding the blocks takes as many only where many equal values form separate blocks.
 MAX_SIZE_FOR_BLOCKS = 4096
 
 Value = Callable[[Array], Array]

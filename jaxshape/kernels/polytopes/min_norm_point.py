@@ -3,7 +3,7 @@
 The dual projects b / lam on the base polyhedron. Each round takes the greedy vertex of an
 order, and by isotonic regression the best primal point with that order, which has exact ties.
 The level sets of that point split the polyhedron into a product, and each factor has its own
-corral: one corral for all of them would crawl. A level set changes only when the primal improves,
+corral, since a single one is slow. A level set changes only when the primal improves,
 and it is proved right when its corral reaches the dual point that it implies.
 
 A step has three rounds. The first takes Wolfe's order, that of the dual residual, on which
