@@ -8,7 +8,7 @@ import numpy as np
 import prox_tv
 
 import jaxshape as js
-from experiments.benchmarks.harness import Call, Row, compare
+from experiments.benchmarks.harness import Row, compare, timed
 
 DRAWS, SIGMAS = 2000, np.geomspace(0.003, 1, 16)
 PEAKS, STAIRS = np.repeat([0.0, 1, 0, 1], 25), np.repeat([0.0, 1, 2, 3], 25)
@@ -18,7 +18,7 @@ def _lams(F: js.SetFunction, w: np.ndarray) -> np.ndarray:
     return js.recovery_conditions(F, w).lam_limit * np.geomspace(0.03, 8, 16)
 
 
-def _map(F: js.SetFunction, w: np.ndarray, l1: float | np.ndarray = 0.0) -> Call:
+def _map(F: js.SetFunction, w: np.ndarray, l1: float | np.ndarray = 0.0) -> functools.partial:
     def count(lam: jax.Array, sigma: jax.Array) -> jax.Array:
         return js.recovery_probability(jax.random.key(0), F, w, lam, sigma, DRAWS, l1=l1).successes
 
@@ -54,14 +54,10 @@ def maps() -> Iterator[Row]:
     """An `l1` of zero in an array changes no answer, but has every draw solved by the prox."""
     for name, w in ("chain", PEAKS), ("pairwise", STAIRS):
         F = getattr(js, name)(w.size)
-        yield compare(
-            f"map of recovery, {name}",
-            _map(F, w),
-            "our prox for each draw",
-            _map(F, w, np.zeros(())),
-            _equal_cells,
-        )
-
-
-def _equal_cells(ours: jax.Array, theirs: jax.Array) -> str:
-    return f"the same count in {np.sum(ours == theirs)} of {ours.size} cells"
+        by_lemma, by_prox = _map(F, w), _map(F, w, np.zeros(()))
+        # The prox takes seconds, so it is timed once, after its compilation.
+        program = by_prox.func.lower(*by_prox.args).compile()  # type: ignore[attr-defined]
+        theirs, slow = timed(functools.partial(program, *by_prox.args))
+        ours, fast = by_lemma(), float(np.median([timed(by_lemma)[1] for _ in range(9)]))
+        note = f"the same count in {np.sum(ours == theirs)} of {ours.size} cells"
+        yield Row(f"map of recovery, {name}", "our prox for each draw", fast, slow, note=note)
