@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
 from jaxshape import arrays, checks
@@ -20,7 +21,7 @@ TIME_UNITS = {"days": 86400, "h": 3600, "min": 60, "s": 1}
 def signal(
     z: ArrayLike, fit: Denoised | ChangePoints | ArrayLike, *, ax: Axes | None = None
 ) -> Axes:
-    """Draw a series and its fit, with any outliers and change points.
+    """Draw a series and its fit, with any outliers, change points and their intervals.
 
     Args:
         z: The data. A pandas or xarray object is drawn against its index, if that holds rising or
@@ -59,7 +60,8 @@ def signal(
         readings, fitted = _stacked(readings, fitted)
         ax.set_yticks(-np.arange(count), list(map(str, arrays.column_names(z) or range(count))))
         ax.set_ylabel("channel")
-    style = "default" if isinstance(found, ChangePoints) and found.trend else "steps-mid"
+    is_sloped = isinstance(found, ChangePoints) and (found.trend or found.season is not None)
+    style = "default" if is_sloped else "steps-mid"
     size = 6 if len(readings) <= 200 else 2.5
     ax.plot(places, readings, ".", color="0.65", markersize=size)[0].set_label("data")
     ax.plot(places, fitted, drawstyle=style, color="C0", linewidth=1.8)[0].set_label("fit")
@@ -83,10 +85,22 @@ def signal(
             linewidths=1,
             label="change points",
         )
+        _shade(ax, places, found.intervals)
     if isinstance(locator := ax.xaxis.get_major_locator(), DateLocator):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # Full dates would overlap.
     ax.legend(fontsize="small")
     return ax
+
+
+def _shade(ax: Axes, places: np.ndarray, intervals: np.ndarray | None) -> None:
+    """A change at some index happened after the reading before it, so its band starts there."""
+    if intervals is None:
+        return
+    lefts, rights = (ax.convert_xunits(places[a]) for a in (intervals[:, 0] - 1, intervals[:, 1]))
+    bands = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(lefts, rights, strict=True)]
+    shading = PolyCollection(bands, facecolors="C1", alpha=0.2, zorder=0, label="95% intervals")
+    shading.set_transform(ax.get_xaxis_transform())
+    ax.add_collection(shading, autolim=False)
 
 
 def _index_of(series: Data) -> Any:

@@ -171,10 +171,11 @@ def _checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
 
 
 def _doubt(noise: Noise) -> str | None:
-    if noise.sigma == 0 and noise.coarse_sigma > 0:
+    if noise.coarse_sigma > 0:
         return (
-            "Most neighbours in z are equal, so the noise is estimated as 0. If z holds low "
-            f"counts or rounded values, pass sigma, perhaps {noise.coarse_sigma:.2g}."
+            f"Most neighbours in z are equal, so the noise is estimated as {noise.sigma:.2g}. If z "
+            "holds low counts, or rounded or held values, pass sigma, perhaps "
+            f"{noise.coarse_sigma:.2g}."
         )
     is_measured = (noise.channel_pairs >= UNEVEN_COUNT) & (noise.channel_sigmas > 0)
     sigmas = noise.channel_sigmas[is_measured]

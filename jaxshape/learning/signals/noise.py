@@ -13,13 +13,13 @@ from jaxshape import arrays
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.driver import each
+from jaxshape.learning.signals import recording
 from jaxshape.learning.signals.constant_regions import noisy_pairs, totals_at_ends
 from jaxshape.learning.signals.readings import Readings
+from jaxshape.learning.signals.recording import MEDIAN_DIFFERENCE
 from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.protocols import Pairs
 
-# The median of |x − y| for independent standard normal x and y.
-MEDIAN_DIFFERENCE = 0.9538725524089398
 # An estimated sigma of 0 is suspect if this share of neighbours differ, and at least this many.
 BUSY_SHARE, BUSY_COUNT = 0.1, 10
 # Texture is taken to explain at most what lies above this share of the plain estimate.
@@ -42,7 +42,7 @@ class Noise(NamedTuple):
     covariance: Array | None  # None for independent channels
     channel_sigmas: Array
     channel_pairs: Array  # how many differences each of those rests on
-    coarse_sigma: Array | float  # from the mean square, if too many pairs differ for a sigma of 0
+    coarse_sigma: Array | float  # of rounded or held readings, if their ties have misled `sigma`
 
 
 def estimate_noise(readings: Readings) -> Noise | None:
@@ -86,7 +86,7 @@ def _noise(xp: ModuleType, readings: Readings, pairs: Pairs) -> Noise:
     if len(z) > 1:
         sigma, covariance = _pooled(xp, differences, is_used, sigmas, pairs, size)
     is_known = is_live.any() | (xp.sum(is_seen, axis=1) == 1).all()
-    coarse = _coarse_sigma(differences, is_live) if xp is np and sigma == 0 else 0 * sigma
+    coarse = _coarse_sigma(z, differences, is_live, pairs, sigma) if xp is np else 0 * sigma
     return Noise(xp.asarray(sigma), is_known, covariance, sigmas, xp.sum(is_used, axis=1), coarse)
 
 
@@ -94,12 +94,24 @@ def _deviation(differences: Array, is_used: Array) -> Array:
     return median(abs(differences), is_used) / MEDIAN_DIFFERENCE
 
 
-def _coarse_sigma(differences: Array, is_live: Array) -> float:
-    """Low counts and rounded data tie most neighbours, as a signal without noise does."""
-    is_varied = (is_live & (differences != 0)).any(axis=1)
-    known = differences[is_live & is_varied[:, None]].astype(np.float64)
-    is_busy = np.count_nonzero(known) > max(BUSY_COUNT, BUSY_SHARE * known.size)
-    return float(known.std()) / 2**0.5 if is_busy else 0.0
+def _coarse_sigma(
+    z: Array, differences: Array, is_live: Array, pairs: Pairs, sigma: Array
+) -> float:
+    """Rounded and held readings tie most neighbours, as a signal without noise does."""
+    first = slice(recording.SAMPLE)
+    rows, steps = pairs.tail[first][is_live[0, first]], differences[0, first][is_live[0, first]]
+    is_series = len(z) == 1 and np.all(np.abs(pairs.head[first][is_live[0, first]] - rows) == 1)
+    found = 0.0
+    if is_series and np.isnan(series := recording.as_measured(np.asarray(z[0, rows], float))).any():
+        found = recording.scatter(np.diff(series[~np.isnan(series)]), 0).sigma
+    elif unit := recording.jittered_unit(np.asarray(steps, float)):
+        found = recording.scatter(np.asarray(steps, float), unit / 2).sigma
+    elif sigma == 0:
+        is_varied = (is_live & (differences != 0)).any(axis=1)
+        known = np.asarray(differences[is_live & is_varied[:, None]], float)
+        if np.count_nonzero(known) > max(BUSY_COUNT, BUSY_SHARE * known.size):
+            found = recording.scatter(known, 0).sigma or float(known.std()) / 2**0.5
+    return found if found > 2 * sigma else 0.0
 
 
 def _pooled(

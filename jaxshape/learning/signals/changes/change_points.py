@@ -8,16 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxshape import checks
-from jaxshape.arrays import Data, Numbers, offers
+from jaxshape.arrays import Data, Numbers, column_names, offers
 from jaxshape.kernels.xla.eager import eagerly
-from jaxshape.learning.signals.changes import selection
-from jaxshape.learning.signals.changes.cleaning import OUTLIER, Channel, clean
-from jaxshape.learning.signals.changes.segments import Series, fit_segments, segment, segment_into
+from jaxshape.learning.signals.changes import doubts, seasons
+from jaxshape.learning.signals.changes.analysis import LEAST_READINGS, Request, analyse
+from jaxshape.learning.signals.changes.models import FLAT
 
-# With fewer readings, a change cannot be told from noise.
-LEAST_READINGS = 6
-# An outlier costs at most this, which only decides the side of a change on which it falls.
-OUTLIER_COST = 1e-4
 SHOWN_CHANGES = 10
 # In usual steps of a time index. Weekends and holidays are shorter.
 LONG_GAP = 5
@@ -30,11 +26,17 @@ class ChangePoints:
     Attributes:
         indices: The first index of each new segment, ascending.
         times: The same as labels of z's pandas index. For other input, `indices` again.
-        signal: The mean or line of each segment, without shrinkage, in the shape of z.
+        signal: The mean or line of each segment, without shrinkage, plus any season. It has the
+            shape of z.
         outliers: Which readings were left out as gross errors, in the shape of z.
         sigma: The standard deviation of the noise: one number, or one for each channel.
         penalty: The price of a change, in units of sigma².
         trend: Whether the segments are lines.
+        model: What the level does between changes: it is "flat", "linear", "wandering" as a random
+            walk does, or "drifting", which is wandering with a slope.
+        intervals: For each change, the first and the last index of a 95% range, of shape
+            (changes, 2). A result stored by a release without intervals has None.
+        season: The part of `signal` that repeats, if `period` was given, or else None.
 
     Example:
         >>> import jaxshape as js
@@ -49,6 +51,66 @@ class ChangePoints:
     sigma: float | np.ndarray
     penalty: float
     trend: bool
+    # Older pickles lack these fields, and so read the defaults from the class.
+    model: str = ""
+    intervals: np.ndarray | None = None
+    season: np.ndarray | None = None
+    _index: Any = None
+    _columns: tuple | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model or ("linear" if self.trend else "flat"))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def table(self) -> Any:
+        """A pandas data frame with a row for each segment.
+
+        Returns:
+            The columns `start` and `stop`, so that a segment is `z[start:stop]`, and its `size`.
+            `start_low` and `start_high` are the interval of its start. If z had a pandas index,
+            `first` and `last` are the labels of its ends. `mean` is the mean of its signal without
+            the season, `slope` the rise for each row if segments are lines, and `outliers` a
+            count. With several channels, those three come for each, as in `mean_0` or `mean_flow`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+
+        Example:
+            >>> import jaxshape as js
+            >>> js.change_points([0.0] * 20 + [5.0] * 30).table()[["start", "stop", "mean"]]
+               start  stop  mean
+            0      0    20   0.0
+            1     20    50   5.0
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("table() returns a data frame: pip install pandas") from error
+
+        rows = len(self.signal)
+        starts, stops = np.append(0, self.indices), np.append(self.indices, rows)
+        sizes = stops - starts
+        columns = {"start": starts, "stop": stops, "size": sizes}
+        if self.intervals is not None:
+            columns["start_low"], columns["start_high"] = np.vstack([[0, 0], self.intervals]).T
+        if self._index is not None:
+            columns["first"], columns["last"] = self._index[starts], self._index[stops - 1]
+        level = self.signal.astype(float) - (0 if self.season is None else self.season)
+        level, flags = level.reshape(rows, -1), self.outliers.reshape(rows, -1)
+        statistics = {"mean": (level[starts] + level[stops - 1]) / 2}
+        if self.trend:
+            rises = level[stops - 1] - level[starts]
+            statistics["slope"] = rises / np.maximum(sizes - 1, 1)[:, None]
+        statistics["outliers"] = np.add.reduceat(flags.astype(int), starts)
+        names = self._columns or ()
+        labels = names if len(set(map(str, names))) == level.shape[1] else range(level.shape[1])
+        for name, values in statistics.items():
+            for label, column in zip(labels, values.T, strict=True):
+                columns[name if level.shape[1] == 1 else f"{name}_{label}"] = column
+        return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
         count, flagged = len(self.indices), int(np.sum(self.outliers))
@@ -59,7 +121,7 @@ class ChangePoints:
         sigma = ", ".join(f"{value:.3g}" for value in np.ravel(self.sigma))
         return (
             f"{count or 'No'} change point{'s' * (count != 1)} in {len(self.signal):,} readings"
-            f"{': ' * (count > 0)}{places}\n{'Linear' if self.trend else 'Flat'} segments, "
+            f"{': ' * (count > 0)}{places}\n{self.model.capitalize()} segments, "
             f"{flagged:,} outlier{'s' * (flagged != 1)}, sigma {sigma}, penalty {self.penalty:.3g}"
         )
 
@@ -72,26 +134,31 @@ def change_points(
     penalty: float | None = None,
     min_size: int = 1,
     sigma: ArrayLike | None = None,
+    period: float | None = None,
 ) -> ChangePoints:
     """Find where the level or the slope of a series changes, with nothing to tune.
 
-    It minimises Σ (residual / sigma)² + penalty · changes over the readings that are not outliers.
+    It chooses whether the level is flat, follows lines or wanders between changes. Under that model
+    it minimises Σ (error / sigma)² + penalty · changes over the readings that are not outliers.
     Shifting or scaling z changes no index. It runs eagerly, and always in float64.
 
     Args:
         z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
             Channels share their change points, and may be in different units. Rows count as evenly
             spaced. There is a warning if dates are out of order, or if lines break at absent ones.
-        n: The number of changes, if it is known.
-        trend: True for linear segments, False for flat ones, or "auto" to choose.
+        n: The number of changes, if it is known. A burst of outliers may then be a segment.
+        trend: True for linear segments, False for flat ones, or "auto" to choose among those and
+            a level that wanders.
         penalty: The price of a change in units of sigma², in place of the chosen one. That is
             about 2·log(rows) for white noise, and more for correlated noise.
         min_size: The fewest rows in a segment.
         sigma: The standard deviation of the noise, for all channels or for each. By default it is
             estimated from differences between neighbours.
+        period: The length of a season in rows, such as 7 or 365.25. A pattern that repeats at this
+            length is fitted with the segments. z must hold at least two seasons.
 
     Returns:
-        A `ChangePoints`, which `plot.signal(z, found)` draws.
+        A `ChangePoints`, which `plot.signal(z, found)` draws. There is a warning if no model fits.
 
     Raises:
         ValueError: If a reading is infinite, all are missing, or `n` changes do not fit.
@@ -118,33 +185,37 @@ def change_points(
         penalty = float(checks.nonnegative("penalty", penalty, dtype=np.float64, infinite=True))
     sigmas = _sigmas(sigma, table.shape[1])
 
+    if period is not None:
+        period = seasons.checked_period(period, len(table))
+    request = Request(n, None if isinstance(trend, str) else bool(trend), penalty, min_size, sigmas)
+
     # float32 could not hold the sums of a long series. The setting is local to this block.
     with eagerly(float64=True):
-        channels = [clean(column, s) for column, s in zip(table.T, sigmas, strict=True)]
-        series = _series(channels, min_size)
-        linear = None if isinstance(trend, str) else bool(trend)
-        chosen = selection.select(series, linear, _stacked(channels, "least_variance"))
-        changes = _changes(chosen, n, penalty)
+        found = analyse(table, request, period)
 
+    changes, linear = found.fit.changes, found.fit.model.slopes
     if offers(z, "iloc"):
-        _warn_of_times(z.index, changes if chosen.linear else changes[:0])
-    fit = fit_segments(series, changes, chosen.linear)
-    errors = selection.residuals(series, changes, chosen.linear)
-    variances = selection.variances(series, errors, changes.size, chosen.linear)
-    spread = np.sqrt(np.maximum(variances, 1))
-    # A reading that the robust fit passed by is no outlier if its segment fits it.
-    scores = np.abs(series.values - fit) * np.sqrt(_stacked(channels, "weights"))
-    outliers = (_stacked(channels, "excess") > 1) & (scores > OUTLIER * spread)
-    centres, units, noise = (_stacked(channels, name) for name in ("centre", "unit", "sigma"))
-    signal = (centres + units * fit).astype(given.dtype if given.dtype.kind == "f" else float)
+        _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0])
+    if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+    dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
+
+    def shaped(array: np.ndarray) -> np.ndarray:
+        return array.astype(dtype, copy=False).reshape(given.shape)
+
     return ChangePoints(
         indices=changes,
         times=z.index[changes] if offers(z, "iloc") else changes,
-        signal=signal.reshape(given.shape),
-        outliers=outliers.reshape(given.shape),
-        sigma=noise if given.ndim == 2 else float(noise[0]),
-        penalty=chosen.penalty if penalty is None else penalty,
-        trend=chosen.linear,
+        signal=shaped(found.signal),
+        outliers=found.outliers.reshape(given.shape),
+        sigma=found.sigma if given.ndim == 2 else float(found.sigma[0]),
+        penalty=found.penalty,
+        trend=linear,
+        model=found.fit.model.name,
+        intervals=found.intervals,
+        season=None if found.season is None else shaped(found.season),
+        _index=z.index if offers(z, "iloc") else None,
+        _columns=column_names(z) if given.ndim == 2 else None,
     )
 
 
@@ -187,34 +258,3 @@ def _sigmas(sigma: ArrayLike | None, channels: int) -> list[float | None]:
     rule = "it must be positive. Leave it out to estimate it"
     checks.require("sigma", given, lambda a: a > 0, rule)
     return np.broadcast_to(given, channels).tolist()
-
-
-def _stacked(channels: list[Channel], field: str) -> np.ndarray:
-    return np.stack([getattr(channel, field) for channel in channels], axis=-1)
-
-
-def _series(channels: list[Channel], min_size: int) -> Series:
-    values, weights, excess = (_stacked(channels, name) for name in ("values", "weights", "excess"))
-    is_seen = weights > 0
-    # A change needs a reading at its own row, and one before it.
-    may_start = np.count_nonzero(is_seen, axis=1) > 0
-    may_start[may_start.argmax()] = False
-    weights *= np.where(excess > 1, OUTLIER_COST / (OUTLIER * np.maximum(excess, 1)) ** 2, 1)
-    is_inlier, rounding = is_seen & (excess <= 1), _stacked(channels, "rounding")
-    return Series(values, weights, is_inlier, rounding, may_start, min_size)
-
-
-def _changes(chosen: selection.Selection, n: int | None, penalty: float | None) -> np.ndarray:
-    series, readings = chosen.series, int(chosen.series.may_start.sum()) + 1
-    if penalty is not None:
-        return segment(series, penalty, chosen.linear)
-    if n is None:
-        return chosen.changes if readings >= LEAST_READINGS else chosen.changes[:0]
-    fits = n < min(readings, len(series.values) // series.min_size)
-    changes = segment_into(series, n, chosen.linear) if fits else None
-    if changes is None:
-        raise ValueError(
-            f"n is {n}, but {readings} readings do not hold that many changes between segments of "
-            f"at least {series.min_size}. Ask for fewer."
-        )
-    return changes

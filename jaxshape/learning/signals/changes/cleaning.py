@@ -1,128 +1,152 @@
-"""The noise level and the outliers of one channel, before any change point is known."""
+"""The noise and the outliers of one channel, before any change point is known."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxshape.learning.signals.fitters import HUBER_THRESHOLD
-from jaxshape.learning.signals.noise import MEDIAN_DIFFERENCE
-from jaxshape.proximal.derivative import exact_solve
-from jaxshape.proximal.problem import Problem, padded
-from jaxshape.set_functions.families.chain import chain
-from jaxshape.set_functions.families.noisy_cut import noisy_cut
+from jaxshape.learning.signals import recording
+from jaxshape.learning.signals.changes.segments import Series, plain_dynamics, segment
+from jaxshape.learning.signals.constant_regions import noisy_pairs
+from jaxshape.learning.signals.recording import OUTLIER, SAMPLE, Scatter, median, scatter
+from jaxshape.set_functions.protocols import Pairs
 
-# A reading is an outlier past this many deviations from a robust fit.
-OUTLIER = 3.0
-# The robust fit passes by this many outliers in a row, or half as many at an end.
+# A running median passes by this many outliers in a row, or half as many at an end.
 LONGEST_BURST = 4
-# Data is coarse, like low counts, if at least this many steps have the smallest size.
-COARSE_STEPS = 10
-# The noise depends on the level if it differs this much between groups of readings of this size.
-UNEVEN, GROUP_SIZE, MOST_GROUPS = 2.0, 40, 8
-# No group counts as quieter than this share of the typical noise.
+# Up to this many times the limit for an outlier, the running median may be the one at fault.
+MILD = 2.0
+# No stretch counts as quieter than this share of the typical noise, lest it decide everything.
 LEAST_SHARE = 0.1
-# Even noise may prove this much smaller, in variance, than the differences suggested.
-LEAST_VARIANCE = 0.25
-# Noise below this share of the data's range is taken for rounding.
+# Noise below this share of the data's range is the rounding of floats.
 LEAST_NOISE = 1e-10
+# Up to this many times that, the square of a reading is finite.
+WILDEST = 1e100
+# The variance of log |x| for Gaussian x.
+LOG_VARIANCE = np.pi**2 / 8
+# The noise of a long series may change at no more than this many evenly spaced places.
+NOISE_PLACES = 2**15
 
 
 class Channel(NamedTuple):
     """A series in units of its noise: `z = centre + unit·values`."""
 
     values: np.ndarray  # a missing reading is filled in
-    weights: np.ndarray  # the inverse variance of each reading, and 0 if it is missing
-    excess: np.ndarray  # its distance from the robust fit, which exceeds 1 for an outlier
-    least_variance: float  # of the residuals, which a stretch without noise would lower
-    # Rare steps of one unit are far from Gaussian. Dithering would mend that, at this variance.
-    rounding: float
+    is_seen: np.ndarray
+    spreads: np.ndarray  # the variance of the noise around each reading
+    strides: np.ndarray  # to which the variance of a walk's next step is proportional
+    excess: np.ndarray  # its distance from the running median, which exceeds 1 for an outlier
+    is_noisy: np.ndarray  # false within a constant stretch
+    least_variance: float  # below which a fit has only traced the noise
+    dither: float
     centre: float
     unit: float
     sigma: float  # the size of the unit, or 0 if there is no noise
+
+    @property
+    def is_inlier(self) -> np.ndarray:
+        return self.is_seen & (self.excess <= 1)
+
+
+def float_error(readings: np.ndarray) -> float:
+    """The size below which a difference between these readings means nothing."""
+    sample = readings[:: readings.size // SAMPLE + 1]
+    sizes = np.sort(np.abs(sample - (centre := median(sample))))
+    spread = sizes[9 * sizes.size // 10] or np.abs(readings - centre).max() or abs(centre) or 1
+    return float(max(LEAST_NOISE * spread, 8 * np.spacing(abs(centre))))
 
 
 def clean(z: np.ndarray, sigma: float | None) -> Channel:
     """`z` has NaN for a missing reading."""
     is_seen = ~np.isnan(z)
-    values, weights, excess = np.zeros((3, z.size))
     if not is_seen.any():
-        return Channel(values, weights, excess, 1, rounding=0, centre=np.nan, unit=1, sigma=np.nan)
-    readings = z[is_seen]
-    centre = float(np.median(readings))
-    readings = readings - centre
-    steps = np.diff(readings)
-    floor = LEAST_NOISE * float(np.quantile(np.abs(readings), 0.9) or np.abs(readings).max() or 1)
-    resolution = _resolution(steps, floor)
-    # The first move is made upward, and coarse data whole, so that no tie depends on the units.
-    scale = (resolution or 1) * float(np.sign(next(iter(steps[np.abs(steps) > floor][:1]), 1)))
-    readings, floor, resolution = readings / scale, floor / abs(scale), float(resolution > 0)
-    halves = np.round(2 * readings)  # The median may lie between two values.
-    if resolution and np.allclose(halves, 2 * readings, rtol=0, atol=1e-3):
-        readings = halves / 2
-    noise = _noise(np.diff(readings), resolution) if sigma is None else sigma / abs(scale)
-    unit = max(noise, floor)
-    readings, resolution = readings / unit, resolution / unit
-    scales, fit = np.ones_like(readings), _robust_fit(readings, None)
-    is_calibrated = sigma is not None
-    # The first fit follows the noise wherever that is high, so the second finds the levels better.
-    for _ in range(2 if sigma is None else 0):
-        if (uneven := _noise_by_level(readings, fit, resolution)) is None:
-            break
-        scales, fit, is_calibrated = uneven, _robust_fit(readings, uneven), True
-    least = 1.0 if is_calibrated else LEAST_VARIANCE
-    values[~is_seen] = np.interp(np.flatnonzero(~is_seen), np.flatnonzero(is_seen), fit)
-    values[is_seen], weights[is_seen] = readings, scales**-2
-    excess[is_seen] = np.abs(readings - fit) / np.maximum(OUTLIER * scales, 1.5 * resolution)
-    rounding = float(np.mean(scales**-2)) * resolution**2 / 12
-    unit, sigma = scale * unit, abs(scale) * noise
-    return Channel(values, weights, excess, least, rounding, centre, unit, sigma)
+        zeros, ones = np.zeros(z.size), np.ones(z.size)
+        return Channel(zeros, is_seen, ones, ones, zeros, is_seen, 1, 0, np.nan, 1, np.nan)
+    readings = z if is_seen.all() else z[is_seen]
+    # In units of the floats' error, no square overflows or vanishes.
+    floor, centre = float_error(readings), median(readings[:: readings.size // SAMPLE + 1])
+    readings = np.clip(readings - centre, -WILDEST * floor, WILDEST * floor) / floor
+    is_noisy, least = np.ones(readings.size, bool), 1.0
+    if sigma is None:
+        is_noisy, noise, local, least = _noise(readings)
+    else:
+        noise = local = Scatter(sigma / floor, 0.0, 0.0)
+    unit = max(noise.sigma, 1)
+    readings /= unit
+    scales, fit = np.maximum(local.sigma, 1) / unit, _running_median(readings)
+    # A coarse reading may well lie one step from its neighbours.
+    excess = _excess(readings, fit, np.maximum(OUTLIER * scales, 1.5 * local.grain / unit))
+    # A wild reading such as 1e30 would wipe out the digits of the others.
+    low, high = fit.min(), fit.max()
+    reach = high - low + LEAST_NOISE**-0.5
+    values, spreads = np.clip(readings, low - reach, high + reach), np.full(fit.size, scales**2)
+    if readings.size < z.size:
+        seen, rows = np.flatnonzero(is_seen), np.arange(z.size)
+        spreads = np.interp(rows, seen, spreads)
+        filled = np.interp(rows, seen, fit), np.zeros(z.size), np.zeros(z.size, bool)
+        for full, part in zip(filled, (values, excess, is_noisy), strict=True):
+            full[seen] = part
+        values, excess, is_noisy = filled
+    dither = float(np.mean(local.dither / (scales * unit) ** 2))
+    sizes = centre, unit * floor, noise.sigma * floor if sigma is None else sigma
+    return Channel(values, is_seen, spreads, spreads, excess, is_noisy, least, dither, *sizes)
 
 
-def _resolution(steps: np.ndarray, floor: float) -> float:
-    """The unit to which the readings are rounded, or 0."""
-    sizes = np.abs(steps[np.abs(steps) > floor])
-    smallest = float(sizes.min(initial=np.inf))
-    is_coarse = np.count_nonzero(sizes < 1.01 * smallest) >= COARSE_STEPS
-    return smallest if is_coarse and sizes.size < steps.size else 0.0
+def _excess(readings: np.ndarray, fit: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Next to a step the median leans to the other side, so the level on either side counts too."""
+    excess, limits = np.abs(readings - fit) / limits, np.broadcast_to(limits, fit.shape)
+    rows = np.flatnonzero((excess > 1) & (excess < MILD))
+    for side in -LONGEST_BURST - 1, LONGEST_BURST + 1:
+        distances = np.abs(readings[rows] - fit.take(rows + side, mode="clip"))
+        excess[rows] = np.minimum(excess[rows], distances / limits[rows])
+    return excess
 
 
-def _noise(steps: np.ndarray, resolution: float) -> float:
-    """The deviation of the noise, from the steps that are neither jumps nor outliers.
-
-    The median alone would be 0 on low counts, and wastes half the data.
-    """
-    if steps.size == 0:
-        return 0.0
-    sizes = np.abs(steps - np.median(steps))
-    rough = np.median(sizes) / MEDIAN_DIFFERENCE
-    kept = sizes[sizes <= max(OUTLIER * 2**0.5 * rough, 3.25 * resolution)]
-    return float(np.sqrt(np.mean(kept**2) / 2))
-
-
-def _noise_by_level(readings: np.ndarray, fit: np.ndarray, resolution: float) -> np.ndarray | None:
-    """The deviation of each reading, if it varies with the level, as that of counts does."""
-    steps, levels = np.diff(readings), (fit[1:] + fit[:-1]) / 2
-    count = min(steps.size // GROUP_SIZE, MOST_GROUPS)
-    if count < 2:
-        return None
-    groups = np.array_split(np.argsort(levels.round(6), kind="stable"), count)
-    # Slopes that differ would pass for uneven noise, so second differences must show it too.
-    for differences in np.diff(steps, append=steps[-2]) / 3**0.5, steps:
-        noises = np.array([_noise(differences[group], resolution) for group in groups])
-        noises = np.maximum(np.sqrt(noises**2 + resolution**2 / 12), LEAST_SHARE)
-        if noises.max() <= UNEVEN * noises.min():
-            return None
-    return np.interp(fit, [np.median(levels[group]) for group in groups], noises)
-
-
-def _robust_fit(readings: np.ndarray, scales: np.ndarray | None) -> np.ndarray:
-    """Total variation under Huber's loss."""
-    lam = HUBER_THRESHOLD * (LONGEST_BURST + 0.5) / 2
-    F = noisy_cut(chain(readings.size), HUBER_THRESHOLD / lam)
-    terms: Any = readings, np.asarray(lam), None if scales is None else 1 / scales
-    problem = padded(Problem(F, *terms))
-    return np.asarray(_solve(problem))[problem.z.size :][: readings.size]
+def _noise(readings: np.ndarray) -> tuple[np.ndarray, Scatter, Scatter, float]:
+    """Which readings have noise, its size overall and at each one, and the least variance."""
+    steps, is_noisy = np.diff(readings), np.ones(readings.size, bool)
+    tie = 1.0  # the error of floats
+    if np.count_nonzero(steps == 0) >= LONGEST_BURST:
+        ends = np.arange(readings.size)
+        is_used = noisy_pairs(readings, Pairs(ends[:-1], ends[1:], is_noisy[1:]))
+        is_noisy = np.append(is_used, False) | np.append(False, is_used)
+        steps = steps[is_used]
+    noise = scatter(steps, tie)
+    if noise.sigma == 0 or steps.size < 2:
+        return is_noisy, noise, noise, 1.0
+    # Slopes that differ pass for noise in the steps, but not in their differences.
+    bends = np.diff(steps) / 3**0.5
+    sample = scatter(bends[:NOISE_PLACES], tie).sigma
+    least = min(max(sample, 1) / noise.sigma / 2, 0.5) ** 2
+    firsts = _noise_changes(bends, max(LEAST_SHARE * sample, noise.grain / 4, tie))
+    if firsts.size == 0:
+        return is_noisy, noise, noise, least
+    parts = np.array([scatter(part, tie) for part in np.split(steps, firsts + 1)])
+    # In a stretch of ties, the noise is what the rounding hides.
+    quiet = parts[:, 0] == 0
+    parts[quiet, 1:] = noise.grain, noise.dither
+    parts[:, 0] = np.maximum(parts[:, 0], max(LEAST_SHARE * noise.sigma, noise.dither**0.5))
+    stretch = np.searchsorted(firsts + 1, np.cumsum(is_noisy) - 1, side="right")
+    return is_noisy, noise, Scatter(*parts.T[:, stretch]), least
 
 
-_solve = jax.jit(exact_solve)
+def _noise_changes(bends: np.ndarray, least: float) -> np.ndarray:
+    """Where the noise changes its size: the change points of the logarithms of the bends."""
+    width = bends.size // NOISE_PLACES + 1
+    logs = np.log(np.maximum(np.abs(bends[: bends.size // width * width]), least))
+    logs = logs.reshape(-1, width).mean(axis=1, keepdims=True)
+    ones = np.ones_like(logs)
+    series = Series(logs, ones * width, ones, np.ones(len(logs), bool))
+    penalty = 3 * np.log(bends.size + 1) * LOG_VARIANCE
+    found = segment(series, plain_dynamics(1), penalty).changes * width
+    # A burst of outliers is no stretch of its own.
+    lengths = np.diff(found, prepend=0, append=bends.size)
+    is_long = lengths >= 2 * recording.HABIT
+    return found[is_long[:-1] & is_long[1:] | is_long[1:] & (np.cumsum(is_long)[:-1] > 0)]
+
+
+def _running_median(readings: np.ndarray) -> np.ndarray:
+    """It keeps steps and slopes as they are."""
+    from scipy.ndimage import median_filter  # Importing it takes a while.
+
+    if readings.size <= 2 * LONGEST_BURST:
+        return np.full(readings.size, median(readings))
+    return median_filter(readings, 2 * LONGEST_BURST + 1, mode="reflect")

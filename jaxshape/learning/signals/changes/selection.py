@@ -1,143 +1,220 @@
-"""Choosing the penalty for a change, and between flat and linear segments.
+"""Fitting each model, and choosing one by Schwarz's criterion.
 
-The penalty is Schwarz's, times the long-run variance of the residuals. Those depend on the changes
-that are found, so the two are iterated until they agree.
+A model's changes depend on its noise, and the noise on the changes, so the two are estimated in
+turn until they agree.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxshape.learning.signals.changes.segments import Series, fit_segments, segment
+from jaxshape.kernels.segments.level_filter import Dynamics, error_sums
+from jaxshape.learning.signals.changes.cleaning import LONGEST_BURST, Channel
+from jaxshape.learning.signals.changes.models import DRIFTING, FLAT, LINEAR, WANDERING, Model
+from jaxshape.learning.signals.changes.segments import NO_CHANGES, Series, plain_dynamics, segment
+from jaxshape.learning.signals.recording import OUTLIER
+from jaxshape.padding import pad
 
-# With k changes among n readings, one more costs 2·log(n / (k + 1)^DENSITY) + MARGIN variances.
-# Where changes are common another is likelier, and the margin keeps false alarms near 2%.
-DENSITY, MARGIN = 0.8, 2.5
-# The first pass is lenient, since a missed change inflates the residuals and hides further ones.
-FIRST_SHARE = 0.55
-# Each fitted level or slope lowers the correlation of the residuals by about this many (1 + ρ) / n.
-CORRELATION_BIAS = 2.25
-# However correlated the noise, a change that explains this share of the series counts.
-SURE_SHARE = 0.2
-# Slopes within flat segments show a trend if noise would give them with a chance below exp(−this).
-TREND_EVIDENCE = 4.0
-# A stair of a slope gains six times its own tilt, so steps that gain this many penalties are none.
-CLEAR_STEP = 8
-HIGH_CORRELATION, LOW_CORRELATION = 0.6, 0.3
-MAX_ROUNDS = 10
+# Among n readings, noise alone gains 2·log n + this with a chance of about 2%.
+MARGIN = 3.0
+# A first search pays this share of the price, since a missed change passes for noise and hides
+# further ones, while a false one goes in the next round.
+LENIENCE = 0.5
+# Limits on the work: the rounds of a fit, the ratios of a walk, and the rows that choose one.
+MAX_ROUNDS, MAX_RATIOS, SAMPLE_ROWS = 10, 16, 2**14
 
 
-class Selection(NamedTuple):
-    series: Series  # with each channel weighted by its long-run variance
+class Fit(NamedTuple):
+    """A model with its changes, and the noise of each channel around them."""
+
+    model: Model
     changes: np.ndarray
-    penalty: float
-    linear: bool
-    correlation: float = 0.0  # of the residuals, in the channel where it is highest
+    ratio: np.ndarray  # the variance of a step of the level, over that of the noise
+    variance: np.ndarray  # of the errors of prediction
+    correlation: np.ndarray  # between one such error and the next
+    criterion: float
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """Those under which the errors have unit long-run variance."""
+        long_run = self.variance * (1 + self.correlation) / (1 - self.correlation)
+        return _dynamics(self.model, self.ratio, long_run)
 
 
-def select(series: Series, trend: bool | None, least_variance: np.ndarray) -> Selection:
-    """`trend` is None to let the data decide."""
-    flat = _settle(series, bool(trend), least_variance)
-    if trend is not None:
-        return flat
-    count, is_tilted = flat.changes.size, _is_tilted(series, flat.changes)
-    is_misfit = flat.correlation > HIGH_CORRELATION
-    looks_flat = not (is_tilted or is_misfit)
-    if looks_flat and (count < 2 or _typical_gain(flat) > CLEAR_STEP * flat.penalty):
-        return flat
-    linear = _settle(series, True, least_variance)
-    # Flat segments take a steep slope for correlated noise, and then find too few changes.
-    if is_misfit and linear.correlation < LOW_CORRELATION:
-        return linear
-    saved = count - linear.changes.size
-    if is_tilted:
-        return linear if saved > 0 or linear.changes.size == 0 else flat
-    # The stairs of a gentle slope hardly tilt, but far fewer lines then fit almost as well.
-    costs = [np.sum(residuals(flat.series, s.changes, s.linear) ** 2) for s in (flat, linear)]
-    return linear if 2 * saved > count and costs[1] - costs[0] < saved * flat.penalty / 2 else flat
+class Choice(NamedTuple):
+    fit: Fit
+    dynamics: Dynamics  # with which, at `price`, a search finds the fit's changes
+    price: float
 
 
-def residuals(series: Series, changes: np.ndarray, linear: bool) -> np.ndarray:
-    """In units of the noise, and 0 at outliers and missing readings."""
-    errors = series.values - fit_segments(series, changes, linear)
-    return np.where(series.is_inlier, errors * np.sqrt(series.weights), 0)
+class Evidence:
+    """A cleaned series, and what all models need to know of it."""
+
+    def __init__(self, series: Series, channels: list[Channel]) -> None:
+        self.series = series
+        is_inlier = np.stack([channel.is_inlier for channel in channels], axis=1)
+        self.is_noisy = is_inlier & np.stack([channel.is_noisy for channel in channels], axis=1)
+        roles = is_inlier.astype(np.int8) + self.is_noisy  # SKIPPED, CONSTANT or NOISY
+        self.roles = pad(roles.ravel(), series.size * series.channels)
+        self.counts = np.count_nonzero(self.is_noisy, axis=0)
+        self.readings = int(np.count_nonzero(series.may_start)) + 1
+        self.dither = np.array([channel.dither for channel in channels])
+        self.least = np.maximum([channel.least_variance for channel in channels], self.dither)
+        self.principal = _principal_variances(series)
+
+    def price(self, model: Model, changes: int) -> float:
+        """What one more change must gain, in long-run variances.
+
+        Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
+        """
+        log = math.log(self.readings / (changes + 1))
+        largest, *others = sorted(self.principal * (1 + model.slopes), reverse=True)
+        # A variance from few readings may be far too small, as Student's t allows for.
+        freedom = max(self.readings - 3, 3)
+        first = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
+        return first + sum(others) + 2 * math.sqrt(log * sum(v * v for v in others))
+
+    def fit(self, model: Model, changes: np.ndarray) -> Fit:
+        """The likeliest noise around these changes, and the criterion."""
+        n, k, counts = self.readings, changes.size, self.counts
+        ratio = self._likeliest_ratio(model, changes)
+        squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
+        fitted = (k + 1) * (1 + model.slopes)
+        freedom = np.maximum(counts - fitted - k, 1)
+        variance = np.maximum(squares / freedom + self.dither, self.least)
+        seen = np.clip(products / (variance * freedom), 0, n / (n + 1))
+        # Each fitted level lowers the correlation by (1 + 3ρ) / n, as Kendall found for one.
+        bias = (1 + 3 * seen) * (k + 1) / np.maximum(counts, 1)
+        correlation = np.minimum(seen + bias, n / (n + 1))
+
+        # −2·log likelihood, in which the filter has already charged for the levels.
+        deviance = self._deviance(squares, logs, counts, fitted, ratio)
+        deviance += np.minimum(counts * np.log1p(-(seen**2)) + math.log(n), 0)
+        # The places are one choice among many. Each fits almost as well a row or so away, which
+        # makes it about e times as likely. Past one change in a few rows, the choice grows no
+        # cheaper, or segments could trace anything for nothing.
+        choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+        places = max(choices - k, k * math.log(LONGEST_BURST + 1))
+        # A slope or a walk adds up over the rows, and so is known to about 1/n, not 1/√n.
+        rates = np.count_nonzero(ratio) + model.slopes * (k + 1) * sum(self.principal)
+        criterion = float(deviance.sum() + 2 * places + 2 * rates * math.log(n))
+        return Fit(model, changes, ratio, variance, correlation, criterion)
+
+    def _likeliest_ratio(self, model: Model, changes: np.ndarray) -> np.ndarray:
+        ratios = model.wander_ratios(self.series.rows)
+        if ratios.size == 1:
+            return ratios.repeat(self.series.channels)
+        grid = ratios[:, None].repeat(self.series.channels, axis=1)
+        rows = self._sample_end
+        squares, _, logs = self._sums(model, changes, grid, rows)
+        counts = np.count_nonzero(self.is_noisy[:rows], axis=0)
+        fitted = (int(np.searchsorted(changes, rows)) + 1) * (1 + model.slopes)
+        return ratios[self._deviance(squares, logs, counts, fitted, grid).argmin(axis=0)]
+
+    @functools.cached_property
+    def _sample_end(self) -> int:
+        """The rows by which each channel has shown enough of its noise."""
+        if self.series.rows <= SAMPLE_ROWS:
+            return self.series.rows
+        return max(int(np.flatnonzero(a)[:SAMPLE_ROWS].max(initial=0)) + 1 for a in self.is_noisy.T)
+
+    def _deviance(
+        self,
+        squares: np.ndarray,
+        logs: np.ndarray,
+        counts: np.ndarray,
+        fitted: int,
+        ratio: np.ndarray,
+    ) -> np.ndarray:
+        variance = np.maximum(squares / np.maximum(counts - fitted, 1), self.least)
+        return counts * np.log(variance / (1 + ratio / 2)) + logs
+
+    def _sums(self, model: Model, changes: np.ndarray, ratios: np.ndarray, rows: int) -> np.ndarray:
+        """The three sums of `error_sums`, each in the shape of `ratios`."""
+        table, channels = self.series.table, self.series.channels
+        is_start = np.zeros(self.series.size, bool)
+        is_start[changes] = True
+        dynamics = _dynamics(model, pad(ratios.ravel(), MAX_RATIOS * channels), 1.0)
+        sizes = np.array([rows, ratios.size], np.int32)
+        sums = error_sums(table, self.roles, is_start, dynamics, sizes, channels=channels)
+        return np.asarray(sums)[: 3 * ratios.size].reshape(*ratios.shape, 3).transpose(2, 0, 1)
 
 
-def variances(series: Series, errors: np.ndarray, changes: int, linear: bool) -> np.ndarray:
-    """Of each channel, allowing for the levels, slopes and places that were fitted."""
-    freedom = series.is_inlier.sum(axis=0) - (changes + 1) * (1 + linear) - changes
-    return np.sum(errors**2, axis=0) / np.maximum(freedom, 1)
+def select(evidence: Evidence, trend: bool | None) -> Fit:
+    """The best of a quick fit of each model. `trend` is None to let the data decide.
+
+    Flat segments at a low price trace any series, so their ends are the candidates for all.
+    """
+    series = evidence.series
+    price = LENIENCE * evidence.price(FLAT, 0) * (1 + evidence.dither.max())
+    candidates = segment(series, plain_dynamics(series.channels), price).changes
+    fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
+    if trend is not False:
+        fits.append(_trial(evidence, LINEAR, candidates))
+    if trend is None:
+        fits.append(_trial(evidence, WANDERING, candidates))
+        if best(fits).model is not FLAT:  # A drift is a slope and a walk, so one must have helped.
+            fits.append(_trial(evidence, DRIFTING, candidates))
+    return best([fit for fit in fits if fit.model.is_distinct(fit.ratio, series.rows)])
 
 
-def _settle(series: Series, linear: bool, least_variance: np.ndarray) -> Selection:
-    counts = np.maximum(series.is_inlier.sum(axis=0), 1)
-    rows = int(np.count_nonzero(series.may_start)) + 1
-    total = np.sum(residuals(series, np.zeros(0, np.intp), False) ** 2, axis=0)
-    # The sums behind a slope round in proportion to the whole trend.
-    least = np.maximum(least_variance, 1e-13 * total * linear)
-    threshold = _threshold(rows, 0, np.ones((total > 0).sum() or 1), linear)
-    lenient = np.maximum(least, FIRST_SHARE * (1 + series.rounding))
-    found = _segmented(series, lenient, threshold, linear)
+def best(fits: list[Fit]) -> Fit:
+    return min(fits, key=lambda fit: fit.criterion)
+
+
+def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Choice:
+    """Search and estimate the noise in turn.
+
+    Each change that is dropped raises the correlation, and so the price of the others. Unless a
+    walk is there to take over, the criterion stops that before everything is called noise.
+    """
+    choice, tried = None, set()
     for _ in range(MAX_ROUNDS):
-        count, errors = found.changes.size, residuals(series, found.changes, linear)
-        threshold = _threshold(rows, count, _principal_variances(errors), linear)
-        variance = np.maximum(variances(series, errors, count, linear) + series.rounding, least)
-        rho = _autocorrelation(series, errors)
-        bias = CORRELATION_BIAS * (1 + rho) * (count + 1) * (1 + linear) / counts
-        rho = np.clip(rho + bias, 0, 0.99)
-        long_run = np.minimum(variance * (1 + rho) / (1 - rho), SURE_SHARE * total / threshold)
-        before = found.changes
-        found = _segmented(series, np.maximum(variance, long_run), threshold, linear)
-        if np.array_equal(before, found.changes):
+        dynamics, price = fit.dynamics, evidence.price(fit.model, fit.changes.size)
+        changes, before = segment(evidence.series, dynamics, price, among).changes, fit
+        if not np.array_equal(changes, before.changes):
+            fit = evidence.fit(fit.model, changes)
+        if (
+            choice is not None
+            and not fit.model.wanders
+            and fit.criterion > before.criterion + price
+        ):
             break
-    return found._replace(correlation=float(rho.max()))
+        choice = Choice(fit, dynamics, price)
+        # Changes that only move leave the noise and the price about as they were.
+        tried.add(before.changes.size)
+        if changes.size in tried:
+            break
+    return choice
 
 
-def _segmented(series: Series, variance: np.ndarray, threshold: float, linear: bool) -> Selection:
-    series = series._replace(weights=series.weights * (variance.max() / variance))
-    penalty = float(threshold * variance.max())
-    return Selection(series, segment(series, penalty, linear), penalty, linear)
+def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> Fit:
+    """Missed changes pass for correlation, so the first search assumes none."""
+    dynamics = plain_dynamics(evidence.series.channels, model.slopes)
+    if model.wanders:
+        start = evidence.fit(model, NO_CHANGES)
+        if candidates.size == 0:
+            return start
+        dynamics = _dynamics(model, start.ratio, start.variance)
+    price = LENIENCE * evidence.price(model, 0)
+    changes = segment(evidence.series, dynamics, price, candidates).changes
+    return settle(evidence, evidence.fit(model, changes), candidates).fit
 
 
-def _threshold(rows: int, changes: int, principal: np.ndarray, linear: bool) -> float:
-    """What a change must gain, in variances. Noise gains a weighted χ², which this bounds."""
-    log = np.log(rows / (changes + 1) ** DENSITY)
-    largest, *others = np.sort(np.repeat(principal, 1 + linear))[::-1]
-    # A variance from few readings may be far too small, as Student's t allows for.
-    freedom = max(rows - 3, 3)
-    return float(
-        largest * freedom * np.expm1((2 * log + MARGIN) / freedom)
-        + np.sum(others)
-        + 2 * np.sqrt(log * np.sum(np.square(others)))
-    )
+def _dynamics(model: Model, ratio: np.ndarray, variance: np.ndarray | float) -> Dynamics:
+    """The noise and the walk share the variance of the difference between two readings."""
+    noise = variance / (1 + ratio / 2)
+    return Dynamics(1 / noise, ratio * noise, np.float64(model.slopes))
 
 
-def _principal_variances(errors: np.ndarray) -> np.ndarray:
+def _principal_variances(series: Series) -> list[float]:
     """The eigenvalues of the channels' correlation, so that a copy of a channel adds nothing."""
-    lengths = np.linalg.norm(errors, axis=0)
-    scaled = errors[:, lengths > 0] / lengths[lengths > 0]
-    return np.linalg.eigvalsh(scaled.T @ scaled) if scaled.shape[1] > 1 else np.ones(1)
-
-
-def _autocorrelation(series: Series, errors: np.ndarray) -> np.ndarray:
-    """Between each inlier and the next, in each channel."""
-    kept = (error[is_inlier] for error, is_inlier in zip(errors.T, series.is_inlier.T, strict=True))
-    return np.array([r[1:] @ r[:-1] / (r @ r or 1) for r in kept])
-
-
-def _is_tilted(series: Series, changes: np.ndarray) -> bool:
-    """Whether flat segments are the stairs of a slope: they tilt, or are too short to show it."""
-    if np.median(np.diff(changes, prepend=0, append=len(series.values))) <= 2:
-        return True
-    flat, tilted = (residuals(series, changes, linear) for linear in (False, True))
-    noise = np.maximum(variances(series, tilted, changes.size, True), 1e-6)
-    gain, slopes = np.sum((flat**2 - tilted**2) / noise), (changes.size + 1) * noise.size
-    return bool(gain > slopes + 2 * np.sqrt(slopes * TREND_EVIDENCE) + 2 * TREND_EVIDENCE)
-
-
-def _typical_gain(flat: Selection) -> float:
-    """The median, over the changes, of what joining the two segments would cost."""
-    firsts = np.append(0, flat.changes)
-    jumps = np.diff(fit_segments(flat.series, flat.changes, False)[firsts], axis=0)
-    weights = np.add.reduceat(flat.series.weights, firsts) + 1e-200
-    return float(np.median(np.sum(jumps**2 / (1 / weights[1:] + 1 / weights[:-1]), axis=1)))
+    if series.channels == 1:
+        return [1.0]
+    weights = np.minimum(series.weights[1:], series.weights[:-1])
+    steps = np.clip(np.diff(series.values, axis=0) * np.sqrt(weights), -OUTLIER, OUTLIER)
+    lengths = np.linalg.norm(steps, axis=0)
+    scaled = steps[:, lengths > 0] / lengths[lengths > 0]
+    return np.linalg.eigvalsh(scaled.T @ scaled).tolist() if scaled.shape[1] > 1 else [1.0]

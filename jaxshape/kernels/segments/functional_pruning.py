@@ -1,0 +1,109 @@
+"""The best partition of one channel into flat segments, exactly, in about linear time.
+
+The least cost so far, as a function of the last segment's level, is made of pieces of parabolas,
+one parabola for each start. A new start is a constant that cuts them off. A start with no piece
+left can never win, and on noisy data only about log(rows) remain.
+
+Maidstone, Hocking, Rigaill and Fearnhead, "On optimal multiple changepoint algorithms for large
+data", 2017.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.arrays import Numbers
+from jaxshape.kernels.segments.level_filter import TINY
+from jaxshape.kernels.segments.partition import Rules
+from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+
+# A curve without noise keeps every start alive, which would take quadratic time. The search gives
+# up once it has visited this many pieces for each row, or holds too many at once.
+MEAN_PIECES, MAX_PIECES = 1024, 2**14
+
+
+class Parabola(NamedTuple):
+    """cost + weight·(level − mean)²."""
+
+    weight: Numbers
+    mean: Numbers
+    cost: Numbers
+
+    def plus(self, other: "Parabola") -> "Parabola":
+        weight, distance = self.weight + other.weight, other.mean - self.mean
+        shift = other.weight / jnp.maximum(weight, TINY) * distance
+        cost = self.cost + other.cost + self.weight * shift * distance
+        return Parabola(weight, self.mean + shift, cost)
+
+
+@native
+def best_flat_partitions(
+    values: Array, weights: Array, ahead: Parabola | None, entry: Array, packed_rules: Array
+) -> tuple[Array, Array]:
+    """As `best_partitions`. If it gives up, the last row's start is −1.
+
+    `ahead` holds, for each row, the cost of the `min_size` − 1 rows after it, if there are any.
+    The pieces lag that far behind, so that each of their segments is long enough.
+    """
+    rules = Rules(*(read(packed_rules, i) for i in range(len(Rules._fields))))
+    work, zero = Workspace(), jnp.zeros((), float)
+    least, last_starts = work.full(entry.size, jnp.inf, float), work.full(entry.size, -1)
+    # Each row reads the pieces from one half of the table and writes them to the other.
+    half = min(4 * entry.size, MAX_PIECES)
+    rights, starts, *parabolas = work.columns(jnp.zeros((2 * half, 5)))
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        row, count, visits = state
+        source, target = (row & 1) * half, (1 - (row & 1)) * half
+        is_chained = (rules.is_chained > 0) & (row > 0)
+        price = read(entry, row) + jnp.where(is_chained, least[jnp.maximum(row - 1, 0)], 0)
+        reading = Parabola(read(weights, row), read(values, row), -zero)
+        fresh, here = reading._replace(cost=price), row.astype(float)
+        rest = None if ahead is None else Parabola(*(read(column, row) for column in ahead))
+
+        def put(slot: Array, right: Array, start: Array, parabola: Parabola) -> None:
+            rights[slot], starts[slot] = right, start
+            for column, value in zip(parabolas, parabola, strict=True):
+                column[slot] = value
+
+        def final_cost(parabola: Parabola) -> Numbers:
+            return (parabola if rest is None else parabola.plus(rest)).cost
+
+        def cut(slot: Array, state: tuple) -> tuple:
+            free, left, covered, best = state
+            right, start = rights[slot], starts[slot]
+            old = Parabola(*(column[slot] for column in parabolas))
+            is_below = old.cost < price
+            reach = jnp.sqrt(
+                jnp.where(is_below, price - old.cost, 0) / jnp.maximum(old.weight, TINY)
+            )
+            low, high = jnp.maximum(left, old.mean - reach), jnp.minimum(right, old.mean + reach)
+            survives, new = is_below & (low <= high), old.plus(reading)
+            put(free, low, here, fresh)
+            free += (survives & (low > covered)).astype(jnp.int32)
+            put(free, high, start, new)
+            cost = final_cost(new)
+            is_better = (cost < best[0]) | ((cost == best[0]) & (start < best[1]))
+            best = pick(is_better, (cost, start), best)
+            return (
+                free + survives.astype(jnp.int32),
+                right,
+                jnp.where(survives, high, covered),
+                best,
+            )
+
+        begin = target, zero - jnp.inf, zero - jnp.inf, (final_cost(fresh), here)
+        free, _, covered, (cost, start) = work.fold(source, source + count, cut, begin)
+        put(free, zero + jnp.inf, here, fresh)
+        end = row + rules.min_size - 1
+        least[end], last_starts[end] = cost, start.astype(jnp.int32)
+        return row + 1, free - target + (covered < jnp.inf).astype(jnp.int32), visits + count
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        row, count, visits = state
+        is_affordable = (2 * count + 2 <= half) & (visits <= MEAN_PIECES * (zero + rules.length))
+        return (row + rules.min_size <= rules.length) & is_affordable
+
+    work.while_loop(goes_on, advance, (jnp.int32(0), jnp.int32(0), zero))
+    return least.array, last_starts.array

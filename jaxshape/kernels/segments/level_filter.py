@@ -1,0 +1,163 @@
+"""The cost of a segment whose level is flat, slopes or wanders, one reading at a time.
+
+This is Kalman's filter for a random walk plus noise, started afresh in each segment. A slope is a
+regression on time, filtered alike. Without the walk, the squared errors of prediction add up to
+the residual sum of squares of a mean or a line. No large sums are subtracted, so neither an offset
+nor a long series costs precision.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshape.arrays import Numbers
+from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+
+# What a reading adds to `error_sums`: nothing, its error, or its error and a degree of freedom.
+SKIPPED, CONSTANT, NOISY = range(3)
+TINY = 1e-300
+
+
+class Table(NamedTuple):
+    """Rows of one number for each channel, flattened."""
+
+    values: Numbers
+    weights: Numbers
+    spreads: Numbers  # the variance of the noise around each reading
+
+
+class Dynamics(NamedTuple):
+    """For each channel, a factor on the weights, and one on the spreads for a step of the walk."""
+
+    precision: Numbers
+    wander: Numbers
+    slopes: Numbers  # one number: 1 if segments slope, or else 0
+
+
+class Level(NamedTuple):
+    """What the readings of a segment say so far. It starts as zeros."""
+
+    information: Array  # the inverse variance of `mean`
+    mean: Array
+    lag: Array  # of the next row, behind which `mean` lies
+    slope_information: Array
+    slope: Array
+
+
+def absorb(
+    level: Level, z: Array, weight: Array, step: Array, slopes: Array
+) -> tuple[Level, Array]:
+    """The level after a reading and a step of variance `step`, and the cost of that reading."""
+    information = level.information + weight
+    inverse = 1 / jnp.maximum(information, TINY)
+    gain, kept = weight * inverse, level.information * inverse
+    precision, error = weight * kept, z - level.mean - level.slope * level.lag
+    slope_information = level.slope_information + precision * level.lag**2
+    slope_inverse = 1 / jnp.maximum(slope_information, TINY)
+    unexplained = jnp.where(slope_information > 0, level.slope_information * slope_inverse, 1)
+    after = Level(
+        information / (1 + step * information),
+        level.mean + gain * (z - level.mean),
+        level.lag * kept + slopes,
+        slope_information,
+        level.slope + precision * level.lag * slope_inverse * error,
+    )
+    return after, precision * unexplained * error**2
+
+
+def absorb_cell(
+    level: Level, table: Table, dynamics: Dynamics, cell: Array, channel: Array
+) -> tuple[Level, Array]:
+    """`absorb` for one entry of the table."""
+    z, weight, spread = (read(column, cell) for column in table)
+    weight, step = (
+        weight * read(dynamics.precision, channel),
+        spread * read(dynamics.wander, channel),
+    )
+    return absorb(level, z, weight, step, jnp.asarray(dynamics.slopes))
+
+
+def empty_level() -> Level:
+    return Level(*[jnp.zeros((), float)] * len(Level._fields))
+
+
+@native
+def error_sums(
+    table: Table, roles: Array, is_start: Array, dynamics: Dynamics, sizes: Array, *, channels: int
+) -> Array:
+    """What the likelihood of given segments needs, for several dynamics of each channel in turn.
+
+    `sizes` holds the number of rows, and of entries of `dynamics` in use. For each entry the result
+    has three sums over the standardised errors of prediction: of their squares, of the products
+    of neighbours, and of the logarithms of the factors by which their variances exceed the noise's.
+    """
+    work, zero = Workspace(), jnp.zeros((), float)
+    results = work.columns(jnp.zeros((jnp.size(dynamics.wander), 3)))
+
+    def run(entry: Array) -> None:
+        precision, wander = read(dynamics.precision, entry), read(dynamics.wander, entry)
+
+        def advance(row: Array, state: tuple) -> tuple:
+            level, last, squares, products, logs = state
+            level = pick(read(is_start, row), empty_level(), level)
+            cell = row * channels + entry % channels
+            (z, weight, spread), role = (read(column, cell) for column in table), read(roles, cell)
+            weight = jnp.where(role == SKIPPED, 0, weight * precision)
+            after, cost = absorb(level, z, weight, spread * wander, jnp.asarray(dynamics.slopes))
+            error = jnp.copysign(jnp.sqrt(cost), z - level.mean - level.slope * level.lag)
+            is_predicted = (role == NOISY) & (level.information > 0)
+            excess = jnp.where(is_predicted, weight / jnp.maximum(level.information, TINY), 0)
+            sums = squares + cost, products + error * last, logs + jnp.log(1 + excess)
+            return after, jnp.where(role == SKIPPED, last, error), *sums
+
+        sums = work.fold(0, read(sizes, 0), advance, (empty_level(), zero, zero, zero, zero))[2:]
+        for column, total in zip(results, sums, strict=True):
+            column[entry] = total
+
+    work.each(0, read(sizes, 1), run)
+    return results[0].rows.array
+
+
+@native
+def plausible_places(
+    table: Table, dynamics: Dynamics, ends: Array, count: Array, margin: Array, *, channels: int
+) -> tuple[Array, Array]:
+    """The first and last rows at which each change costs at most `margin` more than at its best.
+
+    `ends` holds 0, the `count` changes and the number of rows. A change's neighbours stay fixed.
+    """
+    work = Workspace()
+    costs = work.full(ends.size, 0, float)
+    lows, highs = work.full(ends.size, 0), work.full(ends.size, 0)
+
+    def profile(change: Array) -> None:
+        first, place, stop = (read(ends, change + i) for i in range(3))
+        work.each(first + 1, stop, lambda row: costs.__setitem__(row, 0.0))
+
+        def sweep(turn: Array) -> None:
+            """Add the cost of the rows before each place, or of those from it on."""
+            channel, is_forward = turn >> 1, turn & 1 == 0
+
+            def advance(i: Array, state: tuple[Level, Array]) -> tuple[Level, Array]:
+                row = jnp.where(is_forward, first + i, stop - 1 - i)
+                level, cost = absorb_cell(
+                    state[0], table, dynamics, row * channels + channel, channel
+                )
+                after, total = row + is_forward.astype(jnp.int32), state[1] + cost
+                costs[after] = costs[after] + total
+                return level, total
+
+            work.fold(0, stop - first - 1, advance, (empty_level(), jnp.zeros((), float)))
+
+        work.each(0, 2 * channels, sweep)
+        limit = costs[place] + margin
+
+        def widen(row: Array, hull: tuple[Array, Array]) -> tuple[Array, Array]:
+            wider = jnp.minimum(hull[0], row), jnp.maximum(hull[1], row)
+            return pick(costs[row] <= limit, wider, hull)
+
+        lows[change], highs[change] = work.fold(first + 1, stop, widen, (place, place))
+
+    work.each(0, count, profile)
+    return lows.array, highs.array

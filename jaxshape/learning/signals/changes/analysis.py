@@ -1,0 +1,162 @@
+"""From a table of readings to its changes, their intervals, the signal and the outliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshape.learning.signals.changes import seasons, second_look, segments, selection
+from jaxshape.learning.signals.changes.cleaning import Channel, clean
+from jaxshape.learning.signals.changes.models import FLAT, LINEAR
+from jaxshape.learning.signals.changes.segments import NO_CHANGES, Series, segment
+from jaxshape.learning.signals.changes.selection import Evidence, Fit
+from jaxshape.learning.signals.recording import OUTLIER, as_measured
+
+# With fewer readings, a change cannot be told from noise.
+LEAST_READINGS = 6
+# An outlier costs this much, which only decides the side of a change on which it falls.
+OUTLIER_COST = 1e-4
+
+
+class Request(NamedTuple):
+    """The caller's options. None leaves a choice to the data."""
+
+    n: int | None
+    trend: bool | None
+    penalty: float | None
+    min_size: int
+    sigmas: list[float | None]
+
+
+class Analysis(NamedTuple):
+    fit: Fit
+    penalty: float
+    intervals: np.ndarray
+    signal: np.ndarray
+    outliers: np.ndarray
+    sigma: np.ndarray
+    season: np.ndarray | None = None
+
+
+def analyse(table: np.ndarray, request: Request, period: float | None) -> Analysis:
+    """`table` has a column for each channel, with NaN for a missing reading."""
+    if None in request.sigmas:
+        table = np.stack([as_measured(column) for column in table.T], axis=1)
+    if period is None:
+        return _analyse(table, request)
+    season = seasons.pattern(table - seasons.running_mean(table, period), period)
+    found = _analyse(table - season, request)
+    # The segments are a sharper level than a running mean, unless the level wanders between them.
+    for _ in range(0 if found.fit.ratio.any() else selection.MAX_ROUNDS):
+        season, before = seasons.pattern(table - found.signal, period), found.fit.changes
+        found = _analyse(table - season, request)
+        if np.array_equal(before, found.fit.changes) or found.fit.ratio.any():
+            break
+    return found._replace(signal=found.signal + season, season=season)
+
+
+def _analyse(table: np.ndarray, request: Request) -> Analysis:
+    channels = [clean(z, sigma) for z, sigma in zip(table.T, request.sigmas, strict=True)]
+    evidence = Evidence(_series(channels, request.min_size), channels)
+    if request.penalty is None or request.trend is None or None in request.sigmas:
+        fit = selection.select(evidence, request.trend)
+        if (revised := _looked_again(channels, evidence, fit, request)) is not None:
+            channels, evidence = revised, Evidence(_series(revised, request.min_size), revised)
+            fit = evidence.fit(fit.model, fit.changes)
+        series, fit, penalty = _as_requested(channels, evidence, fit, request)
+    else:  # Nothing is left to choose.
+        series, penalty, model = evidence.series, request.penalty, LINEAR if request.trend else FLAT
+        dynamics = segments.plain_dynamics(series.channels, model.slopes)
+        fit = evidence.fit(model, segment(series, dynamics, penalty).changes)
+    level, outliers = _level_and_outliers(channels, evidence.series, fit)
+    centres, units, sigma = (_stacked(channels, name) for name in ("centre", "unit", "sigma"))
+    intervals = segments.intervals(series, fit.dynamics, fit.changes)
+    return Analysis(fit, penalty, intervals, centres + units * level, outliers, sigma)
+
+
+def _looked_again(
+    channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
+) -> list[Channel] | None:
+    """The channels with the noise that the fit reveals, or None if it reveals nothing new."""
+    series, revised = evidence.series, list(channels)
+    level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
+    for i, channel in enumerate(channels):
+        if fit.ratio[i] >= 1:  # The walk outweighs the noise.
+            revised[i] = second_look.as_a_walk(channel, evidence.price(FLAT, 0))
+        elif fit.ratio[i] == 0 and request.sigmas[i] is None:
+            revised[i] = second_look.with_noise_by_level(channel, level[:, i])
+        if not fit.model.wanders and request.n is None:
+            revised[i] = second_look.without_bursts(revised[i], level[:, i], fit.changes)
+    return None if all(a is b for a, b in zip(revised, channels, strict=True)) else revised
+
+
+def _as_requested(
+    channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
+) -> tuple[Series, Fit, float]:
+    """The full search under the chosen model: the series that it saw, its fit and its penalty."""
+    series = evidence.series
+    fit, dynamics, price = selection.settle(evidence, fit)
+    # The price is in long-run variances, and the penalty in sigma² of the least correlated channel.
+    units = (1 + fit.ratio / 2) / dynamics.precision
+    is_noisy = _stacked(channels, "sigma") > 0
+    unit = float(units[is_noisy].min() if is_noisy.any() else units.min())
+    if request.penalty is not None:
+        changes = segment(series, dynamics, request.penalty / unit).changes
+        return series, evidence.fit(fit.model, changes), request.penalty
+    if request.n is not None:
+        if request.n > fit.changes.size:
+            # An outlier now costs what a segment of its own would, so that a burst can be one.
+            series = _series(channels, request.min_size, 2 * price * unit)
+        fit = _with_count(evidence, series, fit, request.n, request.trend)
+    elif evidence.readings < LEAST_READINGS:
+        fit = evidence.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
+    return series, fit, price * unit
+
+
+def _with_count(evidence: Evidence, series: Series, chosen: Fit, n: int, trend: bool | None) -> Fit:
+    """The best `n` changes. Small steps can pass for a slope or a walk until they are counted."""
+    starts, fits = [chosen], []
+    if trend is None and chosen.model is not FLAT:
+        starts.append(evidence.fit(FLAT, chosen.changes))
+    for start in starts if n < min(evidence.readings, series.rows // series.min_size) else ():
+        if (changes := segments.segment_into(series, start.dynamics, n)) is not None:
+            fits.append(evidence.fit(start.model, changes))
+    if not fits:
+        raise ValueError(
+            f"n is {n}, but {evidence.readings} readings do not hold that many changes between "
+            f"segments of at least {series.min_size}. Ask for fewer."
+        )
+    return selection.best(fits)
+
+
+def _level_and_outliers(
+    channels: list[Channel], series: Series, fit: Fit
+) -> tuple[np.ndarray, np.ndarray]:
+    """A reading that the running median passed by is no outlier if its segment fits it."""
+    level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
+    outliers = _stacked(channels, "excess") > 1
+    cells = np.unravel_index(np.flatnonzero(outliers), outliers.shape)
+    spreads = _stacked(channels, "spreads")[cells]
+    limits = OUTLIER**2 * spreads * np.maximum(fit.variance, 1)[cells[1]]
+    # The mean of a segment says little about where a walk was.
+    is_far = ((series.values[cells] - level[cells]) ** 2 > limits) | (fit.ratio[cells[1]] > 0)
+    if not is_far.all():
+        outliers[cells], weights = is_far, series.weights.copy()
+        weights[cells] = np.where(is_far, weights[cells], 1 / spreads)
+        level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
+    return level, outliers
+
+
+def _stacked(channels: list[Channel], field: str) -> np.ndarray:
+    columns = [np.asarray(getattr(channel, field)) for channel in channels]
+    return columns[0][..., None] if len(columns) == 1 else np.stack(columns, axis=-1)
+
+
+def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIER_COST) -> Series:
+    names = "values", "is_seen", "spreads", "excess"
+    values, is_seen, spreads, excess = (_stacked(channels, name) for name in names)
+    # A change needs a reading at its own row, and one before it.
+    may_start = is_seen.any(axis=1)
+    may_start[may_start.argmax()] = False
+    weights, is_outlier = is_seen / spreads, excess > 1
+    weights[is_outlier] *= np.minimum(outlier_cost / (OUTLIER * excess[is_outlier]) ** 2, 1)
+    return Series(values, weights, _stacked(channels, "strides"), may_start, min_size)
