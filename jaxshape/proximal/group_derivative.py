@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, group_flow
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, WarmStart, group_flow
 from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
@@ -21,6 +21,8 @@ from jaxshape.status import Limits
 MAX_CG_STEPS = 20_000
 # For the trace of the Jacobian, whose error need only stay below its sampling noise.
 PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 32, 1e-2, 30
+
+_Arguments = tuple[GroupProblem, Limits, WarmStart | None]
 
 
 class _BlockSystem:
@@ -69,18 +71,18 @@ def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) 
     return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def differentiable_group_flow(problem: GroupProblem, limits: Limits, layout: Layout) -> GroupSolved:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def differentiable_group_flow(problem: GroupProblem, limits: Limits, start: WarmStart | None, layout: Layout) -> GroupSolved:
     """`group_flow`, with derivatives of w. They are NaN where the solver failed."""
-    return group_flow(problem, limits, layout=layout)
+    return group_flow(problem, limits, start, layout=layout)
 
 
 @differentiable_group_flow.defjvp
 def _group_flow_jvp(
-    layout: Layout, primals: tuple[GroupProblem, Limits], tangents: tuple[GroupProblem, Limits]
+    layout: Layout, primals: _Arguments, tangents: _Arguments
 ) -> tuple[GroupSolved, GroupSolved]:
-    (problem, limits), (d_problem, _) = primals, tangents
-    solved = differentiable_group_flow(problem, limits, layout)
+    (problem, limits, start), (d_problem, *_) = primals, tangents
+    solved = differentiable_group_flow(problem, limits, start, layout)
     tangent = with_auto_axes(_tangent, recompute=True)
     change = tangent(problem, d_problem, solved.w, solved.labels)
     change *= jnp.where(solved.status == 0, 1, jnp.nan).astype(change.dtype)

@@ -14,7 +14,7 @@ from jaxshape import checks, printing
 from jaxshape.arrays import Data, Numbers, broadcast_to
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout
+from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, WarmStart
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.group_derivative import differentiable_group_flow
 from jaxshape.proximal.problem import checked_weights, require_finite_readings
@@ -208,10 +208,10 @@ def _layout(F: SetFunction) -> Layout:
 
 
 def solve_rows(
-    F: SetFunction, problem: GroupProblem, is_valid: Array, limits: Limits
+    F: SetFunction, problem: GroupProblem, is_valid: Array, limits: Limits, start: WarmStart | None = None
 ) -> GroupSolved:
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
-    solved = differentiable_group_flow(problem, limits, _layout(F))
+    solved = differentiable_group_flow(problem, limits, start, _layout(F))
     # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
     is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
     w = jnp.where(
@@ -236,7 +236,7 @@ def _solve_group_prox(
         lam = jnp.where(is_valid, lam, jnp.nan)
         w, _, labels, gap, steps, status = solve_prox(F, z, lam, sample_weight=weight)
     else:
-        w, labels, gap, steps, status = solve_rows(F, problem, is_valid, limits)
+        w, labels, gap, steps, status, _ = solve_rows(F, problem, is_valid, limits)
     return GroupProxSolution(
         w.reshape(z.shape).astype(dtype), labels.reshape(F.shape), gap.astype(dtype), steps, status
     )

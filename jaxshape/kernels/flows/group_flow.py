@@ -7,6 +7,7 @@ Those steps need a squared loss with positive weights. At a missing reading, or 
 Huber's loss, each round of steps uses a quadratic that touches the loss from above. The points at
 which they touch have momentum too, since such a reading often slides along a nearly level valley.
 
+Where the blocks are wide, the run leaps ahead by way of their graph (`group_blocks.py`).
 On a chain, an interior-point method finds the flow first, and these steps only confirm it.
 """
 
@@ -18,12 +19,15 @@ from jax import Array, lax
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.flows.group_blocks import are_wide, leap
 from jaxshape.kernels.flows.group_steps import (
     MOMENTUM_DELAY,
+    ROUND,
     Iterate,
     Quadratic,
     dual_round,
     lengths,
+    slacks,
     within_balls,
 )
 from jaxshape.kernels.sequences.runs import first_members
@@ -31,13 +35,23 @@ from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
 from jaxshape.status import Limits, Status, first_status
 
-# Steps between two checks of the gap. A check costs as much as about five steps.
-ROUND = 40
 # Once scaled, readings differ by at most 2 and the weights average 1 or less. So no optimal flow is
 # longer than this times the number of entries, and a larger capacity acts as an infinite one.
 MAX_FLOW_PER_ENTRY = 4.0
-# An edge within this many roundings of its capacity is full, since the projection rounds too.
-SATURATION_ROUNDINGS = 8
+
+# A stage adds one in so many to the steps, and at least so many.
+STAGE, LEAST_STAGE = 4, 2 * ROUND
+# After so many steps, each stage tries whether closing the smallest jumps would end the run.
+SLOW_RUN = 25 * ROUND
+
+# Steps soon cross a graph with fewer edges than this, so leaps would not repay their compilation.
+MIN_EDGES_TO_LEAP = 512
+# The first leap waits for about as many steps as it costs. Those by shifts are cheaper.
+FIRST_LEAP, FIRST_LEAP_ON_GRID = 2 * ROUND, 8 * ROUND
+# After a leap that is undone, the next waits until the steps have grown by this factor.
+LEAP_DELAY = 3
+# The effort on the contracted graph is so many whole steps, and one for each so many of the run.
+LEAST_EFFORT, STEPS_PER_EFFORT = 4, 64
 
 # The most weight, relative to a typical reading's, that holds a missing one near its last value.
 MAX_PROXIMAL_WEIGHT = 0.1
@@ -88,12 +102,20 @@ class GroupProblem(NamedTuple):
         )
 
 
+class WarmStart(NamedTuple):
+    """What a close problem on the same graph ended with. NaN stands for a cold start."""
+
+    w: Array
+    fill: Array
+
+
 class GroupSolved(NamedTuple):
     w: Array
     labels: Array
     gap: Array
     steps: Array
     status: Array
+    fill: Array  # the flow over the capacity
 
 
 class _Tied(NamedTuple):
@@ -131,8 +153,15 @@ class _State(NamedTuple):
     halved_at: Array  # the step at which it did
 
 
+class _Run(NamedTuple):
+    state: _State
+    leap_at: Array  # the step from which the next leap is due
+    answer: _Tied
+    is_solved: Array
+
+
 @in_turn_on_cpu
-def group_flow(problem: GroupProblem, limits: Limits, *, layout: Layout) -> GroupSolved:
+def group_flow(problem: GroupProblem, limits: Limits, start: WarmStart | None, *, layout: Layout) -> GroupSolved:
     """Run until the gap is `limits.tol` times the objective."""
     edges, z, weight, threshold = problem
     edges = edges.within(len(z))
@@ -152,11 +181,18 @@ def group_flow(problem: GroupProblem, limits: Limits, *, layout: Layout) -> Grou
         weight / mean_weight,
         None if threshold is None else threshold / flow_unit,
     )
-    has_start = layout.is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS
-    strides = layout.strides if z.shape[1] <= MAX_SHIFTED_CHANNELS else ()
-    found = _solve(
-        unit, limits, strides, *(_chain_start if has_start else _cold_start)(unit, limits.tol)
+    layout = Layout(
+        layout.is_chain and len(z) > 1 and z.shape[1] <= MAX_CHAIN_CHANNELS,
+        layout.strides if z.shape[1] <= MAX_SHIFTED_CHANNELS else (),
     )
+    if layout.is_chain:
+        w, flow = _chain_start(unit, limits.tol)
+    elif start is None:
+        w, flow = _cold_start(unit, limits.tol)
+    else:
+        w = jnp.where(jnp.isfinite(start.w), (start.w - mean) / spread, unit.z)
+        flow = capacity[:, None] * jnp.nan_to_num(start.fill)
+    found = _solve(unit, limits, layout, w, flow)
     w = (mean + spread * found.w)[first_members(found.labels)]
     return found._replace(w=w, gap=found.gap * flow_unit * spread)
 
@@ -180,7 +216,7 @@ def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
 
 
 def _solve(
-    problem: GroupProblem, limits: Limits, strides: tuple[int, ...], w: Array, flow: Array
+    problem: GroupProblem, limits: Limits, layout: Layout, w: Array, flow: Array
 ) -> GroupSolved:
     edges, z = problem.edges, problem.z
     size, eps = len(z), jnp.finfo(z.dtype).eps
@@ -198,7 +234,7 @@ def _solve(
 
     def run_round(state: _State) -> _State:
         loss = _majorant(problem, state.drift.ahead)
-        iterate = dual_round(edges, loss, state.iterate, ROUND, strides)
+        iterate = dual_round(edges, loss, state.iterate, ROUND, layout.strides)
         tied, steps = _tie(problem, loss, iterate.flow, 0), state.steps + ROUND
         has_halved = tied.gap < state.halved_gap / 2
         return _State(
@@ -214,25 +250,56 @@ def _solve(
     def goes_on(state: _State) -> Array:
         return ~has_converged(state) & (state.steps < limits.max_steps) & ~jnp.isnan(state.tied.gap)
 
+    def run_stage(run: _Run) -> _Run:
+        """One round from a leap, or else rounds until the steps have grown by a share."""
+        last, leaps = run.state, jnp.bool(False)
+        iterate = last.iterate
+        if edges.tail.size >= MIN_EDGES_TO_LEAP and not layout.is_chain:
+            leaps = (last.steps >= run.leap_at) & are_wide(edges, last.tied.labels)
+            effort = LEAST_EFFORT + last.steps // STEPS_PER_EFFORT
+            given = edges, last.loss, iterate.flow, last.tied.labels, effort
+            iterate = lax.cond(leaps, lambda: Iterate.at_rest(leap(*given)), lambda: last.iterate)
+        stop = last.steps + jnp.where(leaps, ROUND, jnp.maximum(last.steps // STAGE, LEAST_STAGE))
+        state = lax.while_loop(
+            lambda s: goes_on(s) & (s.steps < stop), run_round, last._replace(iterate=iterate)
+        )
+        is_undone = leaps & ~_has_repaid(edges, last, state)
+        state = pick(is_undone, last._replace(steps=state.steps), state)
+        leap_at = jnp.where(is_undone, LEAP_DELAY * state.steps, run.leap_at)
+
+        # Near a knot, a jump may be too small for its flow ever to settle. Closing it ends the run.
+        target, is_last = limits.tol * state.tied.objective, ~goes_on(state)
+        allowed_gap = jnp.where(is_last, jnp.maximum(target, state.tied.gap), target)
+        tries = jnp.where(is_last | (state.steps >= SLOW_RUN), TIE_TRIES, 0)
+        answer = _tie_close_blocks(problem, state, allowed_gap, tries)
+        return _Run(state, leap_at, answer, has_converged(state) | (answer.gap <= target))
+
     zero, unknown, no_steps = jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype), jnp.int32(0)
     untied = _Tied(w, jnp.arange(size, dtype=jnp.int32), unknown, zero)
     start = _State(
         no_steps,
-        Iterate(flow, flow, zero),
+        Iterate.at_rest(flow),
         Quadratic(jnp.ones_like(z), z),
         untied,
         _Drift(w, jnp.zeros((size, 1), z.dtype)),
         unknown,
         no_steps,
     )
-    state = lax.while_loop(goes_on, run_round, start)
-    status = first_status(
-        (jnp.isnan(state.tied.gap), Status.DIVERGED), (~has_converged(state), Status.MAX_STEPS)
-    )
-    tied = _tie_close_blocks(
-        problem, state, jnp.maximum(limits.tol * state.tied.objective, state.tied.gap)
-    )
-    return GroupSolved(tied.w, tied.labels, tied.gap, state.steps, status)
+    run = _Run(start, jnp.int32(FIRST_LEAP_ON_GRID if layout.strides else FIRST_LEAP), untied, jnp.bool(False))
+    run = lax.while_loop(lambda run: goes_on(run.state) & ~run.is_solved, run_stage, run)
+    w, labels, gap, _ = run.answer
+    status = first_status((jnp.isnan(gap), Status.DIVERGED), (~run.is_solved, Status.MAX_STEPS))
+    fill = _ratio(run.state.iterate.flow, edges.forward[:, None])
+    return GroupSolved(w, labels, gap, run.state.steps, status, fill)
+
+
+def _has_repaid(edges: Edges, before: _State, after: _State) -> Array:
+    """Whether a leap halved the gap, or gained more than the momentum that it cost would have."""
+    flow, previous, _ = before.iterate
+    gain = before.loss.gain(edges, flow, after.iterate.flow)
+    pace = jnp.abs(before.loss.gain(edges, previous, flow))
+    steps = (before.steps // STAGE).astype(pace.dtype)
+    return (after.tied.gap < before.tied.gap / 2) | (gain > steps * pace)
 
 
 def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
@@ -259,19 +326,12 @@ def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
 def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | float) -> _Tied:
     """The answer of `flow`, tied along edges that have slack or whose jump is within `distance`."""
     edges, capacity = problem.edges, problem.edges.forward
-    untied_w, slack = loss.minimiser(edges, flow), capacity - lengths(flow)
-    slack = jnp.where(slack > SATURATION_ROUNDINGS * jnp.finfo(flow.dtype).eps * capacity, slack, 0)
-    is_joined = edges.is_live & ((slack > 0) | (lengths(edges.drops(untied_w)) <= distance))
-    labels = components(edges.tail, edges.head, is_joined, size=len(untied_w))
-
-    def mean(rows: Array) -> Array:
-        total, weight = (
-            jnp.zeros_like(rows).at[labels].add(a) for a in (loss.weight * rows, loss.weight)
-        )
-        return _ratio(total, weight)[labels]
-
-    w = mean(untied_w)
-    w += mean(untied_w - w)  # A long sum in float32 is too coarse for one pass.
+    untied_w = loss.minimiser(edges, flow)
+    is_close = edges.is_live & (lengths(edges.drops(untied_w)) <= distance)
+    labels = components(
+        edges.tail, edges.head, is_close | (slacks(edges, flow) > 0), size=len(untied_w)
+    )
+    w = loss.block_means(untied_w, labels)
     jump = edges.drops(w)
     height = lengths(jump)
     # capacity·‖jump‖ − flow·jump on a full edge, in a form that does not cancel.
@@ -289,7 +349,7 @@ def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | 
     return _Tied(w, labels, gap / 2, objective)
 
 
-def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array) -> _Tied:
+def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array, tries: Array) -> _Tied:
     """Close the longest jumps that the gap allows.
 
     A node can belong to a block although all its edges are full, and `_tie` alone leaves it out.
@@ -300,7 +360,7 @@ def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array) 
         return _Attempt(last.tries + 1, last.distance / TIE_SHRINKAGE, tied)
 
     def has_failed(last: _Attempt) -> Array:
-        return (last.tries == 0) | (last.tries < TIE_TRIES) & (last.tied.gap > allowed_gap)
+        return (last.tries < tries) & ((last.tries == 0) | (last.tied.gap > allowed_gap))
 
     start = _Attempt(jnp.int32(0), 2 * jnp.sqrt(allowed_gap), state.tied)
     tied = lax.while_loop(has_failed, attempt, start).tied

@@ -13,6 +13,10 @@ from jaxshape.kernels.flows.edges import Edges
 
 # Step k after a restart has the momentum k / (k + 3), the classical schedule of Nesterov's method.
 MOMENTUM_DELAY = 3
+# Steps between two checks of the gap. A check costs as much as about five steps.
+ROUND = 40
+# An edge within this many roundings of its capacity is full, since the projection rounds too.
+SATURATION_ROUNDINGS = 8
 
 _Bands = list[list[Array]]  # by stride, and then by channel
 
@@ -26,20 +30,51 @@ class Quadratic(NamedTuple):
     def minimiser(self, edges: Edges, flow: Array) -> Array:
         return self.centre - edges.divergence(flow, len(self.centre)) / self.weight
 
+    def gain(self, edges: Edges, before: Array, after: Array) -> Array:
+        """The rise of the dual objective from one flow to another."""
+        return jnp.sum((after - before) * edges.drops(self.minimiser(edges, (before + after) / 2)))
+
+    def block_means(self, rows: Array, labels: Array) -> Array:
+        """For each node, the weighted mean of the rows that have its label."""
+        weight = jnp.zeros_like(rows).at[labels].add(self.weight)[labels]
+
+        def mean(rows: Array) -> Array:
+            return jnp.zeros_like(rows).at[labels].add(self.weight * rows)[labels] / weight
+
+        first = mean(rows)
+        return first + mean(rows - first)  # A long sum in float32 is too coarse for one pass.
+
 
 class Iterate(NamedTuple):
     flow: Array
     previous: Array
     age: Array  # the steps since the momentum last restarted
 
+    @staticmethod
+    def at_rest(flow: Array) -> "Iterate":
+        return Iterate(flow, flow, jnp.zeros((), flow.dtype))
+
 
 def lengths(rows: Array) -> Array:
     return jnp.sqrt(jnp.sum(rows * rows, axis=1))
 
 
+def slacks(edges: Edges, flow: Array) -> Array:
+    """The capacity that each edge has left."""
+    slack, eps = edges.forward - lengths(flow), jnp.finfo(flow.dtype).eps
+    return jnp.where(edges.is_live & (slack > SATURATION_ROUNDINGS * eps * edges.forward), slack, 0)
+
+
 def within_balls(flow: Array, capacity: Array) -> Array:
     length = lengths(flow)
     return flow * jnp.where(length > capacity, capacity / length, 1)[:, None]
+
+
+def safe_rates(edges: Edges, weight: Array) -> Array:
+    """One over Gershgorin's bound on the dual's curvature, edge by edge."""
+    degree = edges.at_both_ends(edges.is_live.astype(weight.dtype), len(weight))
+    curvature = degree / weight.min(axis=1)
+    return jnp.where(edges.is_live, 1 / (curvature[edges.tail] + curvature[edges.head]), 0)
 
 
 def dual_round(
@@ -49,10 +84,7 @@ def dual_round(
 
     If there are `strides`, each edge leads one of them onward, as on a grid, and none is repeated.
     """
-    # Gershgorin's bound on the dual's curvature, edge by edge.
-    degree = edges.at_both_ends(edges.is_live.astype(loss.centre.dtype), len(loss.centre))
-    curvature = degree / loss.weight.min(axis=1)
-    rate = jnp.where(edges.is_live, 1 / (curvature[edges.tail] + curvature[edges.head]), 0)
+    rate = safe_rates(edges, loss.weight)
     if strides:
         flow, previous, age = _steps_by_shifts(edges, loss, rate, iterate, steps, strides)
     else:
