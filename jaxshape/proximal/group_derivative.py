@@ -5,6 +5,7 @@ Unlike a scalar jump's sign, that direction turns as the blocks move, which coup
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +13,34 @@ from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
-from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, WarmStart, group_flow
+from jaxshape.kernels.flows.group_flow import (
+    GroupProblem,
+    GroupSolved,
+    Layout,
+    WarmStart,
+    group_flow,
+)
 from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.status import Limits
 
 MAX_CG_STEPS = 20_000
-# For the trace of the Jacobian, whose error need only stay below its sampling noise.
-PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 32, 1e-2, 30
+# For the trace of the Jacobian, whose error need only stay below its sampling noise. The steps end
+# once one adds less than PROBE_TOL of it.
+PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 32, 3e-4, 30
 
 _Arguments = tuple[GroupProblem, Limits, WarmStart | None]
+
+
+class _Descent(NamedTuple):
+    """The state of conjugate gradients."""
+
+    steps: Array  # that are left
+    value: Array
+    energy: Array
+    residual: Array
+    direction: Array
 
 
 class _BlockSystem:
@@ -61,6 +79,26 @@ class _BlockSystem:
     def solve(self, forces: Array, tol: float, steps: int) -> Array:
         return cg(self.times, forces, tol=tol, maxiter=steps, M=lambda r: r / self.diagonal)[0]
 
+    def form(self, probe: Array, forces: Array) -> Array:
+        """`probe` times the solution for `forces`, which settles long before the solution does."""
+
+        def advance(last: _Descent) -> _Descent:
+            scaled = last.residual / self.diagonal
+            energy = jnp.sum(last.residual * scaled)
+            direction = (
+                scaled + jnp.where(last.energy > 0, energy / last.energy, 0) * last.direction
+            )
+            pull = self.times(direction)
+            length = jnp.where(energy > 0, energy / jnp.sum(direction * pull), 0)
+            value = last.value + length * jnp.sum(probe * direction)
+            is_settled = length * energy <= PROBE_TOL * jnp.abs(value)
+            steps = jnp.where(is_settled, 0, last.steps - 1)
+            return _Descent(steps, value, energy, last.residual - length * pull, direction)
+
+        zero = jnp.zeros((), forces.dtype)
+        start = _Descent(jnp.int32(PROBE_STEPS), zero, zero, forces, forces)
+        return lax.while_loop(lambda state: state.steps > 0, advance, start).value
+
 
 @in_turn_on_cpu
 def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) -> Array:
@@ -72,7 +110,9 @@ def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def differentiable_group_flow(problem: GroupProblem, limits: Limits, start: WarmStart | None, layout: Layout) -> GroupSolved:
+def differentiable_group_flow(
+    problem: GroupProblem, limits: Limits, start: WarmStart | None, layout: Layout
+) -> GroupSolved:
     """`group_flow`, with derivatives of w. They are NaN where the solver failed."""
     return group_flow(problem, limits, start, layout=layout)
 
@@ -113,7 +153,6 @@ def degrees_of_freedom(
     system = _BlockSystem(problem, w, labels)
     count = max(1, min(PROBED_ENTRIES // w.size, MOST_PROBES))
     signs = jax.random.rademacher(jax.random.key(0), (count, *w.shape), w.dtype)
-    probes = signs * jnp.sqrt(system.weight)[None]
-    solve = functools.partial(system.solve, tol=PROBE_TOL, steps=PROBE_STEPS)
     mixed = signs if covariance is None else jnp.matmul(signs, covariance, precision="highest")
-    return jnp.sum(probes * jax.vmap(solve)(mixed * jnp.sqrt(system.weight)[None])) / count
+    root = jnp.sqrt(system.weight)[None]
+    return jax.vmap(system.form)(signs * root, mixed * root).mean()

@@ -208,7 +208,11 @@ def _layout(F: SetFunction) -> Layout:
 
 
 def solve_rows(
-    F: SetFunction, problem: GroupProblem, is_valid: Array, limits: Limits, start: WarmStart | None = None
+    F: SetFunction,
+    problem: GroupProblem,
+    is_valid: Array,
+    limits: Limits,
+    start: WarmStart | None = None,
 ) -> GroupSolved:
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
     solved = differentiable_group_flow(problem, limits, start, _layout(F))

@@ -6,6 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
+from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.flows.electrical_flow import electrical_flow
+from jaxshape.kernels.flows.group_flow import WarmStart
+from jaxshape.learning.signals.clusters.neighbour_graph import neighbour_graph
 from jaxshape.proximal.group_derivative import degrees_of_freedom
 from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows
 from tests import reference
@@ -212,3 +216,70 @@ def test_a_grid_with_missing_entries_matches_a_conic_solver(shape, rng):
     w = js.group_prox(F, z.reshape(*shape, -1), 0.7, sample_weight=m.reshape(*shape, -1))
     truth, _ = reference.group_prox(pairs, np.full(len(pairs), 0.7), z, m)
     assert_allclose(w.reshape(z.shape)[m > 0], truth[m > 0], rtol=0, atol=1e-5)
+
+
+def test_a_start_from_a_close_problem_saves_steps_and_keeps_the_answer(rng):
+    F, z = js.cut(P, EDGES), jnp.asarray(data(rng))
+
+    @jax.jit
+    def solve(lam, start):
+        return solve_rows(F, *group_problem(F, z, lam, None), default_limits(z.dtype), start)
+
+    nothing = WarmStart(np.nan * ONES, np.full((len(EDGES), CHANNELS), np.nan))
+    cold, truth = solve(1.2, nothing), reference.group_prox(EDGES, np.full(50, 1.2), z, ONES)[0]
+    for lam in 0.0, 0.3, 30.0, 1.2:
+        other = solve(lam, nothing)
+        warm = solve(1.2, WarmStart(other.w, other.fill))
+        assert_allclose(warm.w, truth, rtol=0, atol=1e-5)
+    assert warm.steps < cold.steps
+
+
+def test_an_electrical_flow_is_that_of_a_dense_solve(rng):
+    """On a ring with chords, a hub, repeated and dead edges, and lone nodes."""
+    ring = np.c_[np.arange(200), np.arange(1, 201) % 200]
+    pairs = np.r_[ring, ring[:9], rng.integers(0, 200, (60, 2)), ring[::3] * [0, 1], [[0, 201]]]
+    conductance = np.r_[np.exp(2 * rng.normal(size=len(pairs) - 1)), 0]
+    incidence = np.eye(203)[pairs[:, 0]] - np.eye(203)[pairs[:, 1]]
+    potential = rng.normal(size=(203, 2)).cumsum(axis=0)
+    truth = conductance[:, None] * (incidence @ potential)
+    edges = Edges.undirected(*jnp.asarray(pairs.T, jnp.int32), jnp.asarray(conductance))
+    error = jax.jit(electrical_flow)(edges, incidence.T @ truth) - truth
+    energy, total = (np.sum(f[:-1] ** 2 / conductance[:-1, None]) for f in (error, truth))
+    assert energy < 1e-5 * total
+
+
+@SLOW
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-12), (np.float32, 1e-6)])
+def test_blocks_take_fewer_steps_than_they_are_wide(dtype, tol, rng):
+    """A path in any order, given as a graph. The solver for chains has no part in that."""
+    z = np.repeat(rng.normal(size=(4, 3)), 2000, axis=0) + rng.normal(size=(8000, 3))
+    node = rng.permutation(8000)
+    F = js.cut(8000, np.c_[node[:-1], node[1:]])
+    for lam in 400.0, 1e5:
+        found = js.solve_group_prox(F, z[np.argsort(node)].astype(dtype), lam, tol=tol)
+        truth = js.group_prox(js.chain(8000), z, lam)
+        assert found.converged
+        assert found.steps <= 1000
+        assert np.sum((found.w[node] - truth) ** 2) <= tol * np.sum((z - truth) ** 2)
+
+
+@SLOW
+def test_points_in_the_plane_are_solved_at_every_lam_and_beside_each_knot(rng):
+    X = rng.normal(size=(300, 2)) + 5 * rng.integers(0, 2, (300, 2))
+    edges, weights = neighbour_graph(X, 10)
+    F = js.cut(len(X), edges, weights)
+
+    def solve(lam):
+        found = js.solve_group_prox(F, X, lam, max_steps=50_000)
+        assert found.converged
+        return found
+
+    for low in np.geomspace(0.5, 8, 3):
+        blocks, high = solve(low).labels.max(), 1.5 * low
+        for _ in range(20):
+            found = solve(lam := (low + high) / 2)
+            low, high = (lam, high) if found.labels.max() >= blocks else (low, lam)
+        _, least = reference.group_prox(edges, lam * weights, X, np.ones_like(X))
+        w = np.asarray(found.w)
+        jumps = np.linalg.norm(w[edges[:, 0]] - w[edges[:, 1]], axis=1)
+        assert np.sum((w - X) ** 2) / 2 + lam * weights @ jumps <= least * (1 + 1e-9)

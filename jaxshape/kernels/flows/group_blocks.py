@@ -5,6 +5,7 @@ block, an electrical flow then takes every node to the block's value. That is th
 overfills, and otherwise a start for further steps.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,10 +14,19 @@ from jax import Array
 
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.electrical_flow import electrical_flow
-from jaxshape.kernels.flows.group_steps import MOMENTUM_DELAY, Quadratic, safe_rates, slacks, within_balls
+from jaxshape.kernels.flows.group_steps import (
+    MOMENTUM_DELAY,
+    Quadratic,
+    safe_rates,
+    slacks,
+    within_balls,
+)
 from jaxshape.kernels.xla.loops import Workspace, native, read
 from jaxshape.kernels.xla.platforms import on_accelerators
 
+# Steps soon cross a graph with fewer edges, or a grid with no longer side, so that leaps would not
+# repay their compilation.
+MIN_EDGES, SHORT_SIDE = 512, 64
 # A leap needs blocks so wide that less than one in so many edges joins two of them.
 SHRINKAGE = 8
 # Steps on the blocks end once they move no flow by more than this many roundings of its capacity.
@@ -28,7 +38,12 @@ HASH_FACTORS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA77)
 class _Contracted(NamedTuple):
     edges: Edges  # between blocks, from the lower label to the higher, and then empty ones
     count: Array
-    place: Array  # of each edge of the whole graph among these, or the last place if it is within a block
+    place: Array  # among these of each edge of the whole graph, or the last if it is inner
+
+
+def may_be_wide(edges: Edges, size: int, strides: tuple[int, ...]) -> bool:
+    sides = (outer // inner for outer, inner in itertools.pairwise((size, *strides)))
+    return max(sides, default=size) > SHORT_SIDE and edges.tail.size >= MIN_EDGES
 
 
 def are_wide(edges: Edges, labels: Array) -> Array:

@@ -19,10 +19,10 @@ from jax import Array, lax
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.group_blocks import are_wide, leap
+from jaxshape.kernels.flows.group_blocks import are_wide, leap, may_be_wide
 from jaxshape.kernels.flows.group_steps import (
-    MOMENTUM_DELAY,
     ROUND,
+    Drift,
     Iterate,
     Quadratic,
     dual_round,
@@ -44,8 +44,6 @@ STAGE, LEAST_STAGE = 4, 2 * ROUND
 # After so many steps, each stage tries whether closing the smallest jumps would end the run.
 SLOW_RUN = 25 * ROUND
 
-# Steps soon cross a graph with fewer edges than this, so leaps would not repay their compilation.
-MIN_EDGES_TO_LEAP = 512
 # The first leap waits for about as many steps as it costs. Those by shifts are cheaper.
 FIRST_LEAP, FIRST_LEAP_ON_GRID = 2 * ROUND, 8 * ROUND
 # After a leap that is undone, the next waits until the steps have grown by this factor.
@@ -131,24 +129,12 @@ class _Attempt(NamedTuple):
     tied: _Tied
 
 
-class _Drift(NamedTuple):
-    """The momentum of the points at which the quadratics touch the loss (Güler, 1992)."""
-
-    ahead: Array  # where the next ones touch it
-    age: Array  # for each node, the rounds since it last turned back
-
-    def followed(self, last: Array, w: Array) -> "_Drift":
-        has_turned = jnp.sum((w - self.ahead) * (w - last), axis=1, keepdims=True) <= 0
-        age = jnp.where(has_turned, 0, self.age + 1)
-        return _Drift(w + age / (age + MOMENTUM_DELAY) * (w - last), age)
-
-
 class _State(NamedTuple):
     steps: Array
     iterate: Iterate
     loss: Quadratic
     tied: _Tied
-    drift: _Drift
+    drift: Drift
     halved_gap: Array  # the gap when it last halved
     halved_at: Array  # the step at which it did
 
@@ -161,7 +147,9 @@ class _Run(NamedTuple):
 
 
 @in_turn_on_cpu
-def group_flow(problem: GroupProblem, limits: Limits, start: WarmStart | None, *, layout: Layout) -> GroupSolved:
+def group_flow(
+    problem: GroupProblem, limits: Limits, start: WarmStart | None, *, layout: Layout
+) -> GroupSolved:
     """Run until the gap is `limits.tol` times the objective."""
     edges, z, weight, threshold = problem
     edges = edges.within(len(z))
@@ -254,7 +242,7 @@ def _solve(
         """One round from a leap, or else rounds until the steps have grown by a share."""
         last, leaps = run.state, jnp.bool(False)
         iterate = last.iterate
-        if edges.tail.size >= MIN_EDGES_TO_LEAP and not layout.is_chain:
+        if may_be_wide(edges, size, layout.strides) and not layout.is_chain:
             leaps = (last.steps >= run.leap_at) & are_wide(edges, last.tied.labels)
             effort = LEAST_EFFORT + last.steps // STEPS_PER_EFFORT
             given = edges, last.loss, iterate.flow, last.tied.labels, effort
@@ -281,11 +269,16 @@ def _solve(
         Iterate.at_rest(flow),
         Quadratic(jnp.ones_like(z), z),
         untied,
-        _Drift(w, jnp.zeros((size, 1), z.dtype)),
+        Drift(w, jnp.zeros((size, 1), z.dtype)),
         unknown,
         no_steps,
     )
-    run = _Run(start, jnp.int32(FIRST_LEAP_ON_GRID if layout.strides else FIRST_LEAP), untied, jnp.bool(False))
+    run = _Run(
+        start,
+        jnp.int32(FIRST_LEAP_ON_GRID if layout.strides else FIRST_LEAP),
+        untied,
+        jnp.bool(False),
+    )
     run = lax.while_loop(lambda run: goes_on(run.state) & ~run.is_solved, run_stage, run)
     w, labels, gap, _ = run.answer
     status = first_status((jnp.isnan(gap), Status.DIVERGED), (~run.is_solved, Status.MAX_STEPS))
@@ -349,7 +342,9 @@ def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | 
     return _Tied(w, labels, gap / 2, objective)
 
 
-def _tie_close_blocks(problem: GroupProblem, state: _State, allowed_gap: Array, tries: Array) -> _Tied:
+def _tie_close_blocks(
+    problem: GroupProblem, state: _State, allowed_gap: Array, tries: Array
+) -> _Tied:
     """Close the longest jumps that the gap allows.
 
     A node can belong to a block although all its edges are full, and `_tie` alone leaves it out.

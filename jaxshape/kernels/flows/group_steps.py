@@ -55,6 +55,18 @@ class Iterate(NamedTuple):
         return Iterate(flow, flow, jnp.zeros((), flow.dtype))
 
 
+class Drift(NamedTuple):
+    """The momentum of the points at which quadratics touch another loss (Güler, 1992)."""
+
+    ahead: Array  # where the next ones touch it
+    age: Array  # for each node, the rounds since it last turned back
+
+    def followed(self, last: Array, w: Array) -> "Drift":
+        has_turned = jnp.sum((w - self.ahead) * (w - last), axis=1, keepdims=True) <= 0
+        age = jnp.where(has_turned, 0, self.age + 1)
+        return Drift(w + age / (age + MOMENTUM_DELAY) * (w - last), age)
+
+
 def lengths(rows: Array) -> Array:
     return jnp.sqrt(jnp.sum(rows * rows, axis=1))
 

@@ -117,7 +117,7 @@ def denoise(
     if has_channels:
         require_vector_form(F)
         readings = read_channels(F, z, sample_weight)
-        fitter: fitters.Fitter = fitters.ChannelFitter.of(loss, readings.z)
+        fitter: fitters.Fitter = fitters.ChannelFitter.of(loss, readings)
     else:
         readings, fitter = read_values(F, z, sample_weight, (lam, sigma)), fitters.ValueFitter(loss)
     dtype = readings.z.dtype

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxshape.arrays import Numbers, on_host
+from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.signals.readings import Readings
@@ -17,7 +18,9 @@ from jaxshape.proximal.group_derivative import degrees_of_freedom
 from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions import protocols
+from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.noisy_cut import noisy_cut
+from jaxshape.set_functions.network import as_network
 
 # In noise deviations. Huber's loss then keeps 95% of the efficiency of the mean.
 HUBER_THRESHOLD = 1.345
@@ -35,6 +38,14 @@ class SignalFit(NamedTuple):
     misfit: Array  # Σ weight·(residual / sigma)², with residuals clipped if robust
     blocks: Array  # how many hold a reading, or what several channels have for degrees of freedom
     outliers: Array
+    end: WarmStart | None  # where an iterative solver ended
+
+
+class _Solved(NamedTuple):
+    signal: Array
+    labels: Array
+    blocks: Array
+    end: WarmStart | None = None
 
 
 @jax.tree_util.register_static
@@ -44,9 +55,9 @@ class SquaredLoss:
     clipped_variance = 1.0  # of standard normal noise, once it is clipped as residuals are
 
     def fit(self, fitter: "Fitter", readings: Readings, lam: Array) -> SignalFit:
-        signal, labels, blocks = fitter.solve(readings, lam, None)
+        signal, labels, blocks, end = fitter.solve(readings, lam, None)
         misfit = _misfit(readings, _residuals(readings, signal)[0])
-        return SignalFit(lam, signal, labels, misfit, blocks, jnp.zeros(signal.shape, bool))
+        return SignalFit(lam, signal, labels, misfit, blocks, jnp.zeros(signal.shape, bool), end)
 
 
 @jax.tree_util.register_static
@@ -61,13 +72,13 @@ class HuberLoss:
         # Without noise the threshold follows lam, so that a chain sheds runs of three outliers.
         huber = jnp.where(sigma > 0, HUBER_THRESHOLD * (sigma * typical_root), lam * 0.6)
         threshold = jnp.where((huber == 0) | jnp.isinf(huber), 1, huber)
-        signal, labels, blocks = fitter.solve(readings, lam, threshold)
+        signal, labels, blocks, end = fitter.solve(readings, lam, threshold)
         signal = jnp.where(sigma >= 0, signal, jnp.nan)
         residuals, root = _residuals(readings, signal)
         misfit = _misfit(readings, jnp.clip(residuals, -threshold / root, threshold / root))
         deviations = jnp.sqrt(2 * jnp.log(readings.sample_size.astype(signal.dtype)))
         limit = jnp.maximum(jnp.maximum(deviations, GROSS_ERROR) * sigma, 2 * huber / typical_root)
-        return SignalFit(lam, signal, labels, misfit, blocks, jnp.abs(residuals) > limit)
+        return SignalFit(lam, signal, labels, misfit, blocks, jnp.abs(residuals) > limit, end)
 
 
 @jax.tree_util.register_dataclass
@@ -77,8 +88,12 @@ class ValueFitter:
 
     loss: SquaredLoss | HuberLoss
     is_exact = True
+    start = None
 
     def for_trials(self) -> Self:
+        return self
+
+    def starting_from(self, start: WarmStart | None) -> Self:
         return self
 
     def centre(self, readings: Readings) -> Numbers:
@@ -88,7 +103,7 @@ class ValueFitter:
     def jump_size(self, jumps: Array) -> Array:
         return jnp.abs(jumps)
 
-    def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> tuple[Array, ...]:
+    def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         """The signal, its labels and its degrees of freedom. A threshold is Huber's."""
         z, sample_weight = readings.z, readings.sample_weight
         F = readings.F.astype(z.dtype)
@@ -104,7 +119,7 @@ class ValueFitter:
             lifted = jnp.concatenate([signal, hidden])
         labels = protocols.lifted(F).blocks(lifted)[: z.size]
         is_held = jnp.zeros(z.size, bool).at[labels].max(readings.is_seen, mode="promise_in_bounds")
-        return lifted[: z.size], labels, jnp.sum(is_held, dtype=jnp.int32)
+        return _Solved(lifted[: z.size], labels, jnp.sum(is_held, dtype=jnp.int32))
 
 
 @jax.tree_util.register_dataclass
@@ -114,14 +129,23 @@ class ChannelFitter:
 
     loss: SquaredLoss | HuberLoss
     tol: Numbers
+    start: WarmStart
+    counts_freedom: Numbers = np.False_  # Only the trials of SURE need it.
     is_exact = False
 
     @classmethod
-    def of(cls, loss: SquaredLoss | HuberLoss, z: Numbers) -> Self:
-        return cls(loss, z.dtype.type(LARGE_TOL) if z.size > LARGE else default_limits(z.dtype).tol)
+    def of(cls, loss: SquaredLoss | HuberLoss, readings: Readings) -> Self:
+        z, edges = readings.z, _tails.eval_shape(readings.F).size
+        tol = z.dtype.type(LARGE_TOL) if z.size > LARGE else default_limits(z.dtype).tol
+        # A cold start has the shapes of a warm one, so that all fits share one program.
+        w, fill = (np.broadcast_to(z.dtype.type(np.nan), (n, z.shape[1])) for n in (len(z), edges))
+        return cls(loss, tol, WarmStart(w, fill))
 
     def for_trials(self) -> Self:
-        return replace(self, tol=np.asarray(TRIAL_TOL, self.tol.dtype))
+        return replace(self, tol=np.asarray(TRIAL_TOL, self.tol.dtype), counts_freedom=np.True_)
+
+    def starting_from(self, start: WarmStart | None) -> Self:
+        return self if start is None else replace(self, start=start)
 
     def centre(self, readings: Readings) -> Numbers:
         return 0
@@ -131,17 +155,22 @@ class ChannelFitter:
         squares = jnp.mean(rows**2, axis=-1)
         return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
-    def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> tuple[Array, ...]:
+    def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         F, z = readings.F, readings.z
         problem, is_valid = group_problem(F, z, lam, readings.sample_weight, threshold)
-        solved = solve_rows(F, problem, is_valid, default_limits(z.dtype)._replace(tol=self.tol))
-        blocks = jnp.ones((), z.dtype)
-        # Only SURE needs the freedom. Less a constant, one block counts as 1.
+        limits = default_limits(z.dtype)._replace(tol=self.tol)
+        solved = solve_rows(F, problem, is_valid, limits, self.start)
+        blocks = one = jnp.ones((), z.dtype)
+
+        def freedom() -> Array:
+            """Less a constant, so that one block counts as 1."""
+            trace = degrees_of_freedom(problem, solved.w, solved.labels, readings.covariance)
+            return one + jnp.maximum(trace - readings.noisy_channels, 1e-3)
+
         if readings.sigma is not None:
-            freedom = degrees_of_freedom(problem, solved.w, solved.labels, readings.covariance)
-            beyond_one = freedom - readings.noisy_channels
-            blocks += jnp.where(solved.labels.max() > 0, jnp.maximum(beyond_one, 1e-3), 0)
-        return solved.w * jnp.where(solved.status == 0, 1, jnp.nan), solved.labels, blocks
+            blocks = lax.cond(self.counts_freedom & (solved.labels.max() > 0), freedom, lambda: one)
+        signal = solved.w * jnp.where(solved.status == 0, 1, jnp.nan)
+        return _Solved(signal, solved.labels, blocks, WarmStart(solved.w, solved.fill))
 
 
 Fitter = ValueFitter | ChannelFitter
@@ -151,6 +180,11 @@ Fitter = ValueFitter | ChannelFitter
 @with_auto_axes
 def fit_signal(fitter: Fitter, readings: Readings, lam: Numbers) -> SignalFit:
     return fitter.loss.fit(fitter, readings, lam)
+
+
+@jax.jit
+def _tails(F: SetFunction) -> Array:
+    return as_network(F).edges().tail
 
 
 def _residuals(readings: Readings, signal: Array) -> tuple[Array, Array | int]:

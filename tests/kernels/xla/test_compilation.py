@@ -28,6 +28,7 @@ CASES = {
     "grid": lambda z: js.solve_prox(GRID, z.reshape(50, 50), 1.0, sample_weight=z.reshape(50, 50)),
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
     "resumed flow": lambda z: resumed_flow(GRID.edges(), z, jnp.tile(z[50:], 2), z[0]),
+    "leap": lambda z: js.group_prox(js.grid((10, 125)), z.reshape(10, 125, 2), 1.0),
     "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),

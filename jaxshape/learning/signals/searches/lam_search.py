@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxshape import arrays, checks
 from jaxshape.arrays import Numbers, on_host
+from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.driver import repeat
@@ -22,7 +23,7 @@ from jaxshape.learning.signals.readings import Readings
 from jaxshape.set_functions.hard_edges import softened
 
 T = TypeVar("T")
-State = tuple["Search", SignalFit | None]
+State = tuple["Search", SignalFit | None, WarmStart | None]
 
 
 class Search(Protocol):
@@ -49,28 +50,31 @@ def run_search(
     """
     shifted = readings._replace(z=readings.z - centre)
     run = search_by_fits if arrays.is_concrete((shifted, search)) else _compiled_search
-    lam, best = run(trials, shifted, on_host(search))
+    lam, best, start = run(trials, shifted, on_host(search))
     if best is not None and np.asarray(best.lam) == lam and trials is fitter and centre == 0:
         return best
-    return fit_signal(fitter, readings, lam)
+    return fit_signal(fitter.starting_from(start), readings, lam)
 
 
 def search_by_fits(
     fitter: Fitter, readings: Readings, search: Search
-) -> tuple[Array, SignalFit | None]:
-    """The chosen lam, and the best trial, which only an eager search keeps."""
+) -> tuple[Array, SignalFit | None, WarmStart | None]:
+    """The chosen lam, the best trial, which only an eager search keeps, and where that ended.
+
+    An iterative solver starts each trial from the best one so far, which is seldom far away.
+    """
     xp = arrays.namespace(search.lam)
 
     def step(state: State) -> State:
-        search, best = state
-        fit = fit_signal(fitter, readings, search.lam)
+        search, best, start = state
+        fit = fit_signal(fitter.starting_from(start), readings, search.lam)
         with np.errstate(invalid="ignore", over="ignore"):
             search, is_best = search.updated(xp, readings, on_host(fit))
-        return search, fit if checks.is_known(is_best) else best
+        return search, fit if checks.is_known(is_best) else best, select(is_best, fit.end, start)
 
-    first: State = search, None
-    search, best = repeat(lambda state: ~state[0].is_done, step, first, (fitter, readings))
-    return search.lam, best
+    first: State = search, None, fitter.start
+    search, best, start = repeat(lambda state: ~state[0].is_done, step, first, (fitter, readings))
+    return search.lam, best, start
 
 
 _compiled_search = jax.jit(in_turn_on_cpu(search_by_fits))

@@ -65,7 +65,7 @@ def fit_by_sure(fitter: Fitter, readings: Readings) -> SignalFit:
     centre = arrays.where(abs(centre) > LARGE_OFFSET * sigma, centre, dtype.type(0))
     if arrays.is_concrete((readings, search)) or not _can_tabulate(fitter, readings):
         return run_search(fitter, readings, search, centre, trials=fitter.for_trials())
-    lam, _ = _search_by_table(fitter, readings._replace(z=readings.z - centre), search)
+    lam, *_ = _search_by_table(fitter, readings._replace(z=readings.z - centre), search)
     return fit_signal(fitter, readings, lam)
 
 
@@ -133,7 +133,9 @@ def _can_tabulate(fitter: Fitter, readings: Readings) -> bool:
 
 
 @on_accelerators(search_by_fits)
-def _search_by_table(fitter: Fitter, readings: Readings, search: SureSearch) -> tuple[Array, None]:
+def _search_by_table(
+    fitter: Fitter, readings: Readings, search: SureSearch
+) -> tuple[Array, None, None]:
     F, z, sigma = readings.F, readings.z, readings.sigma
     assert isinstance(F, Chain)
     assert sigma is not None
@@ -145,7 +147,7 @@ def _search_by_table(fitter: Fitter, readings: Readings, search: SureSearch) -> 
     def move(search: SureSearch) -> SureSearch:
         return search.moved(jnp, misfits[search.place], blocks[search.place])
 
-    return lax.while_loop(lambda search: ~search.is_done, move, search).settled(jnp).lam, None
+    return lax.while_loop(lambda search: ~search.is_done, move, search).settled(jnp).lam, None, None
 
 
 def _downhill(xp: ModuleType, is_tried: Array, best: Array) -> tuple[Array, Array]:
