@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxshape.compatibility import restore_moved_names as _restore_moved_names
+from jaxshape.learning.losses.tweedie import tweedie
 from jaxshape.learning.models.choosing.cross_validation import CrossValidation
 from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import KnotPath as _KnotPath
@@ -38,6 +39,7 @@ from jaxshape.set_functions.families.cardinality import (
     spread,
 )
 from jaxshape.set_functions.families.chain import chain
+from jaxshape.set_functions.families.concatenation import concatenate
 from jaxshape.set_functions.families.custom import set_function
 from jaxshape.set_functions.families.cuts import cut, cut_from_adjacency
 from jaxshape.set_functions.families.gaussian import log_det, mutual_information
@@ -89,6 +91,7 @@ __all__ = [
     "cardinality",
     "chain",
     "change_points",
+    "concatenate",
     "convex_clustering",
     "cut",
     "cut_from_adjacency",
@@ -137,6 +140,7 @@ __all__ = [
     "submodularity_violation",
     "symmetrize",
     "trace_power",
+    "tweedie",
 ]
 
 for _result in (

@@ -146,6 +146,19 @@ def _sum(draw, makers):
     return F + G, lambda A: f(A) + g(A)
 
 
+def _concatenation(draw):
+    """Its first part has hidden nodes, and its second no edges."""
+    d, e, c = draw(3)
+    F = js.concatenate([js.hypergraph_cut(3, [[0, 1, 2], [1, 2]], [d, e]), c * js.pairwise(3)])
+    d, e, c = reference.exact(np.array([d, e, c]))
+    return (
+        F,
+        lambda A: (
+            d * int(0 < A[:3].sum() < 3) + e * int(A[1] != A[2]) + 2 * c * int(0 < A[3:].sum() < 3)
+        ),
+    )
+
+
 _pairwise = functools.partial(_named, factory=js.pairwise, h=lambda k: k * (P - k))
 MAKERS = {
     "chain": _chain,
@@ -162,6 +175,7 @@ MAKERS = {
     "noisy_graph": functools.partial(_noisy, inner=_graph),
     "sum_of_cuts": functools.partial(_sum, makers=(_chain, _hypergraph)),
     "mixed_sum": functools.partial(_sum, makers=(_chain, _pairwise)),
+    "concatenation": _concatenation,
     "partial_minimum": _partial_minimum,
     "trace_power": _trace_power,
     "coverage": _coverage,
@@ -176,6 +190,7 @@ SLOW = {
     "noisy_graph",
     "sum_of_cuts",
     "mixed_sum",
+    "concatenation",
     "coverage",
     "partial_minimum",
     "trace_power",
@@ -187,6 +202,8 @@ GENERIC = ("trace_power", "coverage", "log_det", "mutual_information")
 PARALLEL = [name for name in ALL if name not in GENERIC]
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name not in ("log_det", "trace_power")]
+# Of these, how many equal parts no lam can tie together.
+COMPONENTS = {"concatenation": 2}
 
 
 def grouped(names):

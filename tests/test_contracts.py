@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
 from tests import campaign, reference
-from tests.families import ALL, BALANCED, GENERIC, P, grouped, instance, make
+from tests.families import ALL, BALANCED, COMPONENTS, GENERIC, P, grouped, instance, make
 
 pytestmark = pytest.mark.parametrize("name", grouped(ALL))
 
@@ -67,8 +67,10 @@ def test_extreme_lam(name, rng):
     for lam in [1e30, np.inf] if name in BALANCED else []:
         found = js.solve_prox(F, z, lam)
         assert found.converged
-        assert np.unique(found.w).size == 1
-        assert_allclose(found.w, z.mean(), rtol=0, atol=1e-13)
+        parts = COMPONENTS.get(name, 1)
+        for w, own in zip(found.w.reshape(parts, -1), z.reshape(parts, -1), strict=True):
+            assert np.unique(w).size == 1
+            assert_allclose(w, own.mean(), rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("method", ["min_norm_point", "decomposition"])
@@ -180,6 +182,10 @@ def test_lambda_max(name, rng):
             with pytest.raises(ValueError, match="symmetrize"):
                 js.lambda_max(F, z)
             continue
+        if name in COMPONENTS:
+            parts = z.reshape(COMPONENTS[name], -1)
+            assert js.lambda_max(F, z + np.arange(P) * 10) == np.inf
+            z = np.ravel(np.round(8 * parts) - np.roll(np.round(8 * parts), 1, axis=1))
         assert_allclose(js.lambda_max(F, z), reference.gauge(table, z - z.mean()), rtol=1e-10)
         assert js.lambda_max(F, np.full(F.shape, 0.1)) == 0
 

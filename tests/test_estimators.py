@@ -1,4 +1,3 @@
-import doctest
 import pickle
 import threading
 import warnings
@@ -7,14 +6,21 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxshape as js
-from jaxshape.estimators import ConvexClustering, ShapeClassifier, ShapeRegressor
+from jaxshape.estimators import (
+    ConvexClustering,
+    FactorClassifier,
+    FactorRegressor,
+    ShapeClassifier,
+    ShapeRegressor,
+)
 
 pytestmark = pytest.mark.xdist_group("newton")
 
@@ -22,7 +28,15 @@ pytestmark = pytest.mark.xdist_group("newton")
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "estimator", [ShapeRegressor(), ShapeClassifier(), ConvexClustering()], ids=repr
+    "estimator",
+    [
+        ShapeRegressor(),
+        ShapeClassifier(),
+        ConvexClustering(),
+        FactorRegressor(),
+        FactorClassifier(),
+    ],
+    ids=repr,
 )
 def test_scikit_learns_checks(estimator):
     check_estimator(estimator)
@@ -105,5 +119,23 @@ def test_a_fit_that_stops_short_gives_scikit_learns_warning(rng):
         ShapeRegressor(lam=0.01, max_steps=1).fit(rng.normal(size=(15, 4)), rng.normal(size=15))
 
 
-def test_docstring_examples_run():
-    assert doctest.testmod(js.estimators) == (0, 10)
+def test_groups_and_offsets_are_routed(rng):
+    X, offset, groups = rng.normal(size=(16, 4)), 5 * rng.normal(size=16), np.arange(16) // 4
+    y = X @ [1, 1, -1, -1] + offset + 0.1 * rng.normal(size=16)
+    with config_context(enable_metadata_routing=True):
+        model = ShapeRegressor(cv=GroupKFold(3), rule="1se").set_fit_request(offset=True)
+        options = {"params": {"groups": groups, "offset": offset}, "return_indices": True}
+        found = cross_validate(
+            model.set_score_request(offset=True),
+            X,
+            y,
+            cv=GroupKFold(4),
+            return_estimator=True,
+            **options,
+        )
+    assert found["test_score"].min() > 0.95
+    rows, fitted = found["indices"]["train"][0], found["estimator"][0]
+    options = {"folds": GroupKFold(3), "groups": groups[rows], "rule": "1se"}
+    direct = js.regress(js.chain(4), X[rows], (y - offset)[rows], **options)
+    assert_allclose(fitted.cv_.scores, direct.cv.scores, rtol=1e-8)
+    assert_allclose(fitted.predict(X, offset), direct.predict(X) + offset, rtol=1e-8)

@@ -41,6 +41,7 @@ LAYERS = [
     "learning.models.reading",
     "learning.models.choosing",
     "learning.models",
+    "learning.tables",
     "learning.signals",
     "plot",
     "estimators",

@@ -11,6 +11,7 @@ except ImportError as error:
     ) from error
 
 from jaxshape.plot.clusters import clusters
+from jaxshape.plot.effects import effects
 from jaxshape.plot.images import image
 from jaxshape.plot.regression import cross_validation
 from jaxshape.plot.series import signal
@@ -19,6 +20,7 @@ from jaxshape.plot.theory import hasse, path, recovery, recovery_map, unit_ball
 __all__ = [
     "clusters",
     "cross_validation",
+    "effects",
     "hasse",
     "image",
     "path",

@@ -3,6 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxshape.arrays import Data
+from jaxshape.learning.models.choosing.cross_validation import CrossValidation
 from jaxshape.learning.models.model import Regression
 from jaxshape.learning.models.path import RegressionPath
 from jaxshape.plot.canvas import axes
@@ -10,11 +12,11 @@ from jaxshape.plot.canvas import axes
 DISTINCT_COLOURS = 10  # in matplotlib's default cycle
 
 
-def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
-    """The held-out loss against lam, with the chosen lam and any fits that stopped short.
+def cross_validation(model: Data, *, ax: Axes | None = None) -> Axes:
+    """The held-out loss against lam, with its standard error and the chosen lam.
 
     Args:
-        model: A result of `regress` without `lam`.
+        model: A result of `regress` without `lam`, or an estimator that chose one lam.
         ax: Where to draw. By default, a new figure.
 
     Returns:
@@ -25,20 +27,32 @@ def cross_validation(model: Regression, *, ax: Axes | None = None) -> Axes:
         >>> X, y = [[0, 1], [1, 0], [2, 2], [3, 1]], [1, 2, 6, 7]
         >>> ax = js.plot.cross_validation(js.regress(js.chain(2), X, y, lams=[1.0, 0.1], folds=2))
     """
-    if (cv := getattr(model, "cv", None)) is None:
-        raise ValueError("model has no cross-validation. Pass the result of regress without lam.")
+    cv, errors, lam = _choice_of(model)
     lams, scores, converged = map(np.asarray, (cv.lams, cv.scores, cv.converged))
     ax = axes(ax)
     ax.plot(lams, scores, ".-", color="C0")
+    if errors is not None:
+        ax.errorbar(lams, scores, np.asarray(errors), fmt="none", color="C0", linewidth=0.7)
     if not converged.all():
         ax.plot(lams[~converged], scores[~converged], "x", color="C3", label="stopped short")
-    ax.axvline(float(model.lam), color="C1", linestyle="--", label=f"chosen: {model.lam:.3g}")
+    ax.axvline(lam, color="C1", linestyle="--", label=f"chosen: {lam:.3g}")
     is_steep = np.nanmax(scores) > 30 * np.nanmin(scores) > 0
     ax.set(
         xscale="log", yscale="log" if is_steep else "linear", xlabel="lam", ylabel="held-out loss"
     )
     ax.legend(fontsize="small")
     return ax
+
+
+def _choice_of(model: Data) -> tuple[CrossValidation, Data, float]:
+    if isinstance(model, Regression) and model.cv is not None:
+        return model.cv, model.cv_errors, float(model.lam)
+    if (cv := getattr(model, "cv_", None)) is None:
+        raise ValueError("model has no cross-validation. Pass the result of regress without lam.")
+    if np.ndim(model.lam_):
+        raise ValueError("model chose a lam for each class or target, but this plot shows one.")
+    errors = model._cv_errors and model._cv_errors[0]
+    return cv[0] if isinstance(cv, list) else cv, errors, model.lam_
 
 
 def coefficient_path(path: RegressionPath | Regression, ax: Axes | None) -> Axes:

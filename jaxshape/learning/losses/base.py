@@ -69,7 +69,7 @@ class Loss(abc.ABC):
 
     def negligible_value(self, y: Array, eps: float) -> Array | float:
         """An excess over `least_value` that is not worth another lam."""
-        return (100 * eps) ** 2 * jnp.mean(y**2)
+        return (100 * eps) ** 2 * jnp.mean(self.target_size(y))
 
     def target_size(self, y: Array) -> Array:
         """The square of what cancels in a slope near the minimum, over the curvature there."""

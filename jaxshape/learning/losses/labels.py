@@ -17,7 +17,7 @@ def encode(y: Data, rows: int, dtype: np.dtype) -> tuple[Numbers, Numbers]:
     """
     if not arrays.is_concrete(y):
         return _encode_traced(checks.shaped("y", y, (rows,)), dtype)
-    labels = _read(y, rows)
+    labels = read_labels("y", y, rows)
     distinct = list(dict.fromkeys(labels.tolist()))
     if len(distinct) == 1:
         raise ValueError("y holds one class only, but logistic regression needs both.")
@@ -50,27 +50,28 @@ def are_static(classes: object) -> bool:
     return isinstance(classes, np.ndarray) and classes.dtype.kind in "OSUMm"
 
 
-def _read(y: Data, rows: int) -> np.ndarray:
+def read_labels(name: str, y: Data, rows: int) -> np.ndarray:
+    """One label of any type for each row, with none missing."""
     labels = np.asarray(y)
     if isinstance(y, list | tuple) and labels.dtype.kind in "SU":
         labels = np.asarray(y, object)  # NumPy would spell a NaN among strings as "nan".
     if labels.shape not in ((rows,), (rows, 1)):
-        raise ValueError(f"y must be of shape {(rows,)}, but has shape {labels.shape}.")
+        raise ValueError(f"{name} must be of shape {(rows,)}, but has shape {labels.shape}.")
     labels = labels.reshape(rows)
-    is_missing = np.array([_is_missing(label) for label in labels.tolist()])
+    is_bad = np.array([is_missing(x) or x in (np.inf, -np.inf) for x in labels.tolist()])
     if isinstance(y, np.ma.MaskedArray):
-        is_missing |= np.ma.getmaskarray(y).reshape(rows)
-    if is_missing.any():
+        is_bad |= np.ma.getmaskarray(y).reshape(rows)
+    if is_bad.any():
         raise ValueError(
-            f"y[{is_missing.argmax()}] is missing or not finite, but every row needs a label. "
+            f"{name}[{is_bad.argmax()}] is missing or not finite, but every row needs a label. "
             "Drop the rows that have none."
         )
     return labels
 
 
-def _is_missing(label: object) -> bool:
+def is_missing(label: object) -> bool:
     try:
-        return label is None or not label == label or label in (np.inf, -np.inf)  # noqa: SIM201
+        return label is None or not label == label  # noqa: SIM201
     except TypeError:  # pandas.NA is neither true nor false.
         return True
 

@@ -18,6 +18,7 @@ from jaxshape.learning.losses.links import LINKS
 from jaxshape.learning.models.choosing.cross_validation import CrossValidation
 from jaxshape.learning.models.reading.centring import measured_from
 from jaxshape.learning.models.reading.design import read_design
+from jaxshape.learning.models.reading.targets import read_offset
 from jaxshape.learning.models.solving.matrices import SparseMatrix
 from jaxshape.status import Status
 
@@ -35,6 +36,7 @@ class Regression:
         converged: Whether the status is CONVERGED.
         classes: The two labels of a logistic model, the positive one last, and otherwise None.
         cv: The `CrossValidation`, or None if lam was given.
+        cv_errors: The standard error of each of `cv.scores`, from the spread of the folds.
         columns: The names of X's columns, if it had any.
 
     Example:
@@ -58,6 +60,7 @@ class Regression:
     _link: str | None = dataclasses.field(default=None, repr=False)
     # Whether the last axis of w, and the only one of the intercept, runs over tasks.
     _has_tasks: bool = dataclasses.field(default=False, repr=False)
+    cv_errors: Array | None = dataclasses.field(default=None, repr=False)
 
     @printing.summary(status=0)
     def __repr__(self) -> str:
@@ -74,8 +77,8 @@ class Regression:
     def converged(self) -> Array:
         return self.status == Status.CONVERGED
 
-    def decision_function(self, X: ArrayLike) -> Array:
-        """Xw + b, with a column for each task if there are several."""
+    def decision_function(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
+        """Xw + b + offset, with a column for each task if there are several."""
         names = column_names(X)
         if None not in (self.columns, names) and names != self.columns:
             raise ValueError(
@@ -94,20 +97,24 @@ class Regression:
             centre, stored = (jnp.asarray(part, W.dtype) for part in self._centre)
             intercept = _score_at(centre[0], W, intercept, stored)
             scores = dot(measured_from(centre, rows), W)
-        return (scores + jnp.reshape(intercept, (1, -1))).reshape(len(scores), *tasks)
+        scores += jnp.reshape(intercept, (1, -1))
+        if offset is not None:
+            checks.require_same_rows(X=X, offset=offset)
+            scores += read_offset(offset, len(scores), tasks, W.dtype).astype(W.dtype)
+        return scores.reshape(len(scores), *tasks)
 
-    def predict(self, X: ArrayLike) -> Array:
-        """Xw + b, or its exponential for the Poisson loss, or the likelier logistic label."""
-        scores = self.decision_function(X)
+    def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
+        """The expected target, or the likelier label. No offset means 0, or a unit of exposure."""
+        scores = self.decision_function(X, offset)
         if self.classes is None:
             return LINKS[self._link or "identity"].mean(scores)
         return labels.decode(self.classes, scores > 0)
 
-    def predict_proba(self, X: ArrayLike) -> Array:
+    def predict_proba(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
         """The probability of the label `classes[1]`: one number for each row."""
         if self.classes is None:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
-        return LINKS[self._link or "logit"].mean(self.decision_function(X))
+        return LINKS[self._link or "logit"].mean(self.decision_function(X, offset))
 
 
 _STATIC = "columns", "_link", "_has_tasks"

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxshape import arrays, checks, printing
 from jaxshape.arrays import Numbers, on_device, on_host, where
 from jaxshape.learning import driver
+from jaxshape.learning.losses.base import Loss
 from jaxshape.learning.models.choosing import lam_grid
 from jaxshape.learning.models.choosing.progress import show_progress
 from jaxshape.learning.models.concerns import concerns_of_path
@@ -82,13 +83,14 @@ def regress_path(
     lams: ArrayLike | str | None = None,
     *,
     l1: ArrayLike = 0.0,
-    loss: str = "squared",
+    loss: str | Loss = "squared",
     intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     bounds: Bounds | None = None,
     tol: ArrayLike | None = None,
     max_steps: int = MAX_STEPS,
     progress: bool = False,
+    offset: ArrayLike | None = None,
 ) -> RegressionPath:
     """Fit `regress` at each of many values of lam, each starting from the one before.
 
@@ -100,7 +102,8 @@ def regress_path(
             least one at which w is constant. "knots" takes every lam at which the path bends, down
             to 0. That runs eagerly, and needs the squared loss, no l1 or bounds, and a cut or a
             function of cardinality. `max_steps` then limits the merges and splits of blocks.
-        l1, loss, intercept, sample_weight, bounds, tol, max_steps, progress: As in `regress`.
+        l1, loss, intercept, sample_weight, bounds, tol, max_steps, progress, offset: As in
+            `regress`.
 
     Returns:
         A `RegressionPath`, which `plot.path` draws. With "knots", its `at(lam)` and
@@ -115,7 +118,7 @@ def regress_path(
         >>> np.asarray(exact.lams).round(3).tolist(), np.asarray(exact.at(0.5)).round(3).tolist()
         ([1.0, 0.0], [1.0, 3.0])
     """
-    options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps)
+    options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps, offset)
     with read_problem(F, X, y, options, lams) as (problem, layout):
         if lams is None or isinstance(lams, str):
             require_balanced(problem.penalty.F)

@@ -2,6 +2,7 @@
 
 from jaxshape import checks
 from jaxshape.proximal.methods.base import Method
+from jaxshape.proximal.methods.by_parts import ByParts
 from jaxshape.proximal.methods.decomposition import Decomposition
 from jaxshape.proximal.methods.dedicated import Dedicated
 from jaxshape.proximal.methods.in_turn import InTurn
@@ -9,6 +10,7 @@ from jaxshape.proximal.methods.min_norm import MinNormPoint
 from jaxshape.proximal.methods.parallel import Parallel
 from jaxshape.proximal.methods.warm_flow import WarmFlow
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.mixed_sums import is_mixed_sum, other_terms
 from jaxshape.set_functions.network import NetworkFunction
 
@@ -31,6 +33,9 @@ def choose(
     `rough` is for a caller that gives some of them slack.
     """
     checks.require_choice("method", name, ("auto", "parallel", *METHODS))
+    if isinstance(F, Concatenation) and name not in METHODS:
+        options = {"repeated": repeated, "rough": rough}
+        return ByParts(tuple(choose(G, weighted, name, **options) for G in F.parts))
     # Functions of cardinality add little to the work that the other terms of a sum need.
     core = other_terms(F) if is_mixed_sum(F) else F
     if name == "parallel":

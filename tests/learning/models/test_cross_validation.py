@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.model_selection import GroupKFold, KFold
 
 import jaxshape as js
 from jaxshape.learning.models.knots.folds import FoldPath
@@ -143,3 +144,43 @@ def test_newtons_method_takes_over_where_the_exact_path_cannot_go_on(rng, monkey
     assert_allclose(mixed.cv.scores, exact.cv.scores, rtol=1e-4)
     assert_allclose(mixed.w, js.regress(F, X, y, mixed.lam).w, rtol=0, atol=1e-7)
     assert_allclose(exact.w, js.regress(F, X, y, exact.lam).w, rtol=0, atol=1e-7)
+
+
+def test_one_standard_error_follows_the_spread_of_the_folds(rng):
+    X = rng.normal(size=(16, 8))
+    y, F = X @ np.repeat([1, -1], 4) + rng.normal(size=16), js.chain(8)
+    lams, folds = np.geomspace(3, 0.01, 12), list(KFold(4).split(X))
+    losses = np.array(
+        [
+            [
+                np.mean((js.regress(F, X[a], y[a], lam).predict(X[b]) - y[b]) ** 2) / 2
+                for lam in lams
+            ]
+            for a, b in folds
+        ]
+    )
+    means, errors = losses.mean(axis=0), losses.std(axis=0, ddof=1) / 2
+    model = js.regress(F, X, y, lams=lams, folds=folds, rule="1se")
+    assert_allclose(model.cv_errors, errors, rtol=1e-3)
+    assert model.lam == lams[means <= (means + errors)[means.argmin()]].max() > lams[means.argmin()]
+    assert_allclose(model.w, js.regress(F, X, y, model.lam).w, rtol=0, atol=1e-6)
+    bars = js.plot.cross_validation(model).collections[0].get_segments()
+    assert_allclose([bar[1, 1] - bar[0, 1] for bar in bars], 2 * errors, rtol=1e-3)
+
+    own = js.regress(F, X, y, rule="1se")
+    limit = (own.cv.scores + own.cv_errors)[own.cv.scores.argmin()]
+    assert own.lam == own.cv.lams[own.cv.scores <= limit].max()
+    with pytest.raises(ValueError, match="two folds or more"):
+        js.regress(F, X, y, folds=folds[:1], rule="1se")
+
+
+def test_groups_stay_whole(rng):
+    X, F, groups = rng.normal(size=(16, 8)), js.chain(8), np.tile(list("abcd"), 4)
+    y, options = rng.normal(size=16), {"lams": [1, 0.1, 0.01]}
+    listed = js.regress(F, X, y, folds=list(GroupKFold(4).split(X, y, groups)), **options)
+    for folds in 5, GroupKFold(4):
+        model = js.regress(F, X, y, folds=folds, groups=groups, **options)
+        assert_allclose(model.cv.scores, listed.cv.scores, rtol=1e-9)
+    for message, bad in ("one group only", np.zeros(16)), (r"groups\[0\] is missing", [None] * 16):
+        with pytest.raises(ValueError, match=message):
+            js.regress(F, X, y, groups=bad)

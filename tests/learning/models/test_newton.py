@@ -32,6 +32,8 @@ LOSSES = {
     "squared": lambda scores, y: (scores - y) ** 2 / 2,
     "logistic": lambda scores, y: cp.logistic(cp.multiply(1 - 2 * y, scores)),
     "poisson": lambda scores, y: cp.exp(scores) - cp.multiply(y, scores),
+    "gamma": lambda scores, y: scores + cp.multiply(y, cp.exp(-scores)),
+    js.tweedie(1.3): lambda s, y: cp.exp(0.7 * s) / 0.7 + cp.multiply(y, cp.exp(-0.3 * s)) / 0.3,
 }
 
 
@@ -42,19 +44,23 @@ def problem(rng, n, loss="squared"):
             X[::2] - 0.5 * np.sign(W) + 0.5 * np.sign(W).mean()
         )  # Equal sums, so no separation.
         return X, 1.0 - np.arange(n) % 2
+    if loss == "gamma":
+        return X, rng.gamma(2, np.exp(X @ W + 1))
+    if loss == js.tweedie(1.3):
+        return X, rng.gamma(rng.poisson(np.exp(X @ W + 0.5)), 3)
     return X, rng.poisson(np.exp(X @ W + 1)) if loss == "poisson" else X @ W + 3 + rng.normal(
         size=n
     )
 
 
-def conic(name, loss, X, y, lam, sample_weight=None, l1=0.0, bounds=(-np.inf, np.inf)):
+def conic(name, loss, X, y, lam, sample_weight=None, l1=0.0, bounds=(-np.inf, np.inf), offset=0):
     _, tail, head = FAMILIES[name]
     w, b, weights = (
         cp.Variable(P),
         cp.Variable(),
         np.ones(len(y)) if sample_weight is None else sample_weight,
     )
-    fit = weights / weights.sum() @ LOSSES[loss](X @ w + b, y)
+    fit = weights / weights.sum() @ LOSSES[loss](X @ w + b + offset, y)
     objective = fit + lam * cp.norm1(w[tail] - w[head]) + cp.sum(cp.multiply(l1, cp.abs(w)))
     reference.conic_minimum(objective, [w >= max(bounds[0], -99), w <= min(bounds[1], 99)])
     return w.value, b.value
@@ -69,7 +75,7 @@ QUICK = {("chain", "poisson"), ("grid", "squared"), ("pairwise", "logistic")}
     [
         pytest.param(f, loss, marks=[] if (f, loss) in QUICK else SLOW)
         for f in FAMILIES
-        for loss in LOSSES
+        for loss in ("squared", "logistic", "poisson")
     ],
 )
 def test_every_option_matches_a_conic_solver(name, loss, rng):
@@ -92,6 +98,61 @@ def test_every_option_matches_a_conic_solver(name, loss, rng):
             assert_allclose(np.append(model.w, model.intercept), np.append(w, b), rtol=0, atol=2e-5)
             values = np.unique(model.w)
             assert np.diff(values).min(initial=1) > 1e-7  # Ties are exact.
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    "loss",
+    [pytest.param(loss, marks=[SLOW] * (loss in ("logistic", "poisson"))) for loss in LOSSES],
+    ids=str,
+)
+def test_an_offset_and_weights_match_a_conic_solver(loss, rng):
+    for n in 10, 16:
+        X, y = problem(rng, n, loss)
+        options = {
+            "offset": rng.normal(size=n),
+            "sample_weight": rng.integers(1, 4, n) * (np.arange(n) > 1),
+        }
+        w, b = conic("chain", loss, X, y, 0.03, **options)
+        model = js.regress(CHAIN, X, y, 0.03, loss=loss, **options)
+        assert model.converged
+        scores = model.decision_function(X, options["offset"])
+        assert_allclose(np.append(model.w, model.intercept), np.append(w, b), rtol=0, atol=2e-5)
+        assert_allclose(scores, X @ w + b + options["offset"], rtol=0, atol=2e-4)
+        path = js.regress_path(CHAIN, X, y, [1, 0.03], loss=loss, **options)
+        assert_allclose(path.coefficients[1], w, rtol=0, atol=2e-5)
+
+
+def test_the_unit_of_an_amount_changes_only_the_intercept(rng):
+    X, y = problem(rng, 16, "gamma")
+    for loss, power in ("gamma", 2), (js.tweedie(1.3), 1.3):
+        usual = js.regress(CHAIN, X, y, 0.03, loss=loss, offset=0.0)
+        for unit in 1e-9, 1e12:
+            model = js.regress(
+                CHAIN, X, unit * y, 0.03 * unit ** (2 - power), loss=loss, offset=0.0
+            )
+            assert model.converged
+            assert_allclose(model.predict(X), unit * usual.predict(X), rtol=1e-6)
+
+
+def test_bad_offsets_powers_and_amounts_are_named(rng):
+    X, y = problem(rng, 16, "gamma")
+    for message, options in [
+        (r"offset\[0\] is -inf, but a row without exposure", {"offset": np.full(16, -np.inf)}),
+        (r"offset\[0\] is nan", {"offset": np.nan * y}),
+        ("offset must be of shape", {"offset": y[1:]}),
+        (r"or tweedie\(power\)", {"loss": "tweedie"}),
+        ("rule is '2se'", {"rule": "2se"}),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            js.regress(CHAIN, X, y, 0.1, **options)
+    with pytest.raises(ValueError, match="needs positive amounts"):
+        js.regress(CHAIN, X, 0 * y, 0.1, loss=js.tweedie(2))
+    with pytest.raises(ValueError, match="no positive amount"):
+        js.regress(CHAIN, X, 0 * y, 0.1, loss=js.tweedie(1.5))
+    for power in 0.5, 3, np.nan:
+        with pytest.raises(ValueError, match="between 1 and 2"):
+            js.tweedie(power)
 
 
 def test_more_blocks_than_groups_on_correlated_columns(rng):

@@ -131,3 +131,12 @@ def test_the_sparse_gram_matrix_takes_any_order_and_repeated_places(is_parallel,
     with in_parallel(is_parallel):
         gram = sparse_gram(rows, columns, entries, shape=(9, 5))
     assert_allclose(gram, X.T @ X, rtol=0, atol=1e-13)
+
+
+def test_dummies_without_a_penalty_need_few_steps(rng):
+    codes = rng.integers(0, 6, (20_000, 2))
+    X, y = np.eye(6)[codes].reshape(-1, 12), codes @ [4, 1] + rng.normal(size=len(codes))
+    model = js.regress(js.chain(12), X, y, 0.0)
+    assert model.converged
+    assert model.steps < 100
+    assert_allclose(model.predict(X), X @ np.linalg.lstsq(X, y)[0], rtol=0, atol=1e-9)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import printing
-from jaxshape.arrays import Numbers, on_host, where
+from jaxshape import checks, printing
+from jaxshape.arrays import Data, Numbers, on_host, where
 from jaxshape.learning import driver
 from jaxshape.learning.models.choosing import lam_grid
 from jaxshape.learning.models.choosing.progress import show_progress
@@ -67,15 +67,28 @@ class CrossValidation(NamedTuple):
         return f"{printing.lam_range(self.lams)}, with the least held-out loss at {best:.3g}"
 
 
+class Search(NamedTuple):
+    """The arguments of `regress` that choose lam."""
+
+    folds: Data
+    groups: Data = None
+    key: Array | None = None
+    lams: Data = None
+    rule: str = "min"
+    progress: bool = False
+
+
 def cross_validate(
-    problem: RegressionProblem, folds: Folds, lams: Numbers | None, eps: float, progress: bool
+    problem: RegressionProblem, folds: Folds, search: Search, eps: float
 ) -> tuple[Choice, Separation, Solution]:
-    """Score the given falling `lams`, or else a grid of its own, and fit all rows at the best.
+    """Score the search's falling lams, or else a grid of its own, and fit all rows at the choice.
 
     Results will be rounded by `eps`. The choice has no derivative, but the fit has.
     """
-    fixed, folds, lams = given = lax.stop_gradient((problem, folds, lams))
+    fixed, folds, lams = given = lax.stop_gradient((problem, folds, search.lams))
     folds, lams = on_host((folds, lams))
+    if search.rule == "1se" and checks.is_known(folds.test.any(axis=1).sum() < 2):
+        raise ValueError('rule="1se" needs two folds or more, whose spread is the standard error.')
     is_growing, is_reduced = lams is None, fixed.data.is_tall and fixed.data.loss.is_quadratic
     separations = driver.each(lambda rows: find_separation(fixed.on_rows(rows)), folds.train, given)
     # A fold is the weights of its rows, or else p rows that stand for them.
@@ -95,7 +108,7 @@ def cross_validate(
 
     def scored(sweep: Sweep, fits: Fits) -> Sweep:
         extended, score = with_fits(fixed, sweep, fits, eps, is_growing)
-        if progress:
+        if search.progress:
             show_progress(sweep.lam, "held-out loss {:.6g}", score)
         return extended
 
@@ -125,7 +138,7 @@ def cross_validate(
         sweep, starts, passed = _along_knots(paths, sweep, starts, fixed.max_steps, scored)
     sweep, _ = driver.repeat(lambda state: state[0].goes_on, extend, (sweep, starts), given)
 
-    choice = on_host(choose(sweep, is_growing))
+    choice = on_host(choose(sweep, is_growing, search.rule))
     separation = jax.tree.map(lambda a: a[-1], separations)
     start, zero = problem.cold_start._replace(w=choice.w), np.int32(0)
     # Reduced rows leave the last digits to Newton's method, which sees the true ones.

@@ -116,11 +116,17 @@ def unexplained_loss(problem: RegressionProblem, w: Array, scores: Array) -> tup
     return jnp.where(curvature > 0, dot(slope, step) ** 2 / (2 * curvature), 0), by_chance
 
 
-def reported_slots(first: Array, best: Array, end: Array) -> Array:
-    """GRID_SIZE slots that span those tried and include the best, so that no shape varies."""
-    xp = arrays.namespace(first, best, end)
-    first, places = xp.where(best > TOP, TOP, first), xp.arange(GRID_SIZE, dtype=np.int32)
+def reported_slots(first: Array, chosen: Array, best: Array, end: Array) -> Array:
+    """GRID_SIZE slots that span those tried, so that no shape varies.
+
+    They include the chosen one and the best, which is the same or a later one.
+    """
+    xp = arrays.namespace(first, chosen, best, end)
+    first, places = xp.where(chosen > TOP, TOP, first), xp.arange(GRID_SIZE, dtype=np.int32)
     first = xp.minimum(first, xp.maximum(end - GRID_SIZE, 0))
     slots = first + places * (end - 1 - first) // (GRID_SIZE - 1)
-    nearest = xp.clip(xp.argmin(xp.abs(slots - best)), 1, GRID_SIZE - 2).astype(np.int32)
-    return xp.where((places == nearest) & ~(slots == best).any(), best, slots)
+    for wanted in best, chosen:
+        is_kept = (places == 0) | (places == GRID_SIZE - 1) | (slots == best)
+        nearest = xp.argmin(xp.where(is_kept, SLOTS, xp.abs(slots - wanted))).astype(np.int32)
+        slots = xp.where((places == nearest) & ~(slots == wanted).any(), wanted, slots)
+    return xp.sort(slots)

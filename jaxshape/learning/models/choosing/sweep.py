@@ -26,6 +26,7 @@ from jaxshape.status import Status
 SLIGHT, NOTABLE, TURNED_UP = 1e-5, 1e-2, 0.1
 # A rise above the best score is clear at this many standard errors of their difference.
 CLEAR_RISE = 2
+RULES = "min", "1se"
 
 
 class Sweep(NamedTuple):
@@ -42,6 +43,7 @@ class Sweep(NamedTuple):
     perfect: Array  # the score of a perfect fit, against which gains are measured
     negligible: Array  # a gain that is none
     scores: Array
+    errors: Array
     coefficients: Array
     statuses: Array
     best_losses: Array  # each row's part in the least score
@@ -80,6 +82,7 @@ class Choice(NamedTuple):
 
     lams: Array
     scores: Array
+    errors: Array
     coefficients: Array
     converged: Array
     lam: Array
@@ -93,6 +96,7 @@ class Choice(NamedTuple):
 
 class _Appraisal(NamedTuple):
     losses: Array  # each row's part in the score
+    error: Array
     perfect: Array
     negligible: Array
     unexplained: Array
@@ -120,6 +124,7 @@ def first_sweep(
         perfect=zero,
         negligible=zero,
         scores=xp.full(lams.size, xp.inf, lams.dtype),
+        errors=xp.zeros(lams.size, lams.dtype),
         coefficients=xp.zeros((lams.size, problem.penalty.F.size), lams.dtype),
         statuses=xp.full(lams.size, Status.MAX_STEPS, jnp.int32),
         best_losses=xp.zeros(test.shape[1], lams.dtype),
@@ -136,12 +141,22 @@ def _appraised(problem: RegressionProblem, folds: Folds, fits: Fits, eps: float)
 
     data = problem.data
     scores = jax.vmap(scores_of)(folds.train, fits.ws) if fits.scores is None else fits.scores
+    losses = jax.vmap(data.row_losses)(scores, folds.test)
+    perfect = dot(folds.test, data.loss.least_value(data.y).sum(axis=0))
     return _Appraisal(
-        jax.vmap(data.row_losses)(scores, folds.test).sum(axis=0),
-        dot(data.loss.least_value(data.y), folds.test.sum(axis=0)).sum(),
+        losses.sum(axis=0),
+        _standard_error(losses.sum(axis=1) - perfect, folds.test.sum(axis=1)),
+        perfect.sum(),
         jnp.asarray(data.tasks * data.loss.negligible_value(data.y, eps), data.y.dtype),
         *lam_grid.unexplained_loss(problem, fits.ws[-1], scores[-1]),
     )
+
+
+def _standard_error(totals: Array, shares: Array) -> Array:
+    """Of the mean of the folds' deviances, from each one's part in it and its share of the rows."""
+    means = totals / jnp.where(shares > 0, shares, 1)
+    others = jnp.maximum(jnp.sum(shares > 0, dtype=totals.dtype) - 1, 1)
+    return jnp.sqrt(dot(shares, (means - totals.sum()) ** 2) / others)
 
 
 @np.errstate(invalid="ignore")
@@ -159,6 +174,7 @@ def with_fits(
         perfect=found.perfect,
         negligible=found.negligible,
         scores=xp.where(is_here & ~xp.isnan(score), score, sweep.scores),
+        errors=xp.where(is_here, found.error, sweep.errors),
         coefficients=xp.where(is_here[:, None], fits.ws[-1:], sweep.coefficients),
         statuses=xp.where(is_here, status, sweep.statuses),
         best_losses=xp.where(score < sweep.scores.min(), found.losses, sweep.best_losses),
@@ -186,19 +202,26 @@ def _has_risen(sweep: Sweep, losses: Array) -> Array:
 
 
 @np.errstate(invalid="ignore")
-def choose(sweep: Sweep, is_growing: bool) -> Choice:
+def choose(sweep: Sweep, is_growing: bool, rule: str) -> Choice:
     xp = sweep.xp
     converged = (sweep.statuses == 0) & (sweep.scores < xp.inf)
     best = xp.argmin(xp.where(converged | ~converged.any(), sweep.scores, xp.inf))
     best = xp.maximum(best.astype(xp.int32), sweep.first)
     is_beaten = sweep.scores[best] - sweep.scores.min() > sweep.share_of_best(NOTABLE)
-    shown = lam_grid.reported_slots(sweep.first, best, sweep.end) if is_growing else sweep.slots
+    least = best
+    if rule == "1se":
+        is_close = converged & (sweep.scores <= sweep.scores[best] + sweep.errors[best])
+        best = xp.argmax(is_close | (sweep.slots == best)).astype(xp.int32)
+    shown = sweep.slots
+    if is_growing:
+        shown = lam_grid.reported_slots(sweep.first, best, least, sweep.end)
     # Above the first slot, every fold has the flat fit that it has there.
     fitted = xp.maximum(shown, sweep.first)
     blank = xp.where(sweep.is_used[-1], 0, xp.nan).astype(sweep.lams.dtype)
     return Choice(
         lams=sweep.lams[shown] + blank,
         scores=sweep.scores[fitted] + blank,
+        errors=sweep.errors[fitted] + blank,
         coefficients=sweep.coefficients[fitted] + blank,
         converged=converged[fitted],
         lam=sweep.lams[best] + blank,

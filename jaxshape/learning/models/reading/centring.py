@@ -38,6 +38,11 @@ def centred(array: Rows, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> t
     return (shifted - rest).astype(exact, copy=False), centre
 
 
+def less_offset(y: Numbers, offset: Numbers, dtype: np.dtype) -> Numbers:
+    y, offset = _widened(y, dtype), _widened(offset, dtype)
+    return y - offset if arrays.is_concrete((y, offset)) else y.astype(dtype) - offset.astype(dtype)
+
+
 def measured_from(centre: Numbers, X: Numbers) -> Numbers:
     """X less a centre, in the type of that centre."""
     X, dtype = _widened(X, centre.dtype), centre.dtype

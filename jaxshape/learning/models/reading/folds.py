@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxshape import arrays, checks
 from jaxshape.arrays import Data, Numbers, on_host
+from jaxshape.learning.losses.labels import read_labels
 from jaxshape.learning.models.reading.design import padded
 from jaxshape.learning.models.reading.problem import Layout
 from jaxshape.learning.models.solving.problem import Folds, RegressionProblem
@@ -18,17 +19,36 @@ from jaxshape.padding import shared_size
 
 
 def read_folds(
-    folds: Data, key: Array | None, X: Data, y: Data, problem: RegressionProblem, layout: Layout
+    folds: Data,
+    groups: Data,
+    key: Array | None,
+    X: Data,
+    y: Data,
+    problem: RegressionProblem,
+    layout: Layout,
 ) -> Folds:
     """From a number, a scikit-learn splitter, or pairs of indices. X and y are for a splitter."""
     rows, weights = len(layout.y), layout.weights
-    if isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0:
+    is_count = isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0
+    if groups is not None:
+        checks.require_same_rows(X=X, y=y, groups=groups)
+        checks.require_concrete("Reading groups", groups)
+        groups = read_labels("groups", groups, rows)
+    if is_count and groups is not None:
+        held_out = _grouped_folds(folds, groups, key)
+        counts = [~held_out, held_out]
+    elif is_count:
         held_out = random_folds(folds, layout.y[:, 0], problem.data.loss.is_classifier, key)
         counts = [~held_out, held_out]
     else:
         if hasattr(folds, "split"):
             seen = X if arrays.is_concrete(X) else np.zeros((rows, 1))
-            folds = folds.split(seen, y) if arrays.is_concrete(y) else folds.split(seen)
+            given = [y] if arrays.is_concrete(y) else []
+            folds = folds.split(seen, *given, **({} if groups is None else {"groups": groups}))
+        elif groups is not None:
+            raise ValueError(
+                "groups has no use beside a list of folds. Pass a number or a splitter."
+            )
         pairs = [_counts(index, pair, rows) for index, pair in enumerate(folds)]
         if not pairs:
             raise ValueError("folds is empty. If it is a generator used before, make it a list.")
@@ -65,6 +85,15 @@ def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None
     if is_stratified:
         order = order[xp.argsort(xp.asarray(y)[order], stable=True)]
     return (xp.argsort(order) % folds)[None] == xp.arange(folds)[:, None]
+
+
+def _grouped_folds(folds: Data, groups: np.ndarray, key: Array | None) -> Numbers:
+    """`random_folds` of whole groups. They are numbered as they appear, so names do not matter."""
+    numbers: dict[object, int] = {}
+    codes = np.array([numbers.setdefault(label, len(numbers)) for label in groups.tolist()])
+    if len(numbers) < 2:
+        raise ValueError("groups holds one group only, but cross-validation needs two. Pass lam.")
+    return random_folds(folds, np.zeros(len(numbers)), False, key)[:, codes]
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

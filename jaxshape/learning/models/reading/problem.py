@@ -15,9 +15,10 @@ from jaxshape import arrays, checks
 from jaxshape.arrays import Data, Numbers, on_device, on_host
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.kernels.xla.precision import dot
+from jaxshape.learning.losses.base import Loss
 from jaxshape.learning.losses.table import read_loss
 from jaxshape.learning.models.reading import design, targets
-from jaxshape.learning.models.reading.centring import centred
+from jaxshape.learning.models.reading.centring import centred, less_offset
 from jaxshape.learning.models.solving.data_term import DataTerm
 from jaxshape.learning.models.solving.problem import RegressionProblem
 from jaxshape.learning.penalty import Penalty
@@ -32,12 +33,13 @@ class ModelOptions(NamedTuple):
     """The arguments that `regress`, `regress_path` and the estimators share."""
 
     l1: Data
-    loss: str
+    loss: str | Loss
     intercept: bool
     sample_weight: Data
     bounds: Bounds | None
     tol: Data
     max_steps: int
+    offset: Data
 
 
 class Layout(NamedTuple):
@@ -79,12 +81,13 @@ def read_problem(
     """
     require_set_function(F)
     loss, has_intercept = read_loss(options.loss), bool(options.intercept)
-    checks.require_same_rows(X=X, y=y, sample_weight=options.sample_weight)
+    checks.require_same_rows(X=X, y=y, sample_weight=options.sample_weight, offset=options.offset)
     features, tasks = targets.feature_shape(F, X, y, loss), targets.task_shape(y)
     X = design.read_design(X, features)
     dtype, rows = checks.working_type(X), checks.count("The number of rows of X", X.shape[0])
     y, classes = loss.read(y, (rows, *tasks), dtype)
     y, k = y.reshape(rows, -1), math.prod(tasks)
+    offset = targets.read_offset(options.offset, rows, tasks, dtype)
     with contextlib.ExitStack() as context:
         exact, height, G = dtype, rows, F
         if arrays.is_concrete((F, X, y, options, others)):
@@ -94,14 +97,18 @@ def read_problem(
             G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
         weights = targets.row_weights(options.sample_weight, y, loss, exact)
         X, X_centre = centred(X, dtype, exact, has_intercept)
-        # Under the identity link, a shift of y only shifts the intercept.
-        shifted, y_centre = centred(y, dtype, exact, has_intercept and loss.link == "identity")
+        # Under the identity link, y can take the offset, and its centre only moves the intercept.
+        shifted, is_plain = y, loss.link == "identity"
+        if is_plain and offset is not None:
+            shifted, offset = less_offset(y, offset, dtype), None
+        shifted, y_centre = centred(shifted, dtype, exact, has_intercept and is_plain)
         data = DataTerm(
             design.as_matrix(X, height, G.size // k),
             design.padded(shifted.T, (k, height)),
             design.padded(weights, (height,)),
             loss,
             has_intercept,
+            None if offset is None else design.padded(offset.astype(exact).T, (k, height)),
         )
         is_like_f = checks.real("l1", options.l1).shape == F.shape
         l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)

@@ -1,8 +1,8 @@
-"""The tasks that y holds, and the weights of its rows."""
+"""The tasks that y holds, and the weights and offsets of its rows."""
 
 import numpy as np
 
-from jaxshape import arrays
+from jaxshape import arrays, checks
 from jaxshape.arrays import Data, Numbers, flat, on_host
 from jaxshape.learning.losses.base import Loss
 from jaxshape.proximal.problem import checked_weights
@@ -49,6 +49,18 @@ def row_weights(sample_weight: Data, y: Numbers, loss: Loss, dtype: np.dtype) ->
     if arrays.is_concrete((y, weights)) and (defect := loss.defect(y[weights > 0])):
         raise ValueError(f"y holds {defect} in the rows that have weight, so no fit exists.")
     return weights / abs(weights.sum())
+
+
+def read_offset(offset: Data, rows: int, tasks: tuple[int, ...], dtype: np.dtype) -> Numbers | None:
+    """Of shape (rows, tasks), from one number, one for each row, or one for each target."""
+    if offset is None:
+        return None
+    offset = on_host(checks.shaped("offset", offset, *dict.fromkeys([(rows, *tasks), (rows,), ()])))
+    rule = "a row without exposure tells nothing: drop it"
+    checks.require("offset", offset, lambda a: a != -np.inf, rule)
+    checks.require_finite("offset", offset, dtype)
+    columns = offset.reshape(rows if offset.ndim else 1, -1)
+    return arrays.broadcast_to(columns, (rows, *(tasks or (1,))))
 
 
 def _shape(table: Data) -> tuple[int, ...]:

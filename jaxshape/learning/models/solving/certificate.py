@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.precision import dot
-from jaxshape.learning.models.solving.data_term import Expansion
+from jaxshape.learning.models.solving.data_term import DataTerm, Expansion
 from jaxshape.learning.models.solving.problem import RegressionProblem
 from jaxshape.status import Status, first_status
 
@@ -36,6 +36,13 @@ class Step(NamedTuple):
     subgradient: Array
 
 
+def flat_rounding(data: DataTerm, local: Expansion, slope: Array, trace: Array) -> Array:
+    """The rounding in the gradient along directions that barely move the scores."""
+    column_size = jnp.sqrt(trace * data.y.size / jnp.sum(local.root_curvatures**2))
+    terms = slope + column_size * jnp.linalg.norm(local.slopes)
+    return DRIFT_ROUNDING * jnp.finfo(terms.dtype).eps * terms
+
+
 def certify(
     problem: RegressionProblem, step: Step, local: Expansion, trace: Array, has_data: Array
 ) -> Certificate:
@@ -55,15 +62,14 @@ def certify(
     rounding = GRADIENT_ROUNDING * eps * jnp.sqrt(trace) * magnitude
     # That rounding lies along steep directions. The slope along flat ones shows as a drift of w.
     drift = norm(metric * (w - step.origin)) / step.size
-    column_size = jnp.sqrt(trace * data.y.size / jnp.sum(local.root_curvatures**2))
-    drift_rounding = DRIFT_ROUNDING * eps * (slope + column_size * jnp.linalg.norm(local.slopes))
-    is_settled = drift <= tol * slope + drift_rounding + SETTLED * rounding
+    accepted = tol * slope + (0 if problem.slack is None else problem.slack)
+    is_settled = drift <= accepted + flat_rounding(data, local, slope, trace) + SETTLED * rounding
     # With too few rows only the penalty decides w, so it must stand above the rounding.
     strength = norm(penalty.slope(jnp.arange(w.size, dtype=w.dtype) % 2 + 1))
     has_few_rows = data.tasks * jnp.sum(data.weights > 0) < jnp.sum(has_data)
     is_undecided = has_few_rows & (penalty.lam < jnp.inf) & (strength > 0) & (strength < rounding)
     status = first_status(
-        (residual <= tol * slope, Status.CONVERGED),
+        (residual <= accepted, Status.CONVERGED),
         ((residual <= rounding) & is_settled & is_undecided, Status.STALLED),
         ((residual <= rounding) & is_settled, Status.CONVERGED),
         # Squares of the scores are about to overflow.

@@ -19,7 +19,7 @@ TALL_RATIO, LEAST_TALL_COST, MAX_TALL_SIDE = 3, 2**16, 4096
 class Expansion(NamedTuple):
     """The loss around one w, to second order. Its Hessian is AᵀA, where A is X whitened."""
 
-    scores: Array  # Xw + b
+    scores: Array  # Xw + b + offset
     intercept: Array
     loss: Array
     gradient: Array
@@ -41,6 +41,7 @@ class DataTerm:
     weights: Array  # of the rows, with a sum of 1
     loss: Loss = dataclasses.field(metadata={"static": True})
     has_intercept: bool = dataclasses.field(metadata={"static": True})
+    offset: Array | None = None  # a known term of each score, of y's shape
 
     @property
     def tasks(self) -> int:
@@ -53,8 +54,11 @@ class DataTerm:
         return cost >= max(TALL_RATIO * features**2, LEAST_TALL_COST) and features <= MAX_TALL_SIDE
 
     def scores(self, w: Array) -> Array:
-        """XW, without the intercept."""
+        """XW, without the intercept or the offset."""
         return self.X.times(w.reshape(-1, self.tasks))
+
+    def offset_scores(self, w: Array) -> Array:
+        return self.scores(w) if self.offset is None else self.scores(w) + self.offset
 
     def gradient(self, slopes: Array) -> Array:
         """The transpose of `scores`."""
@@ -74,7 +78,7 @@ class DataTerm:
 
     def with_intercept(self, w: Array) -> tuple[Array, Array]:
         """The scores with the best intercept, and that intercept."""
-        scores, intercept = self.scores(w), jnp.zeros(self.tasks, w.dtype)
+        scores, intercept = self.offset_scores(w), jnp.zeros(self.tasks, w.dtype)
         if self.has_intercept:
             best = jax.vmap(self.loss.best_intercept, (0, 0, None))
             intercept = best(_counted(scores, self.weights), self.y, self.weights)

@@ -56,7 +56,7 @@ def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solutio
 
     def gradients(data: DataTerm) -> tuple[tuple[Array, Array], Array]:
         """Those in w and in the intercept, and the curvature of each row."""
-        scores = data.scores(w) + solution.intercept[:, None]
+        scores = data.offset_scores(w) + solution.intercept[:, None]
         # A row without weight may overflow. If it does not, its weight has a derivative.
         is_finite = jnp.isfinite(data.derivatives(scores)[0])
         slopes, curvatures = data.derivatives(jnp.where(is_finite, scores, 0))

@@ -21,7 +21,7 @@ from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning import driver
 from jaxshape.learning.losses.squared import Squared
-from jaxshape.learning.models.solving.certificate import Step, certify
+from jaxshape.learning.models.solving.certificate import Step, certify, flat_rounding
 from jaxshape.learning.models.solving.data_term import DataTerm, Expansion
 from jaxshape.learning.models.solving.matrices import DenseMatrix
 from jaxshape.learning.models.solving.newton import LEAST_CURVATURE, Iterate
@@ -38,6 +38,9 @@ STALE = 0.03
 STIFFENING = 4
 # Newton's method takes a handful of steps, unless it runs off because no minimum exists.
 MAX_OUTER_STEPS = 100
+# A model need not be solved beyond tol times this share of the gradient that it was built on. What
+# is left may be the rounding of long sums, which along dependent columns it would chase for ever.
+TRUSTED = 0.01
 
 
 class _State(NamedTuple):
@@ -51,6 +54,11 @@ class _State(NamedTuple):
     first_trace: Array
     first_curvature: Array
     has_data: Array
+
+    def trace(self, local: Expansion) -> Array:
+        """Roughly that of the Hessian there."""
+        flattening = jnp.sum(local.root_curvatures**2) / self.first_curvature
+        return self.first_trace * jnp.fmax(flattening, LEAST_CURVATURE)
 
 
 def tall_fit(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
@@ -138,15 +146,17 @@ def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionPr
     model = _model(jnp.sqrt(state.stiffness) * factor, w, local)
     # The model's fit and its error each get half of the tolerance.
     limits = {"tol": problem.tol / 2, "max_steps": problem.max_steps - state.steps}
-    return problem._replace(data=model, **limits), factor
+    slope = jnp.sqrt(dot(local.gradient, local.gradient / or_ones(problem.metric, w)))
+    rounding = flat_rounding(problem.data, local, slope, state.trace(local))
+    slack = TRUSTED * problem.tol * slope + rounding / 2
+    return problem._replace(data=model, slack=slack, **limits), factor
 
 
 @jax.jit
 @with_auto_axes
 def _after(problem: RegressionProblem, state: _State, found: Solution, factor: Array) -> _State:
     last, new = state.best, Iterate.at(problem, found.w)
-    flattening = jnp.sum(new.local.root_curvatures**2) / state.first_curvature
-    trace = state.first_trace * jnp.fmax(flattening, LEAST_CURVATURE)
+    trace = state.trace(new.local)
     # Only the ridge holds w back along directions too flat for the factor.
     step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -found.gradient)
     error = certify(problem._replace(tol=problem.tol / 2), step, new.local, trace, state.has_data)

@@ -1,0 +1,142 @@
+"""What the estimators of linear models share: the choice of lam, and predictions from scores."""
+
+import warnings
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import expit, log_expit, softmax
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.model_selection import check_cv
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets
+
+from jaxshape import checks
+from jaxshape.arrays import Data
+from jaxshape.learning.losses.base import Loss
+from jaxshape.learning.losses.links import LINKS
+from jaxshape.learning.losses.table import LOSSES
+from jaxshape.learning.models.choosing.cross_validation import Search
+from jaxshape.learning.models.model import Regression
+from jaxshape.learning.models.reading.targets import read_offset
+
+TARGET_LOSSES = {name: loss for name, loss in LOSSES.items() if not loss.is_classifier}
+
+
+class ScoredModel(BaseEstimator):
+    # As for a splitter, groups that are routed need no request.
+    __metadata_request__fit: ClassVar = {"groups": True}
+
+    lam: float | None
+    cv: Data
+    # Estimators that were pickled without these attributes find them here.
+    rule: str = "min"
+    _cv_errors: Data = None
+
+    def _search(
+        self, X: Data, y: np.ndarray, groups: Data, lams: Data = None, *, is_needed: bool = False
+    ) -> Search:
+        """With a number of folds, or else a list, since a generator would serve one class only."""
+        is_needed |= self.lam is None
+        if not is_needed or self.cv is None or isinstance(self.cv, int | np.integer):
+            return Search(self.cv or 5, groups, lams=lams, rule=self.rule)
+        splitter = check_cv(self.cv)
+        folds = splitter.split(X, y) if groups is None else splitter.split(X, y, groups)
+        return Search(list(folds), lams=lams, rule=self.rule)
+
+    def _keep_choices(self, models: list[Regression], *, as_lists: bool) -> None:
+        lams = np.stack([model.lam for model in models])
+        self.lam_ = float(lams[0]) if len(models) == 1 else lams
+        cvs, errors = [model.cv for model in models], [model.cv_errors for model in models]
+        self.cv_: Data = None if self.lam is not None else cvs if as_lists else cvs[0]
+        self._cv_errors = errors
+
+    def _linear_scores(self, X: Data) -> np.ndarray:
+        raise NotImplementedError
+
+    def _scores(self, X: Data, offset: Data) -> np.ndarray:
+        scores = self._linear_scores(X)
+        if offset is None:
+            return scores
+        checks.require_same_rows(X=X, offset=offset)
+        offset = read_offset(offset, len(scores), scores.shape[1:], scores.dtype)
+        return scores + np.reshape(offset, scores.shape)
+
+
+class Regressor(RegressorMixin, ScoredModel):
+    loss: str | Loss
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = getattr(self._find_loss(), "link", None) == "log"
+        return tags
+
+    def _find_loss(self) -> Loss | None:
+        if isinstance(self.loss, str):
+            return TARGET_LOSSES.get(self.loss)
+        return self.loss if isinstance(self.loss, Loss) else None
+
+    def _checked_loss(self) -> Loss:
+        if (loss := self._find_loss()) is None:
+            names = ", ".join(f'"{name}"' for name in TARGET_LOSSES)
+            raise ValueError(f"loss is {self.loss!r}, but it must be {names} or tweedie(power).")
+        return loss
+
+    def predict(self, X: Data, offset: Data = None) -> np.ndarray:
+        """The expected target of each row. No offset means 0, or a unit of exposure."""
+        scores: Data = self._scores(X, offset)
+        return np.asarray(LINKS[self._checked_loss().link].mean(scores))
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
+        """R² of the predictions."""
+        means = self.predict(X) if offset is None else self.predict(X, offset)
+        return r2_score(y, means, sample_weight=sample_weight)
+
+
+class Classifier(ClassifierMixin, ScoredModel):
+    def _one_against_the_rest(self, y: np.ndarray, offset: Data) -> list[np.ndarray]:
+        """Set `classes_`, and return the target of each fit."""
+        check_classification_targets(y)
+        self.classes_ = np.unique(y)
+        if self.classes_.size < 2:
+            raise ValueError("y holds one class only, but a classifier needs two.")
+        self._require_two_classes(offset)
+        return [y == label for label in self.classes_[self.classes_.size == 2 :]]
+
+    def _require_two_classes(self, offset: Data) -> None:
+        if offset is not None and (count := self.classes_.size) > 2:
+            raise ValueError(f"offset adds to the log odds of two classes, but y holds {count}.")
+
+    def decision_function(self, X: Data, offset: Data = None) -> np.ndarray:
+        """The log odds of each class against the rest, or of the second of two."""
+        scores = self._scores(X, offset)
+        self._require_two_classes(offset)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: Data, offset: Data = None) -> np.ndarray:
+        """The probability of each class, with a sum of 1 in each row."""
+        scores = self._decisions(X, offset)
+        if scores.ndim == 1:
+            return expit(np.stack([-scores, scores], axis=1))
+        return softmax(log_expit(scores), axis=1)
+
+    def predict(self, X: Data, offset: Data = None) -> np.ndarray:
+        """The likeliest label of each row."""
+        scores = self._decisions(X, offset)
+        chosen = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_[chosen]
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
+        """The share of labels that are predicted right."""
+        labels = self.predict(X) if offset is None else self.predict(X, offset)
+        return accuracy_score(y, labels, sample_weight=sample_weight)
+
+    def _decisions(self, X: Data, offset: Data) -> np.ndarray:
+        """A subclass may have replaced `decision_function` with one that takes no offset."""
+        return self.decision_function(X) if offset is None else self.decision_function(X, offset)
+
+
+def warn_of(concerns: list[str]) -> None:
+    for concern in concerns:
+        warnings.warn(concern, ConvergenceWarning, stacklevel=4)
