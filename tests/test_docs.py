@@ -27,7 +27,14 @@ PUBLIC = {
 }
 
 
-SLOW_PAGES = {"images.md", "training.md", "penalties.md", "regression.md", "theory.md"}
+SLOW_PAGES = {
+    "factors.md",
+    "images.md",
+    "training.md",
+    "penalties.md",
+    "regression.md",
+    "theory.md",
+}
 
 
 @pytest.mark.parametrize(

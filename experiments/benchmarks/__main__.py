@@ -31,6 +31,8 @@ GROUPS = {
     "regression": "training",
     "spectra": "spectra",
     "tables": "tables",
+    "factors": "factors",
+    "merging": "factors",
     "limits": "generic",
 }
 OLD_NAMES = {"latency": "jobs", "simulation": "maps"}

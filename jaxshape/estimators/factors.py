@@ -88,8 +88,8 @@ class _FactorModel(ScoredModel):
                 models.append(model)
         self._keep_choices(models, as_lists=len(models) > 1)
         self.lam_ = self.lam_ if self.lam is None else float(self.lam)
-        effects, intercepts = [*map(_by_level, self._fits)], [f.intercept for f in self._fits]
-        self.effects_: Data = effects if len(models) > 1 else effects[0]
+        levels, intercepts = [*map(_by_level, self._fits)], [f.intercept for f in self._fits]
+        self.effects_: Data = levels if len(models) > 1 else levels[0]
         self.intercept_: Data = np.array(intercepts) if len(models) > 1 else intercepts[0]
 
     def _class_scores(self, X: Data) -> np.ndarray:

@@ -180,7 +180,7 @@ class ShapeRegressor(Regressor, _ShapeModel):
         if tasks and F.size == self.n_features_in_:
             offsets = read_offset(offset, len(y), tasks, np.dtype(np.float64))
             pairs = zip(y.T, [None] * y.shape[1] if offsets is None else offsets.T, strict=True)
-            self._keep_rows([self._regress(F, X, *pair, *options) for pair in pairs])
+            self._keep_rows([self._regress(F, X, one, own, *options) for one, own in pairs])
             return self
         model = self._regress(F, X, y, offset, *options)
         self.coef_ = np.reshape(model.w, (-1, *tasks)).T

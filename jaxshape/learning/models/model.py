@@ -98,9 +98,9 @@ class Regression:
             intercept = _score_at(centre[0], W, intercept, stored)
             scores = dot(measured_from(centre, rows), W)
         scores += jnp.reshape(intercept, (1, -1))
-        if offset is not None:
-            checks.require_same_rows(X=X, offset=offset)
-            scores += read_offset(offset, len(scores), tasks, W.dtype).astype(W.dtype)
+        checks.require_same_rows(X=X, offset=offset)
+        if (known := read_offset(offset, len(scores), tasks, W.dtype)) is not None:
+            scores += known.astype(W.dtype)
         return scores.reshape(len(scores), *tasks)
 
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:

@@ -14,6 +14,7 @@ Gertheiss and Tutz, "Sparse modeling of categorial explanatory variables", 2010.
 
 from collections.abc import Iterable
 
+import jax
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -71,12 +72,12 @@ def adaptive_penalty(
 def order_penalty(terms: list[Term], columns: list[np.ndarray]) -> SetFunction:
     """No penalty, but for the hard edges that keep a monotone factor in order."""
     tail, head, *weights = _joined(map(_edges, terms, columns))
-    hard = (np.where(side == np.inf, side, 0) for side in weights)
-    return _cut(Edges(tail, head, *hard), 1 + max(places.max() for places in columns))
+    hard = [np.where(side == np.inf, side, 0) for side in weights]
+    return _cut(Edges(tail, head, *on_host(hard)), 1 + max(places.max() for places in columns))
 
 
 def _joined(groups: Iterable[Edges]) -> Edges:
-    return Edges(*map(np.concatenate, zip(*groups, strict=True)))
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *groups)
 
 
 def _cut(edges: Edges, size: int) -> SetFunction:

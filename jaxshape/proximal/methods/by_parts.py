@@ -30,8 +30,8 @@ class ByParts(Method):
                 method.solve(Subproblem(G, weighted_z, weights, problem.lam), limits, own)
             )
         lifted, scaled_duals, steps, statuses, states = zip(*solved, strict=True)
-        steps, status = jnp.stack(steps).max(), jnp.stack(statuses).max()
-        return Solved(F.join(lifted), F.join(scaled_duals), steps, status, state and states)
+        most, status = jnp.stack(steps).max(), jnp.stack(statuses).max()
+        return Solved(F.join(lifted), F.join(scaled_duals), most, status, state and states)
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
         pairs = zip(self.methods, _whole(F).parts, strict=True)

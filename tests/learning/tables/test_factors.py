@@ -168,7 +168,9 @@ def test_a_thousand_levels(rng):
     model.fit(X, y := truth + 0.3 * rng.normal(size=len(X)))
     assert len(model.summary()) < 100
     assert np.std(model.predict(X) - truth) < 0.05
-    assert len(model.set_params(lam=None, rule="1se").fit(X, y).summary()) == 4
+    groups = groups_of(model.set_params(lam=None, rule="1se").fit(X, y), "model")
+    assert len(groups) < 30
+    assert all(np.ptp(np.array(levels) % 2) == 0 for levels in groups)
 
 
 def test_bad_input_names_its_column(table):
