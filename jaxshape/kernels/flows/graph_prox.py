@@ -45,6 +45,17 @@ def graph_prox(
         )
         return alone, jnp.zeros_like(weighted_z)
     flow = relaxed_flow(edges, weighted_z, sample_weight)
+    return prox_from(flow, edges, weighted_z, sample_weight, layout)
+
+
+def prox_from(
+    flow: Array | None,
+    edges: Edges,
+    weighted_z: Array,
+    sample_weight: Array | None,
+    layout: Array | None,
+) -> tuple[Array, Array]:
+    """`graph_prox` on a CPU, from any flow within the capacities. A better one saves work."""
     if layout is None:
         return _solve_from(flow, edges, weighted_z, sample_weight)
     edges = edges._replace(tail=layout[edges.tail], head=layout[edges.head])

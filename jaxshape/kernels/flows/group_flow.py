@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.arrays import Numbers
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
@@ -103,8 +104,8 @@ class GroupProblem(NamedTuple):
 class WarmStart(NamedTuple):
     """What a close problem on the same graph ended with. NaN stands for a cold start."""
 
-    w: Array
-    fill: Array
+    w: Numbers
+    fill: Numbers
 
 
 class GroupSolved(NamedTuple):

@@ -19,6 +19,8 @@ MIN_SIZE = 256
 MAX_SWEEPS = 256
 # From the flow of a close problem: the fewest and the most sweeps, and how far each overshoots.
 MIN_WARM_SWEEPS, MAX_WARM_SWEEPS, WARM_FACTOR = 4, 64, 1.6
+# Before an exact solve, such a flow gets this share of the sweeps that would cross a square.
+WARM_SHARE = 0.25
 
 
 class _Limits(NamedTuple):
@@ -91,6 +93,14 @@ def resumed_flow(edges: Edges, z: Array, flow: Array, change: Array) -> tuple[Ar
     """
     sweeps = jnp.where(change > 0, jnp.int32(MAX_WARM_SWEEPS), 0)
     return _resume(edges, z, flow, _Limits(jnp.int32(flow.size), sweeps, change**2))
+
+
+def refreshed_flow(edges: Edges, z: Array, flow: Array) -> Array:
+    """`relaxed_flow` from the flow of a close problem, which takes a share of the sweeps."""
+    sweeps = min(MAX_WARM_SWEEPS, round(z.size**0.5 * WARM_SHARE))
+    limits = _Limits(jnp.int32(flow.size), jnp.int32(sweeps), jnp.zeros((), z.dtype))
+    # An offset would round the drops along the edges.
+    return _resume(edges, z - z.mean(), flow, limits)[1]
 
 
 @native

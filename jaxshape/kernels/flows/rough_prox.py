@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.graph_prox import graph_prox
-from jaxshape.kernels.flows.relaxation import resumed_flow
+from jaxshape.kernels.flows.graph_prox import graph_prox, prox_from
+from jaxshape.kernels.flows.relaxation import refreshed_flow, resumed_flow
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.platforms import on_accelerators
 
@@ -38,3 +38,14 @@ def rough_prox(
     return lax.cond(
         rough.is_rough, lambda: rough, lambda: _exact_prox(edges, z, layout, rough.flow, change)
     )
+
+
+@on_accelerators(lambda edges, z, layout, flow: (*graph_prox(edges, z, None, layout), flow))
+@one_at_a_time
+def resumed_prox(
+    edges: Edges, z: Array, layout: Array | None, flow: Array
+) -> tuple[Array, Array, Array]:
+    """What `graph_prox` gives, and a flow to start the next problem from."""
+    flow = jnp.where(jnp.isfinite(flow), jnp.clip(flow, -edges.backward, edges.forward), 0)
+    flow = refreshed_flow(edges, z, flow)
+    return *prox_from(flow, edges, z, None, layout), flow

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 
 from jaxshape.arrays import PyTree
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.flows.rough_prox import rough_prox
+from jaxshape.kernels.flows.rough_prox import resumed_prox, rough_prox
 from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.dedicated import Dedicated
 from jaxshape.set_functions.base import SetFunction
@@ -45,3 +45,17 @@ class WarmFlow(Dedicated):
 
     def was_rough(self, state: PyTree) -> Array:
         return state.is_rough
+
+
+class ExactWarmFlow(WarmFlow):
+    """Takes no slack, so that the last flow only shortens the work of the exact solver."""
+
+    def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        if state is None:
+            return super().solve(problem, limits, state)
+        assert problem.sample_weight is None
+        z, lam = problem.weighted_z, problem.lam
+        edges, flow = state.edges.scaled(lam), lam * state.unit_flow
+        w, scaled_dual, flow = resumed_prox(edges, z, state.layout, flow)
+        state = state._replace(unit_flow=flow / lam)
+        return Solved(w, scaled_dual, jnp.int32(1), jnp.int32(Status.CONVERGED), state)

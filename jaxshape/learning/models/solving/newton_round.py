@@ -21,6 +21,8 @@ from jaxshape.proximal import reduction
 from jaxshape.proximal.derivative import free_blocks
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.table import choose
+from jaxshape.proximal.methods.warm_flow import ExactWarmFlow
+from jaxshape.set_functions.network import NetworkFunction
 from jaxshape.status import Limits
 
 # A round ends once its error is this share of its move.
@@ -46,7 +48,10 @@ class Trial(NamedTuple):
 
 
 def prox_method(problem: RegressionProblem) -> Method:
-    return choose(problem.penalty.F, problem.metric is not None, repeated=True)
+    F, is_weighted = problem.penalty.F, problem.metric is not None
+    if not is_weighted and isinstance(F, NetworkFunction) and F.gains_from_rough_steps():
+        return ExactWarmFlow()
+    return choose(F, is_weighted, repeated=True)
 
 
 class Round(NamedTuple):
