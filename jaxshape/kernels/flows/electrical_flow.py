@@ -30,7 +30,7 @@ class _Factor(NamedTuple):
     source: Array
     target: Array
     share: Array
-    count: Array
+    stop: Array  # one past the last entry
     resistance: Array  # of each node when it is eliminated, and 0 for the last of a component
 
 
@@ -155,7 +155,7 @@ def _potential(factor: _Factor, links: tuple[Array, Array, Array], supply: Array
         return energy + own * held
 
     def pass_back(step: Array) -> None:
-        source, target, share = (read(column, factor.count - 1 - step) for column in factor[:3])
+        source, target, share = (read(column, factor.stop - 1 - step) for column in factor[:3])
         guess[source] += share * guess[target]
 
     def conduct(edge: Array, curvature: Array) -> Array:
@@ -175,10 +175,10 @@ def _potential(factor: _Factor, links: tuple[Array, Array, Array], supply: Array
             outflow[node] = zero
 
         work.each(0, size, move)
-        work.each(0, factor.count, pass_on)
+        work.each(0, factor.stop, pass_on)
         energy = work.fold(0, size, scale, zero)
         kept = jnp.where(state.energy > 0, energy / state.energy, 0)
-        work.each(0, factor.count, pass_back)
+        work.each(0, factor.stop, pass_back)
         work.each(0, size, turn)
         curvature = work.fold(0, links[0].size, conduct, zero)
         length = jnp.where(curvature > 0, energy / curvature, 0)

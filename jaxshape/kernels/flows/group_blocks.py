@@ -37,7 +37,7 @@ HASH_FACTORS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA77)
 
 class _Contracted(NamedTuple):
     edges: Edges  # between blocks, from the lower label to the higher, and then empty ones
-    count: Array
+    stop: Array  # where the empty ones start
     place: Array  # among these of each edge of the whole graph, or the last if it is inner
 
 
@@ -65,12 +65,12 @@ def leap(edges: Edges, loss: Quadratic, flow: Array, labels: Array, effort: Arra
     sign = jnp.sign(head - tail).astype(flow.dtype)[:, None]
     share = edges.forward / small.edges.forward[small.place]
     start = jnp.zeros((small.edges.tail.size, flow.shape[1]), flow.dtype)
-    steps = effort * (tail.size // jnp.maximum(small.count, 1)).clip(max=MAX_STEPS)
+    steps = effort * (tail.size // jnp.maximum(small.stop, 1)).clip(max=MAX_STEPS)
     between = _settled(
         (*small.edges[:3], safe_rates(small.edges, weight)),
         Quadratic(weight.ravel(), centre.ravel()),
         start.at[small.place].add(sign * flow).ravel(),
-        small.count,
+        small.stop,
         steps.clip(max=MAX_STEPS),
         channels=flow.shape[1],
     )
