@@ -1,4 +1,4 @@
-"""Change points beside ruptures, and the concave penalty on images.
+"""Change points beside ruptures and skchange, and the concave penalty on images.
 
 The five signals and their noise levels are those of Fryzlewicz, "Wild binary segmentation", 2014.
 """
@@ -12,6 +12,7 @@ import ruptures
 import skimage.data
 from scipy.signal import lfilter
 from scipy.stats import median_abs_deviation
+from skchange.detectors import FPOP
 
 import jaxshape as js
 from experiments.benchmarks import harness
@@ -51,26 +52,42 @@ def ours(z: np.ndarray) -> np.ndarray:
 
 def pelt(z: np.ndarray) -> list[int]:
     """ruptures' PELT in C, with Schwarz's penalty and a robust scale."""
-    variance = median_abs_deviation(np.diff(z), scale="normal") ** 2 / 2
     search = ruptures.KernelCPD(kernel="linear", min_size=1).fit(z)
-    return search.predict(pen=2 * np.log(z.size) * variance)[:-1]
+    return search.predict(pen=2 * np.log(z.size) * _sigma(z) ** 2)[:-1]
+
+
+def fpop(z: np.ndarray) -> np.ndarray:
+    """skchange's functional pruning, which assumes unit noise and has the penalty 2·log(rows)."""
+    return FPOP().fit(z[:, None]).predict(z[:, None])
 
 
 def changes() -> Iterator[Row]:
     for name, noise in NOISES.items():
-        scores = (_scores(detect, noise) for detect in (ours, pelt))
-        yield Row(f"right count (false alarms), {name}", "ruptures", note=" against ".join(scores))
+        scores = (_scores(detect, noise) for detect in (ours, pelt, _scaled_fpop))
+        note = " against ".join(scores)
+        yield Row(f"right count (false alarms), {name}", "ruptures, skchange", note=note)
+    yield Row("95% intervals, a step of one deviation in 200", note=_coverage())
 
     def counts(one: Any, other: Any) -> str:
         return f"finds {len(one)} and {len(other)}"
 
-    short, long, empty = _steps(10**5, 100), _steps(10**6, 100), _steps(10**6, 0)
-    first = functools.partial(ours, short)
-    yield compare("10⁵ readings, 100 changes", first, "ruptures", lambda: pelt(short), counts)
-    for name, z in ("100 changes", long), ("no change", empty):
-        yield compare(
-            f"10⁶ readings, {name}", functools.partial(ours, z), "ours at 10⁵", first, counts
-        )
+    def stated(z: np.ndarray) -> np.ndarray:
+        return js.change_points(z, sigma=1, penalty=2 * np.log(z.size), trend=False).indices
+
+    def on_each(detect: Callable, series: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate([detect(z) for z in series])
+
+    short, long = [_steps(10**5, 100)], [_steps(10**6, 100)]
+    many = [_steps(500, 3, seed) for seed in range(1000)]
+    for work, series, detect, name, peer in (
+        ("10⁵ readings, 100 changes", short, ours, "ruptures", pelt),
+        ("10⁶ readings, 100 changes, all given", long, stated, "skchange", fpop),
+        ("10⁶ readings, 100 changes", long, ours, "skchange", fpop),
+        ("10⁶ readings, no change", [_steps(10**6, 0)], ours, "skchange", fpop),
+        ("1,000 series of 500, 3 changes each", many, ours, "skchange", fpop),
+    ):
+        first, second = (functools.partial(on_each, f, series) for f in (detect, peer))
+        yield compare(work, first, name, second, counts)
 
 
 def concave() -> Iterator[Row]:
@@ -98,6 +115,23 @@ def concave() -> Iterator[Row]:
         )
 
 
+def _sigma(z: np.ndarray) -> float:
+    return median_abs_deviation(np.diff(z), scale="normal") / 2**0.5
+
+
+def _scaled_fpop(z: np.ndarray) -> np.ndarray:
+    return fpop(z / _sigma(z))
+
+
+def _coverage() -> str:
+    rng = np.random.default_rng(0)
+    draws = (np.repeat([0, 1], 100) + rng.normal(size=200) for _ in range(EMPTY_DRAWS))
+    found: list[Any] = [js.change_points(z).intervals for z in draws]
+    holds = [np.any((ends[:, 0] <= 100) & (ends[:, 1] >= 100)) for ends in found]
+    sizes = np.ptp(np.concatenate(found), axis=1) + 1
+    return f"hold the truth in {np.mean(holds):.1%}, with a median of {np.median(sizes):g} indices"
+
+
 def _scores(detect: Callable, noise: Callable) -> str:
     rng = np.random.default_rng(0)
     right = [
@@ -110,9 +144,9 @@ def _scores(detect: Callable, noise: Callable) -> str:
     return f"{np.mean(right):.0%} ({np.mean(alarms):.1%})"
 
 
-def _steps(size: int, count: int) -> np.ndarray:
+def _steps(size: int, count: int, seed: int = 1) -> np.ndarray:
     """Jumps of 1 to 3 deviations at random places."""
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(seed)
     jumps = np.zeros(size)
     jumps[rng.choice(size, count, replace=False)] = rng.choice([-1, 1], count) * rng.uniform(
         1, 3, count

@@ -80,12 +80,15 @@ def best_flat_partitions(
             )
             low, high = jnp.maximum(left, old.mean - reach), jnp.minimum(right, old.mean + reach)
             survives, new = is_below & (low <= high), old.plus(reading)
-            put(free, low, here, fresh)
-            free += (survives & (low > covered)).astype(jnp.int32)
+
+            def fill_gap(free: Array) -> Array:
+                put(free, low, here, fresh)
+                return free + 1
+
+            free = work.when(survives & (low > covered), fill_gap, free)
             put(free, high, start, new)
             cost = final_cost(new)
-            is_better = (cost < best[0]) | ((cost == best[0]) & (start < best[1]))
-            best = pick(is_better, (cost, start), best)
+            best = pick(cost <= best[0], (cost, start), best)
             return (
                 free + survives.astype(jnp.int32),
                 right,

@@ -6,6 +6,7 @@ the residual sum of squares of a mean or a line. No large sums are subtracted, s
 nor a long series costs precision.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 
 # What a reading adds to `error_sums`: nothing, its error, or its error and a degree of freedom.
 SKIPPED, CONSTANT, NOISY = range(3)
-TINY = 1e-300
+TINY, LARGE = 1e-300, 1e100
 
 
 class Table(NamedTuple):
@@ -99,7 +100,7 @@ def error_sums(
         precision, wander = read(dynamics.precision, entry), read(dynamics.wander, entry)
 
         def advance(row: Array, state: tuple) -> tuple:
-            level, last, squares, products, logs = state
+            level, last, squares, products, logs, factor = state
             level = pick(read(is_start, row), empty_level(), level)
             cell = row * channels + entry % channels
             (z, weight, spread), role = (read(column, cell) for column in table), read(roles, cell)
@@ -108,10 +109,20 @@ def error_sums(
             error = jnp.copysign(jnp.sqrt(cost), z - level.mean - level.slope * level.lag)
             is_predicted = (role == NOISY) & (level.information > 0)
             excess = jnp.where(is_predicted, weight / jnp.maximum(level.information, TINY), 0)
-            sums = squares + cost, products + error * last, logs + jnp.log(1 + excess)
-            return after, jnp.where(role == SKIPPED, last, error), *sums
+            # A logarithm for each row would double the time, so the factors are multiplied.
+            factor *= 1 + excess
+            is_large = factor > LARGE
+            sums = (
+                squares + cost,
+                products + error * last,
+                logs + jnp.where(is_large, math.log(LARGE), 0),
+            )
+            last = jnp.where(role == SKIPPED, last, error)
+            return after, last, *sums, jnp.where(is_large, factor * (1 / LARGE), factor)
 
-        sums = work.fold(0, read(sizes, 0), advance, (empty_level(), zero, zero, zero, zero))[2:]
+        begin = empty_level(), zero, zero, zero, zero, zero + 1
+        *_, squares, products, logs, factor = work.fold(0, read(sizes, 0), advance, begin)
+        sums = squares, products, logs + jnp.log(factor)
         for column, total in zip(results, sums, strict=True):
             column[entry] = total
 

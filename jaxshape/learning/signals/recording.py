@@ -80,12 +80,10 @@ def scatter(steps: np.ndarray, tie: float) -> Scatter:
         return Scatter(0.0, 0.0, 0.0)
     usual, ties = median(moves), sizes.size - moves.size
     if is_coarse and not _is_restless(is_new := _new_moves(steps, tie)):
-        # There is no noise. But many equal steps, close together, are a slow change, rounded.
-        equal = np.count_nonzero(np.abs(sizes[is_new] - usual) < JITTER * usual)
-        is_rounded = (
-            equal >= 2 * HABIT and equal**2 > sizes.size and equal > (1 - JITTER) * moves.size
-        )
-        unit = usual * is_rounded
+        # There is no noise. But many equal steps that keep their direction are a slope, rounded.
+        new = steps[is_new] / usual
+        is_kept = (np.abs(np.abs(new[1:]) - 1) < JITTER) & (new[1:] * new[:-1] > 0)
+        unit = usual * (np.count_nonzero(is_kept) >= max(2 * HABIT, 0.75 * new.size))
         return Scatter(unit / 12**0.5, unit, unit**2 / 12)
     kept = moves[moves <= OUTLIER * 2**0.5 * usual / MEDIAN_DIFFERENCE]
     sigma = float(np.sqrt(kept @ kept / (kept.size + ties) / 2))
@@ -104,7 +102,8 @@ def _repeats(z: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
     is_spread = (tied != z.min()) & (tied != z.max()) & (tied != median(tied))
     # A few long runs, or steps that are all alike, are a signal without noise.
     smallest = moves < 1.5 * moves.min()
-    if np.count_nonzero(is_spread) < HABIT or median(lengths) > lengths.size or smallest.all():
+    is_few = lengths.size < max(median(lengths), 2 * HABIT)
+    if is_few or np.count_nonzero(is_spread) < HABIT or smallest.all():
         return None
     # Rounding leaves many runs of one reading. It also makes the smallest step about as common as
     # a tie, or else the commonest step of all.

@@ -25,6 +25,7 @@ class Request(NamedTuple):
     penalty: float | None
     min_size: int
     sigmas: list[float | None]
+    eps: float  # the relative precision of the readings' type
 
 
 class Analysis(NamedTuple):
@@ -43,31 +44,44 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
         table = np.stack([as_measured(column) for column in table.T], axis=1)
     if period is None:
         return _analyse(table, request)
-    season = seasons.pattern(table - seasons.running_mean(table, period), period)
+    season = seasons.first_guess(table, period)
     found = _analyse(table - season, request)
-    # The segments are a sharper level than a running mean, unless the level wanders between them.
-    for _ in range(0 if found.fit.ratio.any() else selection.MAX_ROUNDS):
-        season, before = seasons.pattern(table - found.signal, period), found.fit.changes
-        found = _analyse(table - season, request)
-        if np.array_equal(before, found.fit.changes) or found.fit.ratio.any():
+    # Segments are a sharper level than a running mean, unless the level wanders within them.
+    for turn in range(selection.MAX_ROUNDS):
+        before, inliers = found.fit, np.where(found.outliers, np.nan, table)
+        if turn and before.model.wanders:
+            break
+        # What the first guess got wrong may itself look like a walk, so flat segments get a try.
+        plain = found.fit
+        if before.model.wanders:
+            plain = _analyse(table - season, request._replace(trend=before.model.slopes)).fit
+        refitted = seasons.with_segments(inliers, period, plain.changes, plain.model.slopes)
+        again = _analyse(table - refitted, request)
+        if before.model.wanders and again.fit.model.wanders:
+            break
+        season, found = refitted, again
+        if np.array_equal(before.changes, found.fit.changes):
             break
     return found._replace(signal=found.signal + season, season=season)
 
 
 def _analyse(table: np.ndarray, request: Request) -> Analysis:
-    channels = [clean(z, sigma) for z, sigma in zip(table.T, request.sigmas, strict=True)]
+    channels = [clean(z, s, request.eps) for z, s in zip(table.T, request.sigmas, strict=True)]
     evidence = Evidence(_series(channels, request.min_size), channels)
     if request.penalty is None or request.trend is None or None in request.sigmas:
         fit = selection.select(evidence, request.trend)
         if (revised := _looked_again(channels, evidence, fit, request)) is not None:
             channels, evidence = revised, Evidence(_series(revised, request.min_size), revised)
             fit = evidence.fit(fit.model, fit.changes)
-        series, fit, penalty = _as_requested(channels, evidence, fit, request)
+        fit, penalty = _as_requested(channels, evidence, fit, request)
     else:  # Nothing is left to choose.
         series, penalty, model = evidence.series, request.penalty, LINEAR if request.trend else FLAT
         dynamics = segments.plain_dynamics(series.channels, model.slopes)
         fit = evidence.fit(model, segment(series, dynamics, penalty).changes)
-    level, outliers = _level_and_outliers(channels, evidence.series, fit)
+    series = evidence.series
+    level, outliers, weights = _level_and_outliers(channels, series, fit)
+    if request.n is not None:  # A burst that became a segment has sharp ends.
+        series = Series(series.values, weights, series.spreads, series.may_start)
     centres, units, sigma = (_stacked(channels, name) for name in ("centre", "unit", "sigma"))
     intervals = segments.intervals(series, fit.dynamics, fit.changes)
     return Analysis(fit, penalty, intervals, centres + units * level, outliers, sigma)
@@ -91,8 +105,8 @@ def _looked_again(
 
 def _as_requested(
     channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
-) -> tuple[Series, Fit, float]:
-    """The full search under the chosen model: the series that it saw, its fit and its penalty."""
+) -> tuple[Fit, float]:
+    """The full search under the chosen model: its fit and its penalty."""
     series = evidence.series
     fit, dynamics, price = selection.settle(evidence, fit)
     # The price is in long-run variances, and the penalty in sigma² of the least correlated channel.
@@ -101,7 +115,7 @@ def _as_requested(
     unit = float(units[is_noisy].min() if is_noisy.any() else units.min())
     if request.penalty is not None:
         changes = segment(series, dynamics, request.penalty / unit).changes
-        return series, evidence.fit(fit.model, changes), request.penalty
+        return evidence.fit(fit.model, changes), request.penalty
     if request.n is not None:
         if request.n > fit.changes.size:
             # An outlier now costs what a segment of its own would, so that a burst can be one.
@@ -109,7 +123,7 @@ def _as_requested(
         fit = _with_count(evidence, series, fit, request.n, request.trend)
     elif evidence.readings < LEAST_READINGS:
         fit = evidence.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
-    return series, fit, price * unit
+    return fit, price * unit
 
 
 def _with_count(evidence: Evidence, series: Series, chosen: Fit, n: int, trend: bool | None) -> Fit:
@@ -130,8 +144,8 @@ def _with_count(evidence: Evidence, series: Series, chosen: Fit, n: int, trend: 
 
 def _level_and_outliers(
     channels: list[Channel], series: Series, fit: Fit
-) -> tuple[np.ndarray, np.ndarray]:
-    """A reading that the running median passed by is no outlier if its segment fits it."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """And the weights. A reading that the running median passed by is no outlier if it fits."""
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     outliers = _stacked(channels, "excess") > 1
     cells = np.unravel_index(np.flatnonzero(outliers), outliers.shape)
@@ -139,11 +153,12 @@ def _level_and_outliers(
     limits = OUTLIER**2 * spreads * np.maximum(fit.variance, 1)[cells[1]]
     # The mean of a segment says little about where a walk was.
     is_far = ((series.values[cells] - level[cells]) ** 2 > limits) | (fit.ratio[cells[1]] > 0)
+    weights = series.weights
     if not is_far.all():
         outliers[cells], weights = is_far, series.weights.copy()
         weights[cells] = np.where(is_far, weights[cells], 1 / spreads)
         level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
-    return level, outliers
+    return level, outliers, weights
 
 
 def _stacked(channels: list[Channel], field: str) -> np.ndarray:

@@ -187,18 +187,19 @@ def change_points(
 
     if period is not None:
         period = seasons.checked_period(period, len(table))
-    request = Request(n, None if isinstance(trend, str) else bool(trend), penalty, min_size, sigmas)
+    dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
+    linear = None if isinstance(trend, str) else bool(trend)
+    request = Request(n, linear, penalty, min_size, sigmas, float(np.finfo(dtype).eps))
 
     # float32 could not hold the sums of a long series. The setting is local to this block.
     with eagerly(float64=True):
         found = analyse(table, request, period)
 
-    changes, linear = found.fit.changes, found.fit.model.slopes
+    changes = found.fit.changes
     if offers(z, "iloc"):
         _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0])
     if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-    dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
 
     def shaped(array: np.ndarray) -> np.ndarray:
         return array.astype(dtype, copy=False).reshape(given.shape)
@@ -210,7 +211,7 @@ def change_points(
         outliers=found.outliers.reshape(given.shape),
         sigma=found.sigma if given.ndim == 2 else float(found.sigma[0]),
         penalty=found.penalty,
-        trend=linear,
+        trend=found.fit.model.slopes,
         model=found.fit.model.name,
         intervals=found.intervals,
         season=None if found.season is None else shaped(found.season),

@@ -46,7 +46,7 @@ class Channel(NamedTuple):
         return self.is_seen & (self.excess <= 1)
 
 
-def float_error(readings: np.ndarray) -> float:
+def _float_error(readings: np.ndarray) -> float:
     """The size below which a difference between these readings means nothing."""
     sample = readings[:: readings.size // SAMPLE + 1]
     sizes = np.sort(np.abs(sample - (centre := median(sample))))
@@ -54,24 +54,27 @@ def float_error(readings: np.ndarray) -> float:
     return float(max(LEAST_NOISE * spread, 8 * np.spacing(abs(centre))))
 
 
-def clean(z: np.ndarray, sigma: float | None) -> Channel:
-    """`z` has NaN for a missing reading."""
+def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
+    """`z` has NaN for a missing reading, and was stored with the relative precision `eps`."""
     is_seen = ~np.isnan(z)
     if not is_seen.any():
         zeros, ones = np.zeros(z.size), np.ones(z.size)
         return Channel(zeros, is_seen, ones, ones, zeros, is_seen, 1, 0, np.nan, 1, np.nan)
     readings = z if is_seen.all() else z[is_seen]
     # In units of the floats' error, no square overflows or vanishes.
-    floor, centre = float_error(readings), median(readings[:: readings.size // SAMPLE + 1])
+    floor, centre = _float_error(readings), median(readings[:: readings.size // SAMPLE + 1])
     readings = np.clip(readings - centre, -WILDEST * floor, WILDEST * floor) / floor
     is_noisy, least = np.ones(readings.size, bool), 1.0
     if sigma is None:
         is_noisy, noise, local, least = _noise(readings)
     else:
         noise = local = Scatter(sigma / floor, 0.0, 0.0)
-    unit = max(noise.sigma, 1)
+    # A type shorter than float64 rounds a clean line by more at one end than at the other.
+    stored = max(eps * (abs(centre) / floor + min(np.abs(readings).max(), 1 / LEAST_NOISE)), 1)
+    finest = stored if sigma is None else 1.0
+    unit, least = (noise.sigma, least) if noise.sigma > finest else (finest, 1.0)
     readings /= unit
-    scales, fit = np.maximum(local.sigma, 1) / unit, _running_median(readings)
+    scales, fit = np.maximum(local.sigma, finest) / unit, _running_median(readings)
     # A coarse reading may well lie one step from its neighbours.
     excess = _excess(readings, fit, np.maximum(OUTLIER * scales, 1.5 * local.grain / unit))
     # A wild reading such as 1e30 would wipe out the digits of the others.
@@ -85,7 +88,7 @@ def clean(z: np.ndarray, sigma: float | None) -> Channel:
         for full, part in zip(filled, (values, excess, is_noisy), strict=True):
             full[seen] = part
         values, excess, is_noisy = filled
-    dither = float(np.mean(local.dither / (scales * unit) ** 2))
+    dither = float(np.mean(local.dither / unit / unit / scales**2))
     sizes = centre, unit * floor, noise.sigma * floor if sigma is None else sigma
     return Channel(values, is_seen, spreads, spreads, excess, is_noisy, least, dither, *sizes)
 
@@ -147,6 +150,4 @@ def _running_median(readings: np.ndarray) -> np.ndarray:
     """It keeps steps and slopes as they are."""
     from scipy.ndimage import median_filter  # Importing it takes a while.
 
-    if readings.size <= 2 * LONGEST_BURST:
-        return np.full(readings.size, median(readings))
-    return median_filter(readings, 2 * LONGEST_BURST + 1, mode="reflect")
+    return median_filter(readings, 2 * min(LONGEST_BURST, readings.size // 3) + 1, mode="reflect")

@@ -7,7 +7,7 @@ from jaxshape.learning.signals.changes.cleaning import LONGEST_BURST
 from jaxshape.learning.signals.recording import HABIT, SAMPLE
 
 # Past this share, outliers are no longer exceptions.
-MOST_OUTLIERS = 0.25
+MOST_OUTLIERS = 0.2
 # Steps of a walk that are correlated this much follow a curve.
 SMOOTH = 0.9
 # A frequency is compared with those up to this far away, except the nearest, into which it leaks.
@@ -41,7 +41,8 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
             )
     outliers = np.count_nonzero(found.outliers, axis=0)
     if np.any(outliers > np.maximum(MOST_OUTLIERS * counts, HABIT)):
-        cause = f"{np.max(outliers / np.maximum(counts, 1)):.0%} of its readings are outliers"
+        share = np.max(outliers / np.maximum(counts, 1))
+        cause = f"{share:.0%} of its readings are outliers, or peaks of a season"
     elif fit.changes.size > max(counts.max() / LONGEST_BURST, HABIT):
         cause = "it changes at every few readings"
     elif (

@@ -22,6 +22,9 @@ MARGIN = 3.0
 # A first search pays this share of the price, since a missed change passes for noise and hides
 # further ones, while a false one goes in the next round.
 LENIENCE = 0.5
+# Strongly correlated noise differs from a walk only in a segment that lasts about this many times
+# 1 / (1 − ρ) rows, as in the test of Dickey and Fuller.
+UNIT_ROOT = 10
 # Limits on the work: the rounds of a fit, the ratios of a walk, and the rows that choose one.
 MAX_ROUNDS, MAX_RATIOS, SAMPLE_ROWS = 10, 16, 2**14
 
@@ -76,13 +79,12 @@ class Evidence:
         first = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
         return first + sum(others) + 2 * math.sqrt(log * sum(v * v for v in others))
 
-    def fit(self, model: Model, changes: np.ndarray) -> Fit:
+    def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> Fit:
         """The likeliest noise around these changes, and the criterion."""
         n, k, counts = self.readings, changes.size, self.counts
-        ratio = self._likeliest_ratio(model, changes)
+        ratio = self.likeliest_walk(model, changes)[0] if ratio is None else ratio
         squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
-        fitted = (k + 1) * (1 + model.slopes)
-        freedom = np.maximum(counts - fitted - k, 1)
+        freedom = np.maximum(counts - (k + 1) * (1 + model.slopes) - k, 1)
         variance = np.maximum(squares / freedom + self.dither, self.least)
         seen = np.clip(products / (variance * freedom), 0, n / (n + 1))
         # Each fitted level lowers the correlation by (1 + 3ρ) / n, as Kendall found for one.
@@ -90,28 +92,34 @@ class Evidence:
         correlation = np.minimum(seen + bias, n / (n + 1))
 
         # −2·log likelihood, in which the filter has already charged for the levels.
-        deviance = self._deviance(squares, logs, counts, fitted, ratio)
+        deviance = self._deviance(squares, logs, counts, k + 1, model, ratio)
         deviance += np.minimum(counts * np.log1p(-(seen**2)) + math.log(n), 0)
         # The places are one choice among many. Each fits almost as well a row or so away, which
         # makes it about e times as likely. Past one change in a few rows, the choice grows no
         # cheaper, or segments could trace anything for nothing.
         choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
         places = max(choices - k, k * math.log(LONGEST_BURST + 1))
-        # A slope or a walk adds up over the rows, and so is known to about 1/n, not 1/√n.
-        rates = np.count_nonzero(ratio) + model.slopes * (k + 1) * sum(self.principal)
-        criterion = float(deviance.sum() + 2 * places + 2 * rates * math.log(n))
+        # A slope or a faint walk shows only over many rows, and so is known to 1/n, not 1/√n.
+        faint, strong = np.count_nonzero((ratio > 0) & (ratio < 1)), np.count_nonzero(ratio >= 1)
+        parameters = 2 * (faint + model.slopes * (k + 1) * sum(self.principal)) + strong
+        criterion = float(deviance.sum() + 2 * places + parameters * math.log(n))
         return Fit(model, changes, ratio, variance, correlation, criterion)
 
-    def _likeliest_ratio(self, model: Model, changes: np.ndarray) -> np.ndarray:
-        ratios = model.wander_ratios(self.series.rows)
-        if ratios.size == 1:
-            return ratios.repeat(self.series.channels)
-        grid = ratios[:, None].repeat(self.series.channels, axis=1)
-        rows = self._sample_end
+    def likeliest_walk(self, model: Model, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel's ratio among the model's, and a rough variance to go with it."""
+        channels, rows = self.series.channels, self._sample_end
+        if not model.wanders:
+            return np.zeros(channels), np.ones(channels)
+        grid = model.wander_ratios(self.series.rows)[:, None].repeat(channels, axis=1)
         squares, _, logs = self._sums(model, changes, grid, rows)
         counts = np.count_nonzero(self.is_noisy[:rows], axis=0)
-        fitted = (int(np.searchsorted(changes, rows)) + 1) * (1 + model.slopes)
-        return ratios[self._deviance(squares, logs, counts, fitted, grid).argmin(axis=0)]
+        levels = int(np.searchsorted(changes, rows)) + 1
+        chosen = (
+            self._deviance(squares, logs, counts, levels, model, grid).argmin(axis=0),
+            range(channels),
+        )
+        variance = squares[chosen] / np.maximum(counts - levels, 1) + self.dither
+        return grid[chosen], np.maximum(variance, self.least)
 
     @functools.cached_property
     def _sample_end(self) -> int:
@@ -125,11 +133,16 @@ class Evidence:
         squares: np.ndarray,
         logs: np.ndarray,
         counts: np.ndarray,
-        fitted: int,
+        levels: int,
+        model: Model,
         ratio: np.ndarray,
     ) -> np.ndarray:
-        variance = np.maximum(squares / np.maximum(counts - fitted, 1), self.least)
-        return counts * np.log(variance / (1 + ratio / 2)) + logs
+        freedom = np.maximum(counts - levels * (1 + model.slopes), 1)
+        variance = np.maximum(squares / freedom, self.least)
+        # `logs` is relative to the noise, which is only part of the variance where there is a walk.
+        return (
+            counts * np.log(variance) + logs - np.maximum(counts - levels, 0) * np.log1p(ratio / 2)
+        )
 
     def _sums(self, model: Model, changes: np.ndarray, ratios: np.ndarray, rows: int) -> np.ndarray:
         """The three sums of `error_sums`, each in the shape of `ratios`."""
@@ -152,12 +165,28 @@ def select(evidence: Evidence, trend: bool | None) -> Fit:
     candidates = segment(series, plain_dynamics(series.channels), price).changes
     fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
     if trend is not False:
-        fits.append(_trial(evidence, LINEAR, candidates))
+        fits += _trial(evidence, LINEAR, candidates)
+        if evidence.dither.any():  # The stairs of a rounded line look like changes from within.
+            fits.append(evidence.fit(LINEAR, NO_CHANGES))
     if trend is None:
-        fits.append(_trial(evidence, WANDERING, candidates))
-        if best(fits).model is not FLAT:  # A drift is a slope and a walk, so one must have helped.
-            fits.append(_trial(evidence, DRIFTING, candidates))
-    return best([fit for fit in fits if fit.model.is_distinct(fit.ratio, series.rows)])
+        fits += _trial(evidence, WANDERING, candidates)
+        # A drift is a slope and a walk, so one of them must have helped.
+        if best(_tenable(evidence, fits)).model is not FLAT:
+            fits += _trial(evidence, DRIFTING, candidates)
+    return best(_tenable(evidence, fits))
+
+
+def _tenable(evidence: Evidence, fits: list[Fit]) -> list[Fit]:
+    """Without walks that are too faint, or segments that only trace a walk."""
+    fits = [fit for fit in fits if fit.model.is_distinct(fit.ratio, evidence.series.rows)]
+    if not any(fit.model.wanders for fit in fits):
+        return fits
+
+    def traces_a_walk(fit: Fit) -> bool:
+        correlation, length = fit.correlation.max(), evidence.readings / (fit.changes.size + 1)
+        return bool(correlation > 0.5 and length * (1 - correlation) < UNIT_ROOT)
+
+    return [fit for fit in fits if fit.model.wanders or not traces_a_walk(fit)]
 
 
 def best(fits: list[Fit]) -> Fit:
@@ -170,37 +199,36 @@ def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Cho
     Each change that is dropped raises the correlation, and so the price of the others. Unless a
     walk is there to take over, the criterion stops that before everything is called noise.
     """
-    choice, tried = None, set()
+    choices: list[Choice] = []
+    tried = set()
     for _ in range(MAX_ROUNDS):
         dynamics, price = fit.dynamics, evidence.price(fit.model, fit.changes.size)
         changes, before = segment(evidence.series, dynamics, price, among).changes, fit
         if not np.array_equal(changes, before.changes):
             fit = evidence.fit(fit.model, changes)
-        if (
-            choice is not None
-            and not fit.model.wanders
-            and fit.criterion > before.criterion + price
-        ):
+        if choices and not fit.model.wanders and fit.criterion > before.criterion + price:
             break
-        choice = Choice(fit, dynamics, price)
+        choices.append(Choice(fit, dynamics, price))
         # Changes that only move leave the noise and the price about as they were.
         tried.add(before.changes.size)
         if changes.size in tried:
             break
-    return choice
+    return choices[-1]
 
 
-def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> Fit:
-    """Missed changes pass for correlation, so the first search assumes none."""
+def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> list[Fit]:
+    """The model's fit, or none if it is a walk that stands still."""
+    # Missed changes pass for correlation, so the first search assumes none.
     dynamics = plain_dynamics(evidence.series.channels, model.slopes)
     if model.wanders:
-        start = evidence.fit(model, NO_CHANGES)
-        if candidates.size == 0:
-            return start
-        dynamics = _dynamics(model, start.ratio, start.variance)
-    price = LENIENCE * evidence.price(model, 0)
-    changes = segment(evidence.series, dynamics, price, candidates).changes
-    return settle(evidence, evidence.fit(model, changes), candidates).fit
+        dynamics = _dynamics(model, *evidence.likeliest_walk(model, NO_CHANGES))
+    changes, price = candidates, LENIENCE * evidence.price(model, 0)
+    if candidates.size:
+        changes = segment(evidence.series, dynamics, price, candidates).changes
+    walk = evidence.likeliest_walk(model, changes)
+    if model.wanders and not walk[0].any():
+        return []
+    return [settle(evidence, evidence.fit(model, changes, walk[0]), candidates).fit]
 
 
 def _dynamics(model: Model, ratio: np.ndarray, variance: np.ndarray | float) -> Dynamics:

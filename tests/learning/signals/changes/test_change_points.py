@@ -138,7 +138,8 @@ def test_series_without_noise_or_length(rng):
 
 
 def test_a_change_in_a_gap_falls_on_the_next_reading():
-    assert js.change_points(np.repeat([np.nan, 0, np.nan, 5], 20)).indices.tolist() == [60]
+    found = js.change_points(np.repeat([np.nan, 0, np.nan, 5], 20))
+    assert (found.indices.tolist(), found.intervals.tolist()) == ([60], [[40, 60]])
 
 
 def test_a_long_series(rng):
@@ -176,10 +177,41 @@ def test_a_table_prints_and_draws_by_its_index(rng):
     assert [line[0, 0] for line in ax.collections[0].get_segments()] == [
         18262 + day for day in CHANGES
     ]
+    bands = [path.vertices[:, 0] for path in ax.collections[1].get_paths()]
+    assert_array_equal([[x.min() + 1, x.max()] for x in bands], 18262 + found.intervals)
+    rows = found.table()
+    assert (rows["start"].tolist(), rows["stop"].tolist()) == ([0, *CHANGES], [*CHANGES, N])
+    assert rows["last"].tolist() == days[[99, 179, 299, 399]].tolist()
+    assert rows["outliers"].tolist() == [1, 0, 0, 0]
+    means = z.mask(found.outliers).groupby(LEVELS, sort=False).mean()
+    assert_allclose(rows["mean"], means.astype(float), atol=1e-6)
     table = pd.DataFrame({"flow": z, "depth": -100 * z})
     ax = js.plot.signal(table, js.change_points(table))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["flow", "depth"]
+    lines = js.change_points(table.add(np.arange(N), axis=0), trend=True).table()
+    assert_allclose(lines["slope_flow"], 1, atol=0.01)
     plt.close("all")
+
+
+def test_a_result_that_was_stored_without_intervals():
+    old = object.__new__(js.ChangePoints)
+    signal, flags = np.repeat([0.0, 5], 20), np.zeros(40, bool)
+    vars(old).update(indices=np.array([20]), times=np.array([20]), signal=signal, outliers=flags)
+    vars(old).update(sigma=1.0, penalty=9.0, trend=False)
+    found = pickle.loads(pickle.dumps(old))
+    assert str(found).endswith("Flat segments, 0 outliers, sigma 1, penalty 9")
+    assert found.intervals is None
+    assert found.table()["mean"].tolist() == [0, 5]
+    assert len(js.plot.signal(signal, found).collections) == 1
+    plt.close("all")
+
+
+def test_intervals_hold_the_truth(rng):
+    fits = [js.change_points(np.repeat([0, 1], 100) + rng.normal(size=200)) for _ in range(200)]
+    holds = [np.any((fit.intervals[:, 0] <= 100) & (fit.intervals[:, 1] >= 100)) for fit in fits]
+    assert np.mean(holds) >= 0.9
+    assert np.median([high - low for fit in fits for low, high in fit.intervals]) <= 30
+    assert js.change_points(np.zeros(50)).intervals.shape == (0, 2)
 
 
 @pytest.mark.parametrize(
@@ -195,6 +227,9 @@ def test_a_table_prints_and_draws_by_its_index(rng):
         (LEVELS, {"n": -1}, ValueError, "at least 0"),
         (LEVELS, {"trend": "linear"}, ValueError, "True or False"),
         (LEVELS, {"sigma": 0}, ValueError, "must be positive"),
+        (LEVELS, {"period": 1}, ValueError, "at least 2 rows"),
+        (LEVELS, {"period": 201}, ValueError, "two seasons"),
+        (LEVELS, {"period": np.nan}, ValueError, "period is nan"),
         (LEVELS, {"sigma": -1}, ValueError, "sigma is -1"),
     ],
 )
