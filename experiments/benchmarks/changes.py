@@ -4,6 +4,7 @@ The five signals and their noise levels are those of Fryzlewicz, "Wild binary se
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -47,7 +48,9 @@ DRAWS, EMPTY_DRAWS = 100, 1000
 
 
 def ours(z: np.ndarray) -> np.ndarray:
-    return js.change_points(z).indices
+    # Regular teeth may be taken for a season, which the scores already count as a miss.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return js.change_points(z).indices
 
 
 def pelt(z: np.ndarray) -> list[int]:
@@ -81,6 +84,7 @@ def changes() -> Iterator[Row]:
     many = [_steps(500, 3, seed) for seed in range(1000)]
     for work, series, detect, name, peer in (
         ("10⁵ readings, 100 changes", short, ours, "ruptures", pelt),
+        ("10⁵ readings, 100 changes", short, ours, "skchange", fpop),
         ("10⁶ readings, 100 changes, all given", long, stated, "skchange", fpop),
         ("10⁶ readings, 100 changes", long, ours, "skchange", fpop),
         ("10⁶ readings, no change", [_steps(10**6, 0)], ours, "skchange", fpop),

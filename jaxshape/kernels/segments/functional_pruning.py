@@ -17,10 +17,13 @@ from jaxshape.arrays import Numbers
 from jaxshape.kernels.segments.level_filter import TINY
 from jaxshape.kernels.segments.partition import Rules
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.padding import SMALLEST
 
 # A curve without noise keeps every start alive, which would take quadratic time. The search gives
 # up once it has visited this many pieces for each row, or holds too many at once.
 MEAN_PIECES, MAX_PIECES = 1024, 2**14
+# For a short series, clearing a larger table would take longer than the search.
+SHORT_PIECES = 128
 
 
 class Parabola(NamedTuple):
@@ -39,7 +42,7 @@ class Parabola(NamedTuple):
 
 @native
 def best_flat_partitions(
-    values: Array, weights: Array, ahead: Parabola | None, entry: Array, packed_rules: Array
+    values: Numbers, weights: Numbers, ahead: Parabola | None, entry: Numbers, packed_rules: Numbers
 ) -> tuple[Array, Array]:
     """As `best_partitions`. If it gives up, the last row's start is −1.
 
@@ -50,7 +53,7 @@ def best_flat_partitions(
     work, zero = Workspace(), jnp.zeros((), float)
     least, last_starts = work.full(entry.size, jnp.inf, float), work.full(entry.size, -1)
     # Each row reads the pieces from one half of the table and writes them to the other.
-    half = min(4 * entry.size, MAX_PIECES)
+    half = SHORT_PIECES if entry.size <= SMALLEST else min(4 * entry.size, MAX_PIECES)
     rights, starts, *parabolas = work.columns(jnp.zeros((2 * half, 5)))
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -25,7 +25,7 @@ class Table(NamedTuple):
 
     values: Numbers
     weights: Numbers
-    spreads: Numbers  # the variance of the noise around each reading
+    spreads: Numbers  # to which the variance of a walk's step after each row is proportional
 
 
 class Dynamics(NamedTuple):
@@ -85,7 +85,13 @@ def empty_level() -> Level:
 
 @native
 def error_sums(
-    table: Table, roles: Array, is_start: Array, dynamics: Dynamics, sizes: Array, *, channels: int
+    table: Table,
+    roles: Numbers,
+    is_start: Numbers,
+    dynamics: Dynamics,
+    sizes: Numbers,
+    *,
+    channels: int,
 ) -> Array:
     """What the likelihood of given segments needs, for several dynamics of each channel in turn.
 
@@ -132,7 +138,13 @@ def error_sums(
 
 @native
 def plausible_places(
-    table: Table, dynamics: Dynamics, ends: Array, count: Array, margin: Array, *, channels: int
+    table: Table,
+    dynamics: Dynamics,
+    ends: Numbers,
+    count: Numbers,
+    margin: Numbers,
+    *,
+    channels: int,
 ) -> tuple[Array, Array]:
     """The first and last rows at which each change costs at most `margin` more than at its best.
 

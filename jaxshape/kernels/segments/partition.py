@@ -20,7 +20,8 @@ from jaxshape.kernels.segments.level_filter import Dynamics, Level, Table, absor
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 
 MAX_OPEN = 4096
-THINNING_PERIOD = 16
+# The rows between two thinnings, where segments may start and where they may not.
+THINNING_PERIOD, IDLE_PERIOD = 16, 256
 
 T = TypeVar("T")
 
@@ -34,7 +35,7 @@ class Rules(NamedTuple):
 
 @native
 def best_partitions(
-    table: Table, dynamics: Dynamics, entry: Array, packed_rules: Array, *, channels: int
+    table: Table, dynamics: Dynamics, entry: Numbers, packed_rules: Numbers, *, channels: int
 ) -> tuple[Array, Array]:
     """For each row, the least cost of the series up to it, and where its last segment starts.
 
@@ -79,7 +80,7 @@ def best_partitions(
         count, thinned_at, before = state
         price = read(entry, row) + jnp.where(rules.is_chained > 0, before, 0)
         may_start = (price < jnp.inf) & (row + rules.min_size <= rules.length)
-        is_due = may_start & (row >= thinned_at + THINNING_PERIOD)
+        is_due = row >= thinned_at + jnp.where(may_start, THINNING_PERIOD, IDLE_PERIOD)
         count = work.when(is_due, lambda count: thin(count, row, price), count)
         starts[count], totals[count] = row, price
         count += may_start.astype(jnp.int32)

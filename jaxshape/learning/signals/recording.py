@@ -123,4 +123,4 @@ def _new_moves(steps: np.ndarray, tie: float) -> np.ndarray:
 
 def _is_restless(is_move: np.ndarray) -> bool:
     """Whether moves often follow each other at once. In a signal without noise they stand alone."""
-    return 2 * np.count_nonzero(is_move[1:] & is_move[:-1]) >= HABIT
+    return 2 * int(np.count_nonzero(is_move[1:] & is_move[:-1])) >= HABIT

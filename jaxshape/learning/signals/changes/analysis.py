@@ -170,7 +170,7 @@ def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIE
     names = "values", "is_seen", "spreads", "excess"
     values, is_seen, spreads, excess = (_stacked(channels, name) for name in names)
     # A change needs a reading at its own row, and one before it.
-    may_start = is_seen.any(axis=1)
+    may_start = np.asarray(is_seen.any(axis=1))
     may_start[may_start.argmax()] = False
     weights, is_outlier = is_seen / spreads, excess > 1
     weights[is_outlier] *= np.minimum(outlier_cost / (OUTLIER * excess[is_outlier]) ** 2, 1)

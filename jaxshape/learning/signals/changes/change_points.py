@@ -187,7 +187,7 @@ def change_points(
 
     if period is not None:
         period = seasons.checked_period(period, len(table))
-    dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
+    dtype: np.dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
     linear = None if isinstance(trend, str) else bool(trend)
     request = Request(n, linear, penalty, min_size, sigmas, float(np.finfo(dtype).eps))
 

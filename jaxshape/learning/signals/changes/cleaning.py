@@ -1,8 +1,9 @@
 """The noise and the outliers of one channel, before any change point is known."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jaxshape.learning.signals import recording
 from jaxshape.learning.signals.changes.segments import Series, plain_dynamics, segment
@@ -109,7 +110,8 @@ def _noise(readings: np.ndarray) -> tuple[np.ndarray, Scatter, Scatter, float]:
     tie = 1.0  # the error of floats
     if np.count_nonzero(steps == 0) >= LONGEST_BURST:
         ends = np.arange(readings.size)
-        is_used = noisy_pairs(readings, Pairs(ends[:-1], ends[1:], is_noisy[1:]))
+        series, *pairs = cast("list[Array]", [readings, ends[:-1], ends[1:], is_noisy[1:]])
+        is_used = np.asarray(noisy_pairs(series, Pairs(*pairs)))
         is_noisy = np.append(is_used, False) | np.append(False, is_used)
         steps = steps[is_used]
     noise = scatter(steps, tie)

@@ -31,7 +31,10 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
         strict=True,
     ):
         errors = np.where(is_outlier, np.nan, z - signal)
-        if sigma > 0 and (length := _cycle(errors, sigma)):
+        has_room = sigma > 0 and np.nansum((errors / sigma) ** 2) > AMPLITUDE**2 / 2 * np.sum(
+            ~np.isnan(z)
+        )
+        if has_room and (length := _cycle(errors, sigma)):
             if period is None:  # Segments may have traced the season, and left only a harmonic.
                 length = max(length, _cycle(np.where(is_outlier, np.nan, z), sigma))
             mend = "Check period" if period else "If it is a season, pass its length as period"

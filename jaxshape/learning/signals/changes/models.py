@@ -39,10 +39,10 @@ class Wandering(Model):
     name, wanders = "wandering", True
 
     def wander_ratios(self, rows: int) -> np.ndarray:
-        # From a walk with hardly any noise, to one that the whole series can just show. With 0, a
-        # channel may stay still while others wander.
+        # From a walk with hardly any noise, to one that adds up to no more than the noise. With 0,
+        # a channel may stay still while others wander.
         ratios = 4.0 ** np.arange(4, -11, -1)
-        return np.append(0, ratios[ratios * rows**2 >= 1])
+        return np.append(0, ratios[ratios * rows >= 1])
 
     def is_distinct(self, ratio: np.ndarray, rows: int) -> bool:
         # A walk that never leaves the band of the noise cannot be told from a few small steps.

@@ -36,6 +36,11 @@ def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
     floor = max(LEAST_SHARE**2, channel.dither * float(spreads.min()))
     if squares.mean() <= floor:
         return channel
+    # Without Akaike's gain from a first step, the rest is not worth taking.
+    if (spreads == spreads[0]).all():
+        x0, squares0 = x - x.mean(), squares / squares.mean() - 1
+        if (x0 @ squares0) ** 2 < 4 * (x0 @ x0):
+            return channel
     variances = spreads
     for _ in range(3):  # Fisher's scoring
         weights = variances**-2 / np.sum(variances**-2)

@@ -14,6 +14,8 @@ from jaxshape.padding import pad, shared_size
 # Up to this length every start stays open. Longer series get about as much work, but never fewer
 # starts than this for each octave of age.
 EXACT_LENGTH, LEAST_PER_OCTAVE = 2048, 3
+# The rows that a rough search of a long series takes as one.
+BLOCK = 8
 # Past this product of changes and rows, a fixed number of changes is found through the penalty.
 MAX_LAYERED = 10**7
 # The 95% point of twice the log likelihood ratio of a change's place: −2·log(1 − √0.95).
@@ -99,11 +101,27 @@ def segment(
     return Partition(found, float(least[-1] - entry[found].sum()))
 
 
+def rough_changes(series: Series, penalty: float) -> np.ndarray:
+    """Flat segments. A long series is searched in blocks of rows, and then near their changes."""
+    dynamics = plain_dynamics(series.channels)
+    if series.rows <= BLOCK * EXACT_LENGTH:
+        return segment(series, dynamics, penalty).changes
+    firsts = np.arange(0, series.rows, BLOCK)
+    weights = np.add.reduceat(series.weights, firsts)
+    means = np.add.reduceat(series.weights * series.values, firsts) / np.maximum(weights, TINY)
+    blocks = Series(means, weights, weights, np.logical_or.reduceat(series.may_start, firsts))
+    is_near = np.zeros(firsts.size, bool)
+    is_near[segment(blocks, dynamics, penalty).changes] = True
+    is_near[:-1] |= is_near[1:]
+    near = np.flatnonzero(is_near.repeat(BLOCK)[: series.rows] & series.may_start)
+    return segment(series, dynamics, penalty, near).changes if near.size else near
+
+
 def segment_into(series: Series, dynamics: Dynamics, count: int) -> np.ndarray | None:
     """The best `count` change points, or None if they do not fit."""
     if count * series.rows > MAX_LAYERED:
         return _through_penalty(series, dynamics, count)
-    entry, layers = pad([0.0], series.size, np.inf), []
+    entry, layers = pad(np.zeros(1), series.size, np.inf), []
     for _ in range(count + 1):
         least, starts = _run(series, dynamics, entry, is_chained=False)
         entry = np.where(series.may_start, np.append(np.inf, least[:-1]), np.inf)
@@ -122,8 +140,8 @@ def intervals(series: Series, dynamics: Dynamics, changes: np.ndarray) -> np.nda
     if changes.size == 0:
         return np.zeros((0, 2), np.intp)
     ends = pad(np.append(0, changes).astype(np.int32), series.size + 1, series.rows)
-    numbers = np.int32(changes.size), np.float64(PLAUSIBLE)
-    found = plausible_places(series.table, dynamics, ends, *numbers, channels=series.channels)
+    count, margin = np.int32(changes.size), np.float64(PLAUSIBLE)
+    found = plausible_places(series.table, dynamics, ends, count, margin, channels=series.channels)
     return np.stack([np.asarray(side)[: changes.size] for side in found], axis=1).astype(np.intp)
 
 

@@ -13,7 +13,13 @@ import numpy as np
 from jaxshape.kernels.segments.level_filter import Dynamics, error_sums
 from jaxshape.learning.signals.changes.cleaning import LONGEST_BURST, Channel
 from jaxshape.learning.signals.changes.models import DRIFTING, FLAT, LINEAR, WANDERING, Model
-from jaxshape.learning.signals.changes.segments import NO_CHANGES, Series, plain_dynamics, segment
+from jaxshape.learning.signals.changes.segments import (
+    NO_CHANGES,
+    Series,
+    plain_dynamics,
+    rough_changes,
+    segment,
+)
 from jaxshape.learning.signals.recording import OUTLIER
 from jaxshape.padding import pad
 
@@ -162,14 +168,23 @@ def select(evidence: Evidence, trend: bool | None) -> Fit:
     """
     series = evidence.series
     price = LENIENCE * evidence.price(FLAT, 0) * (1 + evidence.dither.max())
-    candidates = segment(series, plain_dynamics(series.channels), price).changes
+    candidates = rough_changes(series, price)
     fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
-    if trend is not False:
+    n, flat = evidence.readings, fits[0] if fits else None
+    # Flat segments that leave no correlation have measured the noise, which saves work.
+    white = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
+    if trend is not False and white:
+        dynamics, price = white._replace(model=LINEAR).dynamics, evidence.price(LINEAR, 0)
+        fits.append(evidence.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
+    elif trend is not False:
         fits += _trial(evidence, LINEAR, candidates)
-        if evidence.dither.any():  # The stairs of a rounded line look like changes from within.
-            fits.append(evidence.fit(LINEAR, NO_CHANGES))
+    if trend is not False and evidence.dither.any():
+        # The stairs of a rounded line look like changes from within.
+        fits.append(evidence.fit(LINEAR, NO_CHANGES))
     if trend is None:
-        fits += _trial(evidence, WANDERING, candidates)
+        # To trace even the faintest walk that counts, flat segments need about √n / 4 changes.
+        if not white or white.changes.size >= math.sqrt(n) / 4:
+            fits += _trial(evidence, WANDERING, candidates)
         # A drift is a slope and a walk, so one of them must have helped.
         if best(_tenable(evidence, fits)).model is not FLAT:
             fits += _trial(evidence, DRIFTING, candidates)
@@ -203,7 +218,9 @@ def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Cho
     tried = set()
     for _ in range(MAX_ROUNDS):
         dynamics, price = fit.dynamics, evidence.price(fit.model, fit.changes.size)
-        changes, before = segment(evidence.series, dynamics, price, among).changes, fit
+        changes, before = NO_CHANGES, fit
+        if among is None or among.size:
+            changes = segment(evidence.series, dynamics, price, among).changes
         if not np.array_equal(changes, before.changes):
             fit = evidence.fit(fit.model, changes)
         if choices and not fit.model.wanders and fit.criterion > before.criterion + price:
