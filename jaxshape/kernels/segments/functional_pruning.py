@@ -16,7 +16,7 @@ from jax import Array
 from jaxshape.arrays import Numbers
 from jaxshape.kernels.segments.level_filter import TINY
 from jaxshape.kernels.segments.partition import Rules
-from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.kernels.xla.loops import Workspace, native, pick, read, unrolling
 from jaxshape.padding import SMALLEST
 
 # A curve without noise keeps every start alive, which would take quadratic time. The search gives
@@ -100,7 +100,8 @@ def best_flat_partitions(
             )
 
         begin = target, zero - jnp.inf, zero - jnp.inf, (final_cost(fresh), here)
-        free, _, covered, (cost, start) = work.fold(source, source + count, cut, begin)
+        done = work.fold(source, source + count, cut, begin, unroll=min(unrolling(entry.size), 2))
+        free, _, covered, (cost, start) = done
         put(free, zero + jnp.inf, here, fresh)
         end = row + rules.min_size - 1
         least[end], last_starts[end] = cost, start.astype(jnp.int32)

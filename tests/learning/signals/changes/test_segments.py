@@ -82,8 +82,8 @@ def test_partitions_match_brute_force(channels, linear, wander, rng):
 
 @pytest.mark.parametrize("min_size", [1, 2, 40])
 def test_flat_segments_are_exact_at_any_length(min_size, rng):
-    t = np.arange(4000)
-    steps = np.repeat(rng.normal(size=40), 100)
+    t = np.arange(4200)
+    steps = np.repeat(rng.normal(size=42), 100)
     for z, penalty in (
         (steps + rng.normal(size=t.size), 8),
         (np.round(steps / 3 + rng.normal(size=t.size) / 3), 1),
