@@ -33,8 +33,8 @@ pytestmark = pytest.mark.xdist_group("newton")
         ShapeRegressor(),
         ShapeClassifier(),
         ConvexClustering(),
-        FactorRegressor(),
-        FactorClassifier(),
+        FactorRegressor(bins=4),
+        FactorClassifier(bins=4, cv=2),
     ],
     ids=repr,
 )
@@ -134,6 +134,8 @@ def test_groups_and_offsets_are_routed(rng):
             **options,
         )
     assert found["test_score"].min() > 0.95
+    with pytest.warns(UserWarning, match="scored without one"):
+        found["estimator"][0].score(X, y)
     rows, fitted = found["indices"]["train"][0], found["estimator"][0]
     options = {"folds": GroupKFold(3), "groups": groups[rows], "rule": "1se"}
     direct = js.regress(js.chain(4), X[rows], (y - offset)[rows], **options)

@@ -33,6 +33,7 @@ class ScoredModel(BaseEstimator):
     # Estimators that were pickled without these attributes find them here.
     rule: str = "min"
     _cv_errors: Data = None
+    _has_offset = False
 
     def _search(
         self, X: Data, y: np.ndarray, groups: Data, lams: Data = None, *, is_needed: bool = False
@@ -51,6 +52,17 @@ class ScoredModel(BaseEstimator):
         cvs, errors = [model.cv for model in models], [model.cv_errors for model in models]
         self.cv_: Data = None if self.lam is not None else cvs if as_lists else cvs[0]
         self._cv_errors = errors
+
+    def _predict_to_score(self, X: Data, offset: Data) -> np.ndarray:
+        if offset is not None:
+            return self.predict(X, offset)
+        if self._has_offset:
+            warnings.warn(
+                "This model was fitted with an offset, but is scored without one. Route it, with "
+                "set_fit_request(offset=True) and set_score_request(offset=True).",
+                stacklevel=3,
+            )
+        return self.predict(X)
 
     def _linear_scores(self, X: Data) -> np.ndarray:
         raise NotImplementedError
@@ -90,8 +102,7 @@ class Regressor(RegressorMixin, ScoredModel):
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
         """R² of the predictions."""
-        means = self.predict(X) if offset is None else self.predict(X, offset)
-        return r2_score(y, means, sample_weight=sample_weight)
+        return r2_score(y, self._predict_to_score(X, offset), sample_weight=sample_weight)
 
 
 class Classifier(ClassifierMixin, ScoredModel):
@@ -129,8 +140,7 @@ class Classifier(ClassifierMixin, ScoredModel):
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
         """The share of labels that are predicted right."""
-        labels = self.predict(X) if offset is None else self.predict(X, offset)
-        return accuracy_score(y, labels, sample_weight=sample_weight)
+        return accuracy_score(y, self._predict_to_score(X, offset), sample_weight=sample_weight)
 
     def _decisions(self, X: Data, offset: Data) -> np.ndarray:
         """A subclass may have replaced `decision_function` with one that takes no offset."""

@@ -71,6 +71,7 @@ class _FactorModel(ScoredModel):
                 weights = np.asarray(checked_weights(by_row["sample_weight"], weights))
             offset = read_offset(by_row["offset"], weights.size, (), weights.dtype)
             offset = None if offset is None else offset[:, 0]
+            self._has_offset = offset is not None
             options = ModelOptions(0.0, loss, True, weights, None, None, self.max_steps, offset)
             table = encode_table(X, self.penalties, self.bins, weights)
             is_default = self.rule == "1se" and self.lam is None

@@ -85,6 +85,7 @@ class _ShapeModel(ScoredModel):
         sample_weight: Data,
         search: Search,
     ) -> Regression:
+        self._has_offset = offset is not None
         l1 = np.reshape(self.l1, F.shape) if np.shape(self.l1) == (F.size,) else self.l1
         options = ModelOptions(
             l1,

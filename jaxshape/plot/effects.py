@@ -68,7 +68,8 @@ def _draw_levels(ax: Axes, columns: list[ColumnEffects]) -> None:
         ax.plot(places, values, ".", color=f"C{index}")
         for run in np.split(places, splits):
             ax.plot([run[0] - 0.4, run[-1] + 0.4], values[run[[0, 0]]], color=f"C{index}")
-    shown = places[:: -(-order.size // MOST_TICKS)]
+    stride = -(-order.size // MOST_TICKS)
+    shown = places[(order.size - 1) % stride :: stride]  # The last may be the missing value.
     labels = ["missing" if (x := term.levels[at]) is None else _short(x) for at in order[shown]]
     is_crowded = sum(len(label) + 1 for label in labels) > 36
     ax.set_xticks(shown, labels, rotation=90 * is_crowded, fontsize="small")

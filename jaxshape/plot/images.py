@@ -9,6 +9,7 @@ from matplotlib.collections import LineCollection
 
 from jaxshape import checks
 from jaxshape.learning.signals.denoise import Denoised
+from jaxshape.learning.training.objective import Fit
 from jaxshape.plot.canvas import as_floats, axes
 
 # In sides of the image.
@@ -18,13 +19,17 @@ COLOUR_SCALES = 1, 255, 65535
 
 
 def image(
-    fit: Denoised | ArrayLike, *, ax: Axes | None = None, outlines: bool | None = None, **style: Any
+    fit: Denoised | Fit | ArrayLike,
+    *,
+    ax: Axes | None = None,
+    outlines: bool | None = None,
+    **style: Any,
 ) -> Axes:
     """Draw a grey or colour image, with its regions of equal value outlined.
 
     Args:
-        fit: The result of `denoise`, or an array. Colours run from 0 to 1, 255 or 65,535, and any
-            other range is stretched. A pixel with a missing value is left blank.
+        fit: The result of `denoise` or `fista`, or an array. Colours run from 0 to 1, 255 or
+            65,535, and any other range is stretched. A pixel with a missing value is blank.
         ax: The Axes to draw on. By default, those of a new figure.
         outlines: Whether to draw the outlines. By default they are left out where they would hide
             the picture.
@@ -37,7 +42,7 @@ def image(
         >>> import jaxshape as js
         >>> ax = js.plot.image([[1, 1, 0], [1, 0, 0]])
     """
-    given = fit.signal if isinstance(fit, Denoised) else fit
+    given = fit.signal if isinstance(fit, Denoised) else fit.w if isinstance(fit, Fit) else fit
     given = checks.real("fit", given)
     is_colour = given.ndim == 3 and given.shape[-1] in (3, 4)
     values = as_floats("fit", given, 3 if is_colour else 2)

@@ -184,3 +184,9 @@ def test_groups_stay_whole(rng):
     for message, bad in ("one group only", np.zeros(16)), (r"groups\[0\] is missing", [None] * 16):
         with pytest.raises(ValueError, match=message):
             js.regress(F, X, y, groups=bad)
+
+
+def test_signal_that_hard_edges_withhold_does_not_prolong_the_grid(rng):
+    X, F = rng.normal(size=(16, 8)), js.chain(8, [np.inf] * 3 + [1] + [np.inf] * 3)
+    model = js.regress(F, X, X @ [3, 2, 3, 4, -3, -2, -3, -4])
+    assert model.cv.lams[-1] > 1e-9 * model.cv.lams[0]

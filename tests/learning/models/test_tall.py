@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import expit
 
 import jaxshape as js
-from jaxshape.kernels.sequences.sparse_gram import sparse_gram
+from jaxshape.kernels.sequences.sparse_products import sparse_gram
 from jaxshape.kernels.xla.platforms import in_parallel
 from jaxshape.learning.models.solving import data_term, tall
 

@@ -13,6 +13,7 @@ from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.learning.models.solving.problem import RegressionProblem, Solution
 from jaxshape.learning.penalty import Penalty
 from jaxshape.proximal.derivative import exact_solve, free_blocks
+from jaxshape.set_functions.hard_edges import edge_weights, has_hard_edge
 from jaxshape.set_functions.protocols import lift
 
 PER_DECADE = 8
@@ -109,6 +110,11 @@ def unexplained_loss(problem: RegressionProblem, w: Array, scores: Array) -> tup
     if penalty.bounds is not None:
         is_held = jnp.where(slope > 0, w <= penalty.bounds[0], w >= penalty.bounds[1])
         slope = jnp.where(is_held, 0, slope)
+    if weights := edge_weights(penalty.F):
+        # Only so much of a slope can be held by lam. Hard edges hold the rest, at any lam.
+        soft = sum(jnp.sum(jnp.where(edges < jnp.inf, edges, 0)) for edges in weights)
+        most = jnp.where(has_hard_edge(penalty.F), 2 * penalty.lam * soft, jnp.inf)
+        slope = jnp.where(abs(slope) > most, jnp.sign(slope) * most, slope)
     squares = data.column_curvatures(scales)
     step = jnp.where(squares > 0, slope / squares, 0)
     curvature = jnp.sum(data.times(scales, step) ** 2)

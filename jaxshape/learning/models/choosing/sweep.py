@@ -164,7 +164,7 @@ def with_fits(
     problem: RegressionProblem, sweep: Sweep, fits: Fits, eps: float, is_growing: bool
 ) -> tuple[Sweep, Array]:
     """The sweep after the fits at its next lam, and their score. `eps` is that of the results."""
-    xp, found = sweep.xp, on_host(_appraised(problem, sweep.folds, fits, eps))
+    xp, found = sweep.xp, on_host(_appraised(problem.at(sweep.lam), sweep.folds, fits, eps))
     score, is_here, end = found.losses.sum(), sweep.slots == sweep.end, sweep.end + 1
     status = xp.where(sweep.is_used, fits.statuses, 0).max()
     sweep = sweep._replace(

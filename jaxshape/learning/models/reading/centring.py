@@ -24,7 +24,7 @@ def centred(array: Rows, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> t
             entries, places = entries.astype(np.float64), _places_of_full_columns(array)
             full = array.columns[places[0]]
             entries[places], centre[:, full] = centred(entries[places], dtype, exact, True)
-        return dataclasses.replace(array, entries=entries.astype(exact)), centre
+        return dataclasses.replace(array, entries=entries.astype(exact, copy=False)), centre
     if not is_wanted:
         return array.astype(exact), centre
     array = _widened(array, dtype)

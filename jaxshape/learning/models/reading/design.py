@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,8 +52,10 @@ def _read_sparse(X: Data, size: int) -> SparseMatrix:
     columns, is_inside = (0 * rows).astype(np.int32), rows < X.shape[0]
     for place, side in zip(places, X.shape[1:], strict=True):
         columns, is_inside = columns * side + place.astype(np.int32), is_inside & (place < side)
-    parts = rows.astype(np.int32), columns, on_host(checks.real("X", X.data))
-    rows, columns, entries = (where(is_inside, part, np.zeros((), part.dtype)) for part in parts)
+    parts = rows.astype(np.int32, copy=False), columns, on_host(checks.real("X", X.data))
+    if not checks.is_known(is_inside.all()):
+        parts = jax.tree.map(lambda part: where(is_inside, part, np.zeros((), part.dtype)), parts)
+    rows, columns, entries = parts
     is_bad = ~(abs(on_host(checks.floats("X", entries))) < np.inf)
     if checks.is_known(is_bad.any()):
         at = is_bad.argmax()
@@ -97,9 +100,9 @@ def padded(array: Numbers, shape: tuple[int, ...], value: int = 0) -> Numbers:
     return arrays.namespace(array).pad(array, widths, constant_values=value)
 
 
-def as_matrix(X: Numbers | SparseMatrix, height: int, width: int) -> Matrix:
+def as_matrix(X: Numbers | SparseMatrix, height: int, width: int, is_constant: bool) -> Matrix:
     if not isinstance(X, SparseMatrix):
         return DenseMatrix(padded(X.T, (width, height)))
     count = shared_side(X.entries.size)
     rows, columns, entries = (padded(part, (count,)) for part in (X.rows, X.columns, X.entries))
-    return SparseMatrix(rows, columns, entries, (height, width), X.was_dense)
+    return SparseMatrix(rows, columns, entries, (height, width), X.was_dense, is_constant)

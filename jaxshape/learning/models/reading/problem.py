@@ -90,7 +90,7 @@ def read_problem(
     offset = targets.read_offset(options.offset, rows, tasks, dtype)
     with contextlib.ExitStack() as context:
         exact, height, G = dtype, rows, F
-        if arrays.is_concrete((F, X, y, options, others)):
+        if is_eager := arrays.is_concrete((F, X, y, options, others)):
             context.enter_context(eagerly(float64=jax.default_backend() == "cpu"))
             exact, height = jax.dtypes.canonicalize_dtype(np.float64), design.shared_side(rows)
             X = design.thinned(X)
@@ -103,7 +103,7 @@ def read_problem(
             shifted, offset = less_offset(y, offset, dtype), None
         shifted, y_centre = centred(shifted, dtype, exact, has_intercept and is_plain)
         data = DataTerm(
-            design.as_matrix(X, height, G.size // k),
+            design.as_matrix(X, height, G.size // k, is_eager),
             design.padded(shifted.T, (k, height)),
             design.padded(weights, (height,)),
             loss,
@@ -126,4 +126,5 @@ def read_problem(
             np.int32(checks.step_limit(options.max_steps)),
             None if metric is None else on_device(metric.repeat(k)),
         )
+        del X  # The problem has its own copy, and this one would outlive the fit.
         yield problem, Layout(y, weights, classes, features, tasks, dtype, X_centre, y_centre)

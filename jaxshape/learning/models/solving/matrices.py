@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.arrays import Numbers
-from jaxshape.kernels.sequences.sparse_gram import sparse_gram
+from jaxshape.kernels.sequences.sparse_products import sparse_gram, times_by_loop, times_by_scatter
 from jaxshape.kernels.xla.precision import dot
 
 # A sparse entry takes about as long as this many dense ones.
@@ -67,6 +67,8 @@ class SparseMatrix:
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
     # Whether the user gave it as a dense array, so that memory has room for one.
     was_dense: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether no product will be differentiated, as in an eager fit.
+    is_constant: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -81,20 +83,22 @@ class SparseMatrix:
         return sparse_gram(self.rows, self.columns, entries, shape=self.shape)
 
     def times(self, W: Array) -> Array:
-        return lax.map(lambda w: self._add(self.shape[:1], self.rows, w[self.columns]), W.T)
+        return lax.map(lambda w: self._times(self.rows, self.columns, w, self.shape[0]), W.T)
 
     def transposed_times(self, U: Array) -> Array:
-        return lax.map(lambda u: self._add(self.shape[1:], self.columns, u[self.rows]), U).T
+        return lax.map(lambda u: self._times(self.columns, self.rows, u, self.shape[1]), U).T
 
     def squared(self) -> "SparseMatrix":
         return dataclasses.replace(self, entries=self.entries**2)
 
     def group_sums(self, groups: Array, count: int) -> Array:
-        return self._add((count + 1, self.shape[0]), (groups[self.columns], self.rows), 1)[:count]
+        sums = jnp.zeros((count + 1, self.shape[0]), self.dtype)
+        places = groups[self.columns], self.rows
+        return sums.at[places].add(self.entries, mode="promise_in_bounds")[:count]
 
-    def _add(self, shape: tuple[int, ...], places: object, factors: Array | int) -> Array:
-        terms = self.entries * factors
-        return jnp.zeros(shape, terms.dtype).at[places].add(terms, mode="promise_in_bounds")
+    def _times(self, rows: Array, columns: Array, v: Array, size: int) -> Array:
+        times = times_by_loop if self.is_constant else times_by_scatter
+        return times(rows, columns, self.entries, v, size=size)
 
 
 Matrix = DenseMatrix | SparseMatrix

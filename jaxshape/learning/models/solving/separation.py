@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import checks
+from jaxshape import arrays, checks
 from jaxshape.kernels.polytopes.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.precision import dot
@@ -55,14 +55,17 @@ class _Search(NamedTuple):
 def find_separation(problem: RegressionProblem) -> Separation:
     """Test the rows that have weight. Of lam and l1, only the zeros matter."""
     data, penalty = problem.data, problem.penalty
+    zeros = problem.cold_start.w
+    none = Separation(np.False_, zeros, np.zeros(data.tasks, zeros.dtype))
     if data.loss.separates is None:
-        zeros = problem.cold_start.w
-        return Separation(np.False_, zeros, np.zeros(data.tasks, zeros.dtype))
+        return none
     if data.X.was_dense and not data.is_tall:
         return _among_all_directions(data, penalty)
     groups, is_complete = _free_groups(data, penalty)
     if data.X.was_dense and not checks.is_known(is_complete):
         return _among_all_directions(data, penalty)
+    if arrays.is_concrete((data, groups)) and _is_plainly_bounded(data, groups, is_complete):
+        return none
     return _among_groups(data, penalty, groups, is_complete)
 
 
@@ -103,6 +106,24 @@ def _free_groups(data: DataTerm, penalty: Penalty) -> tuple[Array, Array]:
     ranks = jnp.cumsum(is_used, dtype=jnp.int32)
     groups = jnp.where(is_used[labels], ranks[labels] - 1, MOST_GROUPS)
     return groups, is_subspace & (ranks[-1] <= MOST_GROUPS)
+
+
+@jax.jit
+@with_auto_axes
+def _is_plainly_bounded(data: DataTerm, groups: Array, is_complete: Array) -> Array:
+    """Whether the groups move all scores alike, as whole factors do, and the targets resist that.
+
+    One random direction stands for them all. That spares the search its copy of the rows for each.
+    """
+    levels = jnp.append(_random_direction(MOST_GROUPS, data.y.dtype), 0)
+    d, is_used = levels[jnp.where(is_complete, groups, 0)], data.weights[None] > 0
+    scores, squares = data.scores(d), data.X.squared().times(d[:, None] ** 2)
+    spread = scores.max(where=is_used, initial=-jnp.inf) - scores.min(
+        where=is_used, initial=jnp.inf
+    )
+    signs = jnp.where(is_used, data.loss.separating_signs(data.y[0]), 0)
+    is_level = spread <= TIE * jnp.finfo(d.dtype).eps * jnp.sqrt(squares.max())
+    return is_level & (signs > 0).any() & (signs < 0).any()
 
 
 @jax.jit

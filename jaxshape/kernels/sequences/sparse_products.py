@@ -1,10 +1,30 @@
-"""XᵀX of a sparse X, in time proportional to the pairs of entries that share a row."""
+"""Products of a sparse X, given as entries with their places, in any order. Repeats add up."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.xla.loops import Workspace, native, read
 from jaxshape.kernels.xla.platforms import on_accelerators
+
+
+def times_by_scatter(rows: Array, columns: Array, entries: Array, v: Array, *, size: int) -> Array:
+    """Xv, for an X with `size` rows."""
+    terms = entries * v[columns]
+    return jnp.zeros(size, terms.dtype).at[rows].add(terms, mode="promise_in_bounds")
+
+
+@on_accelerators(times_by_scatter)
+@native
+def times_by_loop(rows: Array, columns: Array, entries: Array, v: Array, *, size: int) -> Array:
+    """The same in one pass, without copies of the entries. It has no derivative."""
+    work = Workspace()
+    sums = work.full(size, 0, entries.dtype)
+
+    def add(index: Array) -> None:
+        sums[read(rows, index)] += read(entries, index) * read(v, read(columns, index))
+
+    work.each(0, entries.size, add)
+    return sums.array
 
 
 def _by_products(rows: Array, columns: Array, entries: Array, *, shape: tuple[int, int]) -> Array:
@@ -21,7 +41,7 @@ def _by_products(rows: Array, columns: Array, entries: Array, *, shape: tuple[in
 
 @on_accelerators(_by_products)
 def sparse_gram(rows: Array, columns: Array, entries: Array, *, shape: tuple[int, int]) -> Array:
-    """The entries may come in any order, and those at one place add up."""
+    """XᵀX, in time proportional to the pairs of entries that share a row."""
     half = _half_gram(rows, columns, entries, shape=shape).reshape(shape[1], shape[1])
     return half + half.T
 
