@@ -92,7 +92,10 @@ def refit_table(
     F, X = order_penalty(terms, columns), design(table, columns, width)
     model, failures = fit_model(F, X, y, 1.0, options._replace(offset=offset), Search(None))
     if failures:
-        return fitted, ["refit found no minimum without the penalty, so the effects keep it."]
+        return fitted, [
+            "refit did not converge, so the effects stay penalised. Some combination of groups may "
+            "have too few rows for a finite effect. Raise lam, which merges more."
+        ]
     w = np.asarray(model.w)
     coefficients = [w[places] + held[term] for term, places in zip(terms, columns, strict=True)]
     return _centred(terms, coefficients, groups, float(model.intercept)), concerns

@@ -133,10 +133,12 @@ def test_the_sparse_gram_matrix_takes_any_order_and_repeated_places(is_parallel,
     assert_allclose(gram, X.T @ X, rtol=0, atol=1e-13)
 
 
-def test_dummies_without_a_penalty_need_few_steps(rng):
-    codes = rng.integers(0, 6, (20_000, 2))
-    X, y = np.eye(6)[codes].reshape(-1, 12), codes @ [4, 1] + rng.normal(size=len(codes))
-    model = js.regress(js.chain(12), X, y, 0.0)
-    assert model.converged
-    assert model.steps < 100
-    assert_allclose(model.predict(X), X @ np.linalg.lstsq(X, y)[0], rtol=0, atol=1e-9)
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+def test_dummies_without_a_penalty_need_few_steps(loss, rng):
+    for _ in range(5):
+        X = sparse.csr_array(dummies(rng, 6000, (4, 3, 2, 4, 4))[0])
+        y = rng.poisson(np.exp(X @ rng.normal(size=17) / 3 - 1))
+        model = js.regress(js.chain(17), X, y, 0.0, loss=loss)
+        assert model.converged
+        assert model.steps < 100
+        assert np.abs(X.T @ (y - np.asarray(model.predict(X)))).max() < 1e-9

@@ -39,7 +39,7 @@ class Step(NamedTuple):
 def flat_rounding(data: DataTerm, local: Expansion, slope: Array, trace: Array) -> Array:
     """The rounding in the gradient along directions that barely move the scores."""
     column_size = jnp.sqrt(trace * data.y.size / jnp.sum(local.root_curvatures**2))
-    terms = slope + column_size * jnp.linalg.norm(local.slopes)
+    terms = slope + data.X.rounding_growth * column_size * jnp.linalg.norm(local.slopes)
     return DRIFT_ROUNDING * jnp.finfo(terms.dtype).eps * terms
 
 
@@ -60,10 +60,12 @@ def certify(
     magnitude += jnp.linalg.norm(local.root_curvatures * local.scores)
     magnitude += jnp.sqrt(dot(data.loss.target_size(data.y), data.weights).sum())
     rounding = GRADIENT_ROUNDING * eps * jnp.sqrt(trace) * magnitude
+    flat = flat_rounding(data, local, slope, trace)
+    rounding += flat if data.X.rounding_growth > 1 else 0
     # That rounding lies along steep directions. The slope along flat ones shows as a drift of w.
     drift = norm(metric * (w - step.origin)) / step.size
     accepted = tol * slope + (0 if problem.slack is None else problem.slack)
-    is_settled = drift <= accepted + flat_rounding(data, local, slope, trace) + SETTLED * rounding
+    is_settled = drift <= accepted + flat + SETTLED * rounding
     # With too few rows only the penalty decides w, so it must stand above the rounding.
     strength = norm(penalty.slope(jnp.arange(w.size, dtype=w.dtype) % 2 + 1))
     has_few_rows = data.tasks * jnp.sum(data.weights > 0) < jnp.sum(has_data)

@@ -87,6 +87,10 @@ class DataTerm:
     def expand(self, w: Array) -> Expansion:
         scores, intercept = self.with_intercept(w)
         slopes, curvatures = self.derivatives(_counted(scores, self.weights))
+        if self.has_intercept:
+            # The intercept's rounding would pass for a slope along dummies that sum to a constant.
+            totals = jnp.maximum(curvatures.sum(axis=1), jnp.finfo(w.dtype).tiny)
+            slopes -= curvatures * (slopes.sum(axis=1) / totals)[:, None]
         loss, gradient = self.mean_loss(scores, self.weights), self.gradient(slopes)
         return Expansion(scores, intercept, loss, gradient, slopes, jnp.sqrt(curvatures))
 

@@ -33,6 +33,10 @@ class DenseMatrix(NamedTuple):
     def product_cost(self) -> int:
         return self.columns.size
 
+    @property
+    def rounding_growth(self) -> float:
+        return 1.0
+
     def gram(self, weights: Array) -> Array:
         """Xᵀ·diag(weights)·X."""
         scaled = self.columns * jnp.sqrt(weights)[None]
@@ -77,6 +81,14 @@ class SparseMatrix:
     @property
     def product_cost(self) -> int:
         return SPARSE_ENTRY_COST * self.entries.size
+
+    @property
+    def rounding_growth(self) -> float:
+        """In a sum over the rows, which adds them one after another, as when y is sorted.
+
+        In float32 so wide an allowance would pass a poor fit, which had better stall.
+        """
+        return self.shape[0] ** 0.5 if self.dtype.itemsize == 8 else 1.0
 
     def gram(self, weights: Array) -> Array:
         entries = self.entries * jnp.sqrt(weights)[self.rows]
