@@ -56,17 +56,6 @@ def clustering() -> Iterator[Row]:
     yield _beside_cvxpy("1,000 points in 10 dimensions", blobs, 5)
     for points in 10**4, 4 * 10**4:
         yield in_fresh_process(_whole_job, points)
-    X, moon = make_moons(20_000, noise=0.05, random_state=0)
-    yield compare(
-        "two moons of 20,000, into 2",
-        lambda: js.convex_clustering(X, 2).labels,
-        "scikit-learn's HDBSCAN",
-        lambda: HDBSCAN(copy=True).fit_predict(X),
-        lambda *both: (
-            "adjusted Rand indices "
-            + " and ".join(f"{adjusted_rand_score(moon, labels):.2f}" for labels in both)
-        ),
-    )
 
 
 def _labelled_points() -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:

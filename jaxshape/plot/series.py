@@ -62,9 +62,10 @@ def signal(
         ax.set_ylabel("channel")
     is_sloped = isinstance(found, ChangePoints) and (found.trend or found.season is not None)
     style = "default" if is_sloped else "steps-mid"
+    width = 0.7 if getattr(found, "season", None) is not None else 1.8  # or it would hide the data
     size = 6 if len(readings) <= 200 else 2.5
     ax.plot(places, readings, ".", color="0.65", markersize=size)[0].set_label("data")
-    ax.plot(places, fitted, drawstyle=style, color="C0", linewidth=1.8)[0].set_label("fit")
+    ax.plot(places, fitted, drawstyle=style, color="C0", linewidth=width)[0].set_label("fit")
     if flags.any():
         ax.plot(
             places[np.nonzero(flags)[0]],
@@ -126,7 +127,7 @@ def _places(index: Any, size: int) -> tuple[np.ndarray, str]:
         return np.arange(size), "index"
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing) or index.nlevels > 1:
         return np.arange(size), "position"
-    name = str(index.name or "index")
+    name = str(index.name or ("time" if index.dtype.kind == "M" else "index"))
     index = getattr(index, "mid", index)  # of intervals
     places = np.asarray(index.to_timestamp() if hasattr(index, "to_timestamp") else index)
     if places.dtype == object and isinstance(places[0], datetime.time):

@@ -104,6 +104,10 @@ def _factor(data: DataTerm, local: Expansion) -> Array:
     return jnp.where(diagonal[:, None] > 0, factor, 0)
 
 
+def _length(problem: RegressionProblem, gradient: Array) -> Array:
+    return jnp.sqrt(dot(gradient, gradient / or_ones(problem.metric, gradient)))
+
+
 def _ridge(data: DataTerm) -> Array:
     return jnp.asarray(RIDGE * jnp.finfo(data.y.dtype).eps * data.X.shape[1] ** 0.5, data.y.dtype)
 
@@ -144,9 +148,9 @@ def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionPr
     factor = state.start.factor
     factor = lax.cond(jnp.trace(factor) > 0, lambda: factor, lambda: _factor(problem.data, local))
     model = _model(jnp.sqrt(state.stiffness) * factor, w, local)
-    # The model's fit and its error each get half of the tolerance.
-    limits = {"tol": problem.tol / 2, "max_steps": problem.max_steps - state.steps}
-    slope = jnp.sqrt(dot(local.gradient, local.gradient / or_ones(problem.metric, w)))
+    # The model's error gets half of the tolerance. Its fit and that fit's slack share the rest.
+    limits = {"tol": problem.tol / 4, "max_steps": problem.max_steps - state.steps}
+    slope = _length(problem, local.gradient)
     rounding = flat_rounding(problem.data, local, slope, state.trace(local))
     slack = TRUSTED * problem.tol * slope + rounding / 2
     return problem._replace(data=model, slack=slack, **limits), factor
@@ -160,12 +164,16 @@ def _after(problem: RegressionProblem, state: _State, found: Solution, factor: A
     # Only the ridge holds w back along directions too flat for the factor.
     step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -found.gradient)
     error = certify(problem._replace(tol=problem.tol / 2), step, new.local, trace, state.has_data)
+    slack = TRUSTED * problem.tol * _length(problem, last.local.gradient)
+    is_loose = slack > problem.tol / 4 * error.slope + error.rounding
+    error = error._replace(
+        status=jnp.where(is_loose & (error.status == 0), Status.MAX_STEPS, error.status)
+    )
     is_exact = error.status == Status.CONVERGED
     is_accepted = (last.objective - new.objective >= -error.objective_rounding) | is_exact
     is_accepted &= jnp.isfinite(new.objective)
 
-    change = new.local.gradient - last.local.gradient
-    change = jnp.sqrt(dot(change, change / or_ones(problem.metric, change)))
+    change = _length(problem, new.local.gradient - last.local.gradient)
     is_stale = ~(error.residual <= STALE * change + error.rounding) & (
         not problem.data.loss.is_quadratic
     )

@@ -71,9 +71,10 @@ class ChangePoints:
         Returns:
             The columns `start` and `stop`, so that a segment is `z[start:stop]`, and its `size`.
             `start_low` and `start_high` are the interval of its start. If z had a pandas index,
-            `first` and `last` are the labels of its ends. `mean` is the mean of its signal without
-            the season, `slope` the rise for each row if segments are lines, and `outliers` a
-            count. With several channels, those three come for each, as in `mean_0` or `mean_flow`.
+            `first` and `last` are the labels of its ends, and `first_low` and `first_high` those of
+            that interval. `mean` is the mean of its signal without the season, `slope` the rise for
+            each row if segments are lines, and `outliers` a count. With several channels, those
+            three come for each, as in `mean_0` or `mean_flow`.
 
         Raises:
             ImportError: If pandas is not installed.
@@ -98,6 +99,8 @@ class ChangePoints:
             columns["start_low"], columns["start_high"] = np.vstack([[0, 0], self.intervals]).T
         if self._index is not None:
             columns["first"], columns["last"] = self._index[starts], self._index[stops - 1]
+            for end in ("low", "high") if self.intervals is not None else ():
+                columns[f"first_{end}"] = self._index[columns[f"start_{end}"]]
         level = self.signal.astype(float) - (0 if self.season is None else self.season)
         level, flags = level.reshape(rows, -1), self.outliers.reshape(rows, -1)
         statistics = {"mean": (level[starts] + level[stops - 1]) / 2}
@@ -145,7 +148,8 @@ def change_points(
     Args:
         z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
             Channels share their change points, and may be in different units. Rows count as evenly
-            spaced. There is a warning if dates are out of order, or if lines break at absent ones.
+            spaced. There is a warning if dates are out of order, or if absent ones upset a trend
+            or a season.
         n: The number of changes, if it is known. A burst of outliers may then be a segment.
         trend: True for linear segments, False for flat ones, or "auto" to choose among those and
             a level that wanders.
@@ -197,7 +201,7 @@ def change_points(
 
     changes = found.fit.changes
     if offers(z, "iloc"):
-        _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0])
+        _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0], period)
     if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
@@ -232,8 +236,8 @@ def _table(z: Numbers) -> np.ndarray:
     return z.reshape(len(z), -1)
 
 
-def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
-    """Absent rows make a steady trend jump. Flat segments do not depend on the spacing."""
+def _warn_of_times(index: Any, breaks: np.ndarray, period: float | None) -> None:
+    """Absent rows make a steady trend jump, and shift a season. Flat segments do not mind them."""
     if not offers(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
         return
     steps = np.abs(np.diff(index.asi8))
@@ -241,6 +245,11 @@ def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
         cause = (
             "The times of z are out of order, but its rows are read in order. Use z.sort_index()."
+        )
+    elif period is not None and _shifts_season(steps / usual, period):
+        cause = (
+            "Some times are absent from z, which shifts its season, since rows count as evenly "
+            'spaced. Add the absent rows as NaN, as with z.asfreq("D").'
         )
     elif (is_gap := steps[breaks - 1] > LONG_GAP * usual).any():
         cause = (
@@ -250,6 +259,14 @@ def _warn_of_times(index: Any, breaks: np.ndarray) -> None:
     else:
         return
     warnings.warn(cause, RuntimeWarning, stacklevel=3)
+
+
+def _shifts_season(steps: np.ndarray, period: float) -> bool:
+    """Gaps that come back with the season, as weekends do with five working days, are harmless."""
+    absent = np.round(steps).clip(1) - 1
+    if (lag := round(period)) < absent.size and np.array_equal(absent[lag:], absent[:-lag]):
+        return False
+    return bool(absent.any())
 
 
 def _sigmas(sigma: ArrayLike | None, channels: int) -> list[float | None]:

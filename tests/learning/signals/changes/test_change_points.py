@@ -241,3 +241,12 @@ def test_bad_input_is_named(z, options, error, message):
 def test_tracing_is_refused():
     with pytest.raises(TypeError, match="runs eagerly"):
         jax.jit(js.change_points)(LEVELS)
+
+
+def test_absent_dates_that_shift_a_season_warn_and_intervals_come_as_dates(rng):
+    t, days = np.arange(300), pd.bdate_range("2024", periods=300)
+    z = pd.Series(3.0 * (t % 5 == 0) + 4 * (t >= 150) + rng.normal(size=300), days)
+    table = js.change_points(z, period=5).table()
+    assert table.first_low[1] <= days[150] <= table.first_high[1] == days[table.start_high[1]]
+    with pytest.warns(RuntimeWarning, match="shifts its season"):
+        js.change_points(z.drop(days[[40, 97, 203]]), period=5, n=1)
