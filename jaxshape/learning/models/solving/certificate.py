@@ -64,7 +64,9 @@ def certify(
     rounding += flat if data.X.rounding_growth > 1 else 0
     # That rounding lies along steep directions. The slope along flat ones shows as a drift of w.
     drift = norm(metric * (w - step.origin)) / step.size
-    accepted = tol * slope + (0 if problem.slack is None else problem.slack)
+    accepted = tol * slope
+    if problem.least_slope is not None:
+        accepted += jnp.where(slope <= problem.least_slope, problem.least_slope, 0)
     is_settled = drift <= accepted + flat + SETTLED * rounding
     # With too few rows only the penalty decides w, so it must stand above the rounding.
     strength = norm(penalty.slope(jnp.arange(w.size, dtype=w.dtype) % 2 + 1))

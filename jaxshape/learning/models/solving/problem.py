@@ -33,7 +33,7 @@ class RegressionProblem(NamedTuple):
     tol: Numbers
     max_steps: Numbers
     metric: Array | None  # positive weights of the coefficients, in which the prox is taken
-    slack: Array | None = None  # for a model of the loss: how far its gradient can be trusted
+    least_slope: Array | None = None  # a gradient this short counts as zero, in a model of the loss
 
     def at(self, lam: Numbers) -> "RegressionProblem":
         return self._replace(penalty=self.penalty._replace(lam=lam))

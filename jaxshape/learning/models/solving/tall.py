@@ -38,8 +38,8 @@ STALE = 0.03
 STIFFENING = 4
 # Newton's method takes a handful of steps, unless it runs off because no minimum exists.
 MAX_OUTER_STEPS = 100
-# A model need not be solved beyond tol times this share of the gradient that it was built on. What
-# is left may be the rounding of long sums, which along dependent columns it would chase for ever.
+# Without a penalty, a model's fit ends once its gradient has shrunk to tol times this share. What
+# is left may be the Gram matrix's rounding, which along dependent columns it would chase for ever.
 TRUSTED = 0.01
 
 
@@ -67,7 +67,7 @@ def tall_fit(problem: RegressionProblem, separation: Separation, start: Start) -
     def step(state: _State) -> _State:
         model, factor = _next_model(problem, state)
         found = warmed_newton(model, separation, state.start._replace(factor=None))
-        return _after(problem, state, found, factor)
+        return _after(problem, state, found, factor, model.least_slope)
 
     state = _first_state(problem, separation, start)
     return _solution(separation, driver.repeat(lambda s: s.goes_on, step, state, problem))
@@ -148,24 +148,26 @@ def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionPr
     factor = state.start.factor
     factor = lax.cond(jnp.trace(factor) > 0, lambda: factor, lambda: _factor(problem.data, local))
     model = _model(jnp.sqrt(state.stiffness) * factor, w, local)
-    # The model's error gets half of the tolerance. Its fit and that fit's slack share the rest.
-    limits = {"tol": problem.tol / 4, "max_steps": problem.max_steps - state.steps}
+    # The model's fit and its error each get half of the tolerance.
+    limits = {"tol": problem.tol / 2, "max_steps": problem.max_steps - state.steps}
     slope = _length(problem, local.gradient)
     rounding = flat_rounding(problem.data, local, slope, state.trace(local))
     slack = TRUSTED * problem.tol * slope + rounding / 2
-    return problem._replace(data=model, slack=slack, **limits), factor
+    return problem._replace(data=model, least_slope=slack, **limits), factor
 
 
 @jax.jit
 @with_auto_axes
-def _after(problem: RegressionProblem, state: _State, found: Solution, factor: Array) -> _State:
+def _after(
+    problem: RegressionProblem, state: _State, found: Solution, factor: Array, slack: Array
+) -> _State:
     last, new = state.best, Iterate.at(problem, found.w)
     trace = state.trace(new.local)
     # Only the ridge holds w back along directions too flat for the factor.
     step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -found.gradient)
     error = certify(problem._replace(tol=problem.tol / 2), step, new.local, trace, state.has_data)
-    slack = TRUSTED * problem.tol * _length(problem, last.local.gradient)
-    is_loose = slack > problem.tol / 4 * error.slope + error.rounding
+    is_cut_off = _length(problem, found.gradient) <= slack
+    is_loose = is_cut_off & (error.slope > error.rounding)
     error = error._replace(
         status=jnp.where(is_loose & (error.status == 0), Status.MAX_STEPS, error.status)
     )
