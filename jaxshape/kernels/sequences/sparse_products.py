@@ -7,21 +7,25 @@ from jaxshape.kernels.xla.loops import Workspace, native, read
 from jaxshape.kernels.xla.platforms import on_accelerators
 
 
-def times_by_scatter(rows: Array, columns: Array, entries: Array, v: Array, *, size: int) -> Array:
-    """Xv, for an X with `size` rows."""
-    terms = entries * v[columns]
+def times_by_scatter(
+    rows: Array, columns: Array, entries: Array, v: Array, *, size: int, power: int
+) -> Array:
+    """Xv, for an X with `size` rows, whose entries are these to that `power`."""
+    terms = entries**power * v[columns]
     return jnp.zeros(size, terms.dtype).at[rows].add(terms, mode="promise_in_bounds")
 
 
 @on_accelerators(times_by_scatter)
 @native
-def times_by_loop(rows: Array, columns: Array, entries: Array, v: Array, *, size: int) -> Array:
+def times_by_loop(
+    rows: Array, columns: Array, entries: Array, v: Array, *, size: int, power: int
+) -> Array:
     """The same in one pass, without copies of the entries. It has no derivative."""
     work = Workspace()
     sums = work.full(size, 0, entries.dtype)
 
     def add(index: Array) -> None:
-        sums[read(rows, index)] += read(entries, index) * read(v, read(columns, index))
+        sums[read(rows, index)] += read(entries, index) ** power * read(v, read(columns, index))
 
     work.each(0, entries.size, add)
     return sums.array

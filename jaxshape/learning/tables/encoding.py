@@ -66,7 +66,8 @@ def encode_new_rows(table: Data, terms: list[Term], places: list[int]) -> list[E
 def design(table: list[Encoded], columns: list[np.ndarray], width: int) -> sparse.coo_array:
     """`columns` holds, for each term, the column of the design that each coefficient goes to."""
     shape = table[0].places.size, len(table)
-    places, entries = np.empty(shape, np.int32), np.empty(shape)
+    are_ones = all(encoded.entries is None for encoded in table)
+    places, entries = np.empty(shape, np.int32), np.empty(shape, np.int8 if are_ones else float)
     for index, (encoded, own) in enumerate(zip(table, columns, strict=True)):
         size = 1 if encoded.entries is None else encoded.entries
         places[:, index], entries[:, index] = own[encoded.places], size * (encoded.places != UNSEEN)

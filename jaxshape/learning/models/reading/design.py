@@ -80,7 +80,7 @@ def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Nu
     elif arrays.is_concrete((X, weights)):
         squares = np.bincount(X.columns, weights[X.rows] * X.entries**2, X.shape[1]).astype(X.dtype)
     else:
-        squares = X.squared().transposed_times(jnp.asarray(weights)[None])[:, 0]
+        squares = X.column_squares(jnp.asarray(weights)[None])[:, 0]
     # Centring leaves a constant column exactly zero. It takes the least weight of the others.
     least, largest = where(squares > 0, squares, np.inf).min(), squares.max()
     if checks.is_known(largest <= EVEN_SCALES * least):

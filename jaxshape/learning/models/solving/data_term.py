@@ -110,7 +110,7 @@ class DataTerm:
 
     def column_curvatures(self, root_curvatures: Array) -> Array:
         """The diagonal of the Hessian in w, with the intercept held fixed."""
-        return self.X.squared().transposed_times(root_curvatures**2).reshape(-1)
+        return self.X.column_squares(root_curvatures**2).reshape(-1)
 
     def _across_intercept(self, root_curvatures: Array, v: Array) -> Array:
         return jax.vmap(_orthogonal_to)(root_curvatures, v) if self.has_intercept else v

@@ -51,6 +51,10 @@ class DenseMatrix(NamedTuple):
     def squared(self) -> "DenseMatrix":
         return DenseMatrix(self.columns**2)
 
+    def column_squares(self, U: Array) -> Array:
+        """`transposed_times` with each entry squared."""
+        return self.squared().transposed_times(U)
+
     def group_sums(self, groups: Array, count: int) -> Array:
         """The sum of the columns in each group, as rows. The group `count` is left out."""
         sums = jnp.zeros((count + 1, self.shape[0]), self.columns.dtype)
@@ -100,6 +104,9 @@ class SparseMatrix:
     def transposed_times(self, U: Array) -> Array:
         return lax.map(lambda u: self._times(self.columns, self.rows, u, self.shape[1]), U).T
 
+    def column_squares(self, U: Array) -> Array:
+        return lax.map(lambda u: self._times(self.columns, self.rows, u, self.shape[1], 2), U).T
+
     def squared(self) -> "SparseMatrix":
         return dataclasses.replace(self, entries=self.entries**2)
 
@@ -108,9 +115,9 @@ class SparseMatrix:
         places = groups[self.columns], self.rows
         return sums.at[places].add(self.entries, mode="promise_in_bounds")[:count]
 
-    def _times(self, rows: Array, columns: Array, v: Array, size: int) -> Array:
+    def _times(self, rows: Array, columns: Array, v: Array, size: int, power: int = 1) -> Array:
         times = times_by_loop if self.is_constant else times_by_scatter
-        return times(rows, columns, self.entries, v, size=size)
+        return times(rows, columns, self.entries, v, size=size, power=power)
 
 
 Matrix = DenseMatrix | SparseMatrix
