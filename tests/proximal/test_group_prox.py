@@ -283,3 +283,11 @@ def test_points_in_the_plane_are_solved_at_every_lam_and_beside_each_knot(rng):
         w = np.asarray(found.w)
         jumps = np.linalg.norm(w[edges[:, 0]] - w[edges[:, 1]], axis=1)
         assert np.sum((w - X) ** 2) / 2 + lam * weights @ jumps <= least * (1 + 1e-9)
+
+
+@pytest.mark.slow
+def test_missing_pixels_do_not_swing_to_and_fro_for_ever(rng):
+    for _ in range(12):
+        z = np.kron(rng.random((4, 4, 3)), np.ones((8, 8, 1))) + 0.1 * rng.normal(size=(32, 32, 3))
+        options = {"sample_weight": rng.random((32, 32)) > 0.3, "tol": 1e-8, "max_steps": 10_000}
+        assert js.solve_group_prox(js.grid((32, 32)), z, 0.1, **options).converged

@@ -63,6 +63,8 @@ class Drift(NamedTuple):
 
     def followed(self, last: Array, w: Array) -> "Drift":
         has_turned = jnp.sum((w - self.ahead) * (w - last), axis=1, keepdims=True) <= 0
+        # That test misses a swing to and fro, which the lag of the flow can keep up for ever.
+        has_turned |= jnp.sum((self.ahead - last) * (w - last), axis=1, keepdims=True) < 0
         age = jnp.where(has_turned, 0, self.age + 1)
         return Drift(w + age / (age + MOMENTUM_DELAY) * (w - last), age)
 
