@@ -184,12 +184,12 @@ def test_a_table_prints_and_draws_by_its_index(rng):
     assert rows["last"].tolist() == days[[99, 179, 299, 399]].tolist()
     assert rows["outliers"].tolist() == [1, 0, 0, 0]
     means = z.mask(found.outliers).groupby(LEVELS, sort=False).mean()
-    assert_allclose(rows["mean"], means.astype(float), atol=1e-6)
+    assert_allclose(rows["mean"], means.astype(float), rtol=0, atol=1e-6)
     table = pd.DataFrame({"flow": z, "depth": -100 * z})
     ax = js.plot.signal(table, js.change_points(table))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["flow", "depth"]
     lines = js.change_points(table.add(np.arange(N), axis=0), trend=True).table()
-    assert_allclose(lines["slope_flow"], 1, atol=0.01)
+    assert_allclose(lines["slope_flow"], 1, rtol=0, atol=0.01)
     plt.close("all")
 
 

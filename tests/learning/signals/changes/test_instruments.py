@@ -133,9 +133,9 @@ def test_the_season_is_part_of_the_signal(rng):
     z[rng.random(420) < 0.1], z[50] = np.nan, 1e9
     found = js.change_points(z, period=7)
     assert found.outliers[50]
-    assert_allclose(found.season, week, atol=0.2)
-    assert_allclose(found.table()["mean"], [0, 5], atol=0.1)
-    assert_allclose(np.delete(found.signal - week - level, range(208, 213)), 0, atol=0.2)
+    assert_allclose(found.season, week, rtol=0, atol=0.2)
+    assert_allclose(found.table()["mean"], [0, 5], rtol=0, atol=0.1)
+    assert_allclose(np.delete(found.signal - week - level, range(208, 213)), 0, rtol=0, atol=0.2)
 
 
 def test_a_series_that_no_model_fits_is_warned_of(rng):

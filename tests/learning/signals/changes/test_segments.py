@@ -69,10 +69,10 @@ def test_partitions_match_brute_force(channels, linear, wander, rng):
         costs, counts = np.array([(exact(c), c.size) for c in every]).T
         found, reported = segments.segment(data, dynamics, 0.7)
         assert_allclose(exact(found) + 0.7 * found.size, np.min(costs + 0.7 * counts), rtol=1e-8)
-        assert_allclose(reported, exact(found), atol=1e-7)
+        assert_allclose(reported, exact(found), rtol=0, atol=1e-7)
         fit = segments.fit_segments(values, weights, found, linear)
         assert_allclose(
-            np.sum(weights * (values - fit) ** 2), cost(centred, found, linear), atol=1e-9
+            np.sum(weights * (values - fit) ** 2), cost(centred, found, linear), rtol=0, atol=1e-9
         )
         for count in range(8 // min_size):
             found = segments.segment_into(data, dynamics, count)
