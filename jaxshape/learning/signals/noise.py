@@ -155,15 +155,22 @@ def _correlation(xp: ModuleType, scores: Array, is_used: Array, pairs: Pairs, si
     for _ in range(2):
         is_ample = xp.sum(is_calm) >= AMPLE_PAIRS
         is_calm &= (activity <= median(activity, is_calm)) | ~is_ample
-    is_kept = (is_used & is_calm[None] & (abs(scores) < JUMP)).astype(dtype)
-    scores = scores * is_kept
-    # Each two channels are compared on the pairs that both have.
-    squares = product(scores**2, is_kept.T)
-    lengths = xp.sqrt(squares * squares.T)
-    found = product(scores, scores.T) / xp.where(lengths > 0, lengths, 1)
+
+    def among(is_chosen: Array) -> tuple[Array, Array]:
+        """The correlations and counts. Two channels are compared on the pairs that both have."""
+        is_kept = (is_used & is_chosen[None] & (abs(scores) < JUMP)).astype(dtype)
+        kept = scores * is_kept
+        squares = product(kept**2, is_kept.T)
+        lengths = xp.sqrt(squares * squares.T)
+        return product(kept, kept.T) / xp.where(lengths > 0, lengths, 1), product(
+            is_kept, is_kept.T
+        )
+
+    found, counts = among(is_calm)
+    # Noise is correlated alike everywhere. What busier pairs add shows the strength of the texture.
+    texture = xp.maximum(among((channels > 0) & ~is_calm)[0] - found, TEXTURE_CORRELATION)
     # What texture or chance would give counts as 0, and twice as much counts in full.
-    chance = 1 / xp.sqrt(xp.maximum(product(is_kept, is_kept.T), 1))
-    doubt = xp.minimum(TEXTURE_CORRELATION + chance, 0.5)
+    doubt = xp.minimum(texture + 1 / xp.sqrt(xp.maximum(counts, 1)), 0.5)
     shrunk = xp.sign(found) * xp.clip(2 * (abs(found) - doubt), 0, abs(found))
     return xp.where(xp.eye(len(scores), dtype=bool), 1, shrunk)
 

@@ -121,8 +121,8 @@ def test_the_grid_grows_under_jit_and_vmap(rng):
 
 
 def test_the_grid_stops_once_the_loss_has_turned_up_and_keeps_its_shape(rng, capsys):
-    X, G = rng.normal(size=(60, 40)), js.chain(40)
-    y = X @ np.repeat([1, -1], 20) + 2 * rng.normal(size=60)
+    X, G = rng.normal(size=(240, 40)), js.chain(40)
+    y = X @ np.repeat([1, -1], 20) + 4 * rng.normal(size=240)
     model = js.regress(G, X, y, progress=True)
     assert capsys.readouterr().err.count("held-out") < 25
     assert model.cv.coefficients.shape == (33, 40)

@@ -26,6 +26,8 @@ from jaxshape.status import Status
 SLIGHT, NOTABLE, TURNED_UP = 1e-5, 1e-2, 0.1
 # A rise above the best score is clear at this many standard errors of their difference.
 CLEAR_RISE = 2
+# With a smaller X, the rest of the grid takes milliseconds, and completes the curve.
+LEAST_COST_TO_STOP = 2**13
 RULES = "min", "1se"
 
 
@@ -185,6 +187,7 @@ def with_fits(
     # A rise is final only if what is left to fit could be noise. Otherwise the scores may fall
     # again, when columns of a smaller scale come in.
     is_final = (found.unexplained <= found.by_chance) & (end > TOP)
+    is_final &= problem.data.X.product_cost >= LEAST_COST_TO_STOP
     sweep = sweep._replace(has_turned=is_final & _has_risen(sweep, found.losses))
     can_fit = ((sweep.slots >= end - WINDOW) & (sweep.statuses == 0)).any()
     is_short = (end < TOP + GRID_SIZE) & ~sweep.has_turned
