@@ -7,6 +7,8 @@ import pytest
 from jax import lax
 
 import jaxshape as js
+from jaxshape.kernels.flows.group_blocks import leap
+from jaxshape.kernels.flows.group_steps import Quadratic
 from jaxshape.kernels.flows.layouts import breadth_first
 from jaxshape.kernels.flows.relaxation import resumed_flow
 from jaxshape.kernels.segments.chain_misfits import chain_misfits
@@ -28,7 +30,14 @@ CASES = {
     "grid": lambda z: js.solve_prox(GRID, z.reshape(50, 50), 1.0, sample_weight=z.reshape(50, 50)),
     "minimum cuts": lambda z: (js.minimize(GRID, z.reshape(50, 50)), js.minimize(js.chain(P), z)),
     "resumed flow": lambda z: resumed_flow(GRID.edges(), z, jnp.tile(z[50:], 2), z[0]),
-    "leap": lambda z: js.group_prox(js.grid((10, 125)), z.reshape(10, 125, 2), 1.0),
+    # Called alone, since the whole-array steps around it may copy what they read in full anyway.
+    "leap": lambda z: leap(
+        GRID.edges().scaled(z[0]),
+        Quadratic(*jnp.tile(z[None, :, None], (2, 1, 2))),
+        jnp.tile(z[50:, None], (2, 2)),
+        z.astype("int32"),
+        z[0].astype("int32"),
+    ),
     "layout": lambda z: breadth_first(GRID.edges().scaled(z[0]), size=P),
     "robust chain": lambda z: js.prox(js.noisy_cut(js.chain(P), 1.0), z, 1.0),
     "min-norm point": lambda z: js.prox(js.chain(P), z, 1.0, method="min_norm_point"),
