@@ -89,11 +89,11 @@ def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None
 
 def _grouped_folds(folds: Data, groups: np.ndarray, key: Array | None) -> Numbers:
     """`random_folds` of whole groups. They are numbered as they appear, so names do not matter."""
-    numbers: dict[object, int] = {}
-    codes = np.array([numbers.setdefault(label, len(numbers)) for label in groups.tolist()])
-    if len(numbers) < 2:
+    seen: dict[object, int] = {}
+    codes = np.array([seen.setdefault(label, len(seen)) for label in groups.tolist()])
+    if len(seen) < 2:
         raise ValueError("groups holds one group only, but cross-validation needs two. Pass lam.")
-    return random_folds(folds, np.zeros(len(numbers)), False, key)[:, codes]
+    return random_folds(folds, np.zeros(len(seen)), False, key)[:, codes]
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
