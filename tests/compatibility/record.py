@@ -1,10 +1,12 @@
 """Record what a release offers and stores: `python record.py NAME`, with that release installed.
 
-It writes NAME.pickle, with objects and what they gave, and NAME.json, with the signatures.
+It writes NAME.pickle, with objects and what they gave, NAME.json, with the signatures, and
+NAME_places.txt, with the names under which pickles hold classes and functions.
 """
 
 import functools
 import inspect
+import io
 import json
 import operator
 import pickle
@@ -141,6 +143,111 @@ def second_uses(stored):
     return jax.tree.leaves(found)
 
 
+def policies():
+    """A table with a column of each kind, and its claims."""
+    rng, rows = np.random.default_rng(0), 120
+    table = pd.DataFrame(
+        {
+            "age": np.where(rng.random(rows) < 0.1, np.nan, rng.uniform(18, 80, rows)),
+            "zone": rng.choice(list("abcd"), rows),
+            "size": pd.Categorical(rng.choice(list("SML"), rows), list("SML"), ordered=True),
+            "month": rng.integers(1, 5, rows),
+            "power": rng.normal(size=rows),
+            "district": rng.choice(list("xyz"), rows),
+        }
+    )
+    return table, rng.poisson(np.exp(0.3 * table["power"] + (table["zone"] > "b")))
+
+
+def factor_models():
+    table, claims = policies()
+    penalties = {
+        "size": "increasing",
+        "month": "cycle",
+        "power": "linear",
+        "district": [("x", "y"), ("y", "z")],
+    }
+    amounts = estimators.FactorRegressor(penalties, 0.02, loss=js.tweedie(1.5), bins=4, refit=True)
+    counts = estimators.FactorRegressor(penalties, loss="poisson", bins=4, cv=2, rule="1se")
+    return {
+        "amounts": amounts.fit(table, claims),
+        "counts": counts.fit(table, claims, offset=np.full(len(table), -0.5)),
+        "array": estimators.FactorRegressor(lam=0.1).fit(X, Y),
+        "two classes": estimators.FactorClassifier(lam=0.02, bins=4).fit(table, claims > 1),
+        "three classes": estimators.FactorClassifier(lam=0.02, bins=4).fit(
+            table, claims.clip(0, 2)
+        ),
+    }
+
+
+def third_set_functions():
+    return {
+        "concatenated cuts": js.concatenate([js.chain(2), js.cut(2, [(0, 1)], directed=True)]),
+        "concatenation": js.concatenate([js.chain(1), js.pairwise(3)]),
+    }
+
+
+def periodic_optimizers():
+    F = {"w": js.chain(4), "b": None}
+    return {
+        "step": js.proximal_step(0.1, F, 0.5, every=2),
+        "sgd": js.proximal_sgd(0.1, F, 0.5, momentum=0.5, l1=0.1, every=2),
+        "adam": js.proximal_adam(0.1, F, 0.5, l1=0.1, bounds=(0.5, None), every=2),
+    }
+
+
+def third_objects():
+    days = np.arange(84)
+    series = 5.0 * (days >= 40) + np.sin(2 * np.pi * days / 7) + 0.3 * np.sin(days**2)
+    dated = pd.Series(series, pd.date_range("2020-01-01", periods=days.size))
+    states = {name: update(optimizer)[1] for name, optimizer in periodic_optimizers().items()}
+    return {
+        "factor models": factor_models(),
+        "exact path": js.regress_path(js.chain(4), X, Y, "knots"),
+        "change points": js.change_points(dated, period=7),
+        "losses": [js.tweedie(power) for power in (1, 1.5, 2)],
+        "gamma": js.regress(js.chain(4), X, 1 + Y, loss="gamma", folds=2, rule="1se"),
+        "states": states,
+        "leaves of states": {name: numpy_leaves(state) for name, state in states.items()},
+    }
+
+
+def numpy_leaves(tree):
+    return [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def continued(optimizer, state, leaves):
+    """The next step from a pickled state, and from the same state saved as leaves."""
+    template = jax.tree.structure(optimizer.init({"w": Z, "b": np.ones(2)}))
+    restored = jax.tree.unflatten(template, leaves)
+    return [jax.tree.leaves(update(optimizer, start)) for start in (state, restored)]
+
+
+def third_uses(stored):
+    """`uses`, for what only format 3 and later hold."""
+    found = {}
+    for name, model in stored["factor models"].items():
+        rows = X if name == "array" else policies()[0]
+        predict = getattr(model, "predict_proba", model.predict)
+        summary = model.summary().to_dict("list")
+        summary["levels"] = repr(summary["levels"])
+        found[name] = predict(rows), summary, repr(model.effects_), model.intercept_, model.lam_
+        found[name] += (model.cv_,)
+        assert repr(model)
+    path, changes, gamma = (stored[name] for name in ("exact path", "change points", "gamma"))
+    found["exact path"] = list(path), path.at(0.05), path.intercept_at(0.05)
+    table = changes.table()[["start", "start_low", "start_high", "first_low", "mean"]]
+    found["changes"] = changes.intervals, changes.season, changes.model, table.to_csv()
+    assert repr(changes)
+    found["losses"] = [
+        loss == js.tweedie(p) for loss, p in zip(stored["losses"], (1, 1.5, 2), strict=True)
+    ]
+    found["gamma"] = jax.tree.leaves(gamma), gamma.predict(X), gamma.cv_errors
+    for name, optimizer in periodic_optimizers().items():
+        found[name] = continued(optimizer, stored["states"][name], stored["leaves of states"][name])
+    return jax.tree.leaves(found)
+
+
 def uses(stored):
     """What a program might ask of the stored objects."""
     found = {
@@ -158,18 +265,17 @@ def uses(stored):
     found["partial"] = kept["partial"](Z).signal
     found["leaves"] = {n: jax.tree.leaves(r) for n, r in kept.items() if n != "partial"}
     for name, optimizer in optimizers().items():
-        state = stored["states"][name]
-        template = jax.tree.structure(optimizer.init({"w": Z, "b": np.ones(2)}))
-        restored = jax.tree.unflatten(template, stored["leaves of states"][name])
-        found[name] = [jax.tree.leaves(update(optimizer, s)) for s in (state, restored)]
+        found[name] = continued(optimizer, stored["states"][name], stored["leaves of states"][name])
     if "estimators" in stored:
         found["second"] = second_uses(stored)
+    if "third" in stored:
+        found["third"] = third_uses(stored["third"])
     return jax.tree.map(np.asarray, found)
 
 
 def methods(prefix, owner):
     names = ["value", "is_valid", "marginals", "has_solver", "solve", "blocks", "at", "labels"]
-    names += ["linkage", "fit", "predict", "predict_proba", "decision_function"]
+    names += ["linkage", "fit", "predict", "predict_proba", "decision_function", "score", "summary"]
     return {f"{prefix}.{name}": getattr(owner, name) for name in names if hasattr(owner, name)}
 
 
@@ -192,22 +298,41 @@ def signatures():
     }
 
 
+def places(stored):
+    """The module and the name of each public function, and of each class that a pickle may hold."""
+    found = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add((module, name))
+            return super().find_class(module, name)
+
+    def descendants(cls):
+        return [cls, *(kind for child in cls.__subclasses__() for kind in descendants(child))]
+
+    public = [getattr(home, name) for home in (js.plot, estimators) for name in home.__all__]
+    loss = type(js.tweedie(2)).__base__
+    classes = descendants(js.SetFunction) + descendants(loss)
+    Reader(io.BytesIO(pickle.dumps((stored, public, classes)))).load()
+    return sorted(f"{module} {name}\n" for module, name in found if module.startswith("jaxshape"))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     states = {name: update(optimizer)[1] for name, optimizer in optimizers().items()}
     stored = {
-        "set functions": set_functions() | second_set_functions(),
+        "set functions": set_functions() | second_set_functions() | third_set_functions(),
         "results": results(),
         "second results": second_results(),
         "models": second_models(),
         "estimators": fitted_estimators(),
         "states": states,
-        "leaves of states": {
-            n: list(map(np.asarray, jax.tree.leaves(s))) for n, s in states.items()
-        },
+        "leaves of states": {name: numpy_leaves(state) for name, state in states.items()},
+        "third": third_objects(),
         "public names": {name: getattr(js, name) for name in js.__all__},
     }
     target = Path(__file__).with_name(sys.argv[1])
     target.with_suffix(".pickle").write_bytes(pickle.dumps((stored, uses(stored))))
     lines = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in signatures().items())
     target.with_suffix(".json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    target.with_name(f"{target.name}_places.txt").write_text("".join(places(stored)))

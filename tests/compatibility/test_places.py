@@ -7,8 +7,9 @@ import pytest
 
 import jaxshape as js
 
-# The release's public functions and classes, and the classes that its set functions are made of.
-PLACES = (Path(__file__).parent / "format_2_places.txt").read_text().splitlines()
+# Each release's public functions and classes, and the classes that its stored objects are made of.
+LISTS = Path(__file__).parent.glob("*_places.txt")
+PLACES = sorted({place for path in LISTS for place in path.read_text().splitlines()})
 
 
 @pytest.mark.parametrize("place", PLACES)
