@@ -3,34 +3,21 @@
 import importlib
 from types import ModuleType
 
-from jaxshape.compatibility import restore_moved_names as _restore_moved_names
-from jaxshape.learning.losses.tweedie import tweedie
-from jaxshape.learning.models.choosing.cross_validation import CrossValidation
-from jaxshape.learning.models.model import Regression
-from jaxshape.learning.models.path import KnotPath as _KnotPath
-from jaxshape.learning.models.path import RegressionPath, regress_path
-from jaxshape.learning.models.regression import regress
-from jaxshape.learning.signals.changes.change_points import ChangePoints, change_points
-from jaxshape.learning.signals.clustering import Clustering, convex_clustering
-from jaxshape.learning.signals.denoise import Denoised, denoise
-from jaxshape.learning.training.backlog import Backlog as _Backlog
-from jaxshape.learning.training.objective import Fit
-from jaxshape.learning.training.optimizers import PeriodicProximalState as _PeriodicProximalState
-from jaxshape.learning.training.optimizers import (
-    ProximalState,
-    proximal_adam,
-    proximal_sgd,
-    proximal_step,
-)
-from jaxshape.learning.training.proximal_gradient import fista, ista
-from jaxshape.learning.training.subgradient import subgradient_descent
-from jaxshape.learning.training.ties import exact_params
+from jaxshape.changes.change_points import ChangePoints, change_points
+from jaxshape.clustering.convex_clustering import Clustering, convex_clustering
+from jaxshape.denoising.denoise import Denoised, denoise
 from jaxshape.proximal.gauge import dual_norm, lambda_max
 from jaxshape.proximal.group_prox import GroupProxSolution, group_prox, solve_group_prox
 from jaxshape.proximal.minimize import minimize
 from jaxshape.proximal.path import Path, prox_path
 from jaxshape.proximal.prox import ProxSolution, prox, solve_prox
-from jaxshape.serialization import exportable as _exportable
+from jaxshape.regression.choosing.cross_validation import CrossValidation
+from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.losses.tweedie import tweedie
+from jaxshape.regression.model import Regression
+from jaxshape.regression.path import KnotPath as _KnotPath
+from jaxshape.regression.path import RegressionPath, regress_path
+from jaxshape.regression.regress import regress
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.cardinality import (
     cardinality,
@@ -50,7 +37,9 @@ from jaxshape.set_functions.families.partial_minimum import partial_minimum
 from jaxshape.set_functions.families.symmetrize import symmetrize
 from jaxshape.set_functions.families.trace_power import trace_power
 from jaxshape.set_functions.lovasz import greedy, lovasz
-from jaxshape.status import Status
+from jaxshape.support import compatibility as _compatibility
+from jaxshape.support.serialization import exportable as _exportable
+from jaxshape.support.status import Status
 from jaxshape.theory.lattice import (
     Candidate,
     Lattice,
@@ -68,6 +57,18 @@ from jaxshape.theory.properties import (
 from jaxshape.theory.recovery import RecoveryConditions, recovery_bound, recovery_conditions
 from jaxshape.theory.simulation import RecoveryProbability, recovery_probability
 from jaxshape.theory.unit_ball import extreme_points, faces
+from jaxshape.training.backlog import Backlog as _Backlog
+from jaxshape.training.objective import Fit
+from jaxshape.training.optimizers import PeriodicProximalState as _PeriodicProximalState
+from jaxshape.training.optimizers import (
+    ProximalState,
+    proximal_adam,
+    proximal_sgd,
+    proximal_step,
+)
+from jaxshape.training.proximal_gradient import fista, ista
+from jaxshape.training.subgradient import subgradient_descent
+from jaxshape.training.ties import exact_params
 
 __version__ = "0.1.0"
 __all__ = [
@@ -79,6 +80,7 @@ __all__ = [
     "Fit",
     "GroupProxSolution",
     "Lattice",
+    "Loss",
     "Path",
     "ProxSolution",
     "ProximalState",
@@ -162,7 +164,8 @@ for _result in (
     _KnotPath,
 ):
     _exportable(_result)
-_restore_moved_names()
+_compatibility.pickle_as_exported(__name__)
+_compatibility.restore_moved_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -125,7 +125,7 @@ def test_no_tight_atol_hides_behind_the_default_rtol():
 @pytest.mark.xdist_group("docstrings")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_examples_run(name, default_precision):
-    tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    tests = doctest.DocTestFinder().find(PUBLIC[name], name, module=False, globs={})
     results = [doctest.DocTestRunner().run(test) for test in tests]
     plt.close("all")
     assert sum(result.attempted for result in results) > 0

@@ -16,7 +16,7 @@ from jax.experimental import checkify
 from numpy.testing import assert_allclose
 
 import jaxshape as js
-from jaxshape import serialization
+from jaxshape.support import serialization
 from tests import families
 
 Z = np.array([4.0, 0, 3, 1, 1, 2])

@@ -11,6 +11,7 @@ except ImportError as error:
 from jaxshape.estimators.clustering import ConvexClustering
 from jaxshape.estimators.factors import FactorClassifier, FactorRegressor
 from jaxshape.estimators.linear import ShapeClassifier, ShapeRegressor
+from jaxshape.support.compatibility import pickle_as_exported as _pickle_as_exported
 
 __all__ = [
     "ConvexClustering",
@@ -19,3 +20,4 @@ __all__ = [
     "ShapeClassifier",
     "ShapeRegressor",
 ]
+_pickle_as_exported(__name__)

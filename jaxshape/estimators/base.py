@@ -12,14 +12,14 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxshape import checks
-from jaxshape.arrays import Data
-from jaxshape.learning.losses.base import Loss
-from jaxshape.learning.losses.links import LINKS
-from jaxshape.learning.losses.table import LOSSES
-from jaxshape.learning.models.choosing.cross_validation import Search
-from jaxshape.learning.models.model import Regression
-from jaxshape.learning.models.reading.targets import read_offset
+from jaxshape.regression.choosing.cross_validation import Search
+from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.losses.links import LINKS
+from jaxshape.regression.losses.table import LOSSES
+from jaxshape.regression.model import Regression
+from jaxshape.regression.reading.targets import read_offset
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data
 
 TARGET_LOSSES = {name: loss for name, loss in LOSSES.items() if not loss.is_classifier}
 

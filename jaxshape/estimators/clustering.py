@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxshape.arrays import Data
-from jaxshape.learning.signals.clustering import convex_clustering
+from jaxshape.clustering.convex_clustering import convex_clustering
+from jaxshape.support.arrays import Data
 
 
 class ConvexClustering(ClusterMixin, BaseEstimator):

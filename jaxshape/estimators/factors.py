@@ -8,19 +8,19 @@ import numpy as np
 from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxshape import checks
-from jaxshape.arrays import Data, offers
 from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
-from jaxshape.learning.losses.base import Loss
-from jaxshape.learning.losses.labels import read_labels
-from jaxshape.learning.models.reading.problem import ModelOptions
-from jaxshape.learning.models.reading.targets import read_offset
-from jaxshape.learning.stopping import MAX_STEPS
-from jaxshape.learning.tables.columns import is_frame, names_of
-from jaxshape.learning.tables.effects import Group, TableEffects
-from jaxshape.learning.tables.encoding import encode_new_rows, encode_table
-from jaxshape.learning.tables.fitting import fit_table, refit_table
+from jaxshape.factors.columns import is_frame, names_of
+from jaxshape.factors.effects import Group, TableEffects
+from jaxshape.factors.encoding import encode_new_rows, encode_table
+from jaxshape.factors.fit_factors import fit_table, refit_table
 from jaxshape.proximal.problem import checked_weights
+from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.losses.labels import read_labels
+from jaxshape.regression.reading.problem import ModelOptions
+from jaxshape.regression.reading.targets import read_offset
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, offers
+from jaxshape.support.stopping import MAX_STEPS
 
 
 class _FactorModel(ScoredModel):

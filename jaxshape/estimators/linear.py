@@ -8,19 +8,19 @@ from scipy.sparse import issparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxshape import checks
-from jaxshape.arrays import Data
 from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
-from jaxshape.learning.losses.base import Loss
-from jaxshape.learning.models.choosing.cross_validation import Search
-from jaxshape.learning.models.reading.problem import ModelOptions
-from jaxshape.learning.models.reading.targets import read_offset, task_shape
-from jaxshape.learning.models.regression import Regression, fit_model
-from jaxshape.learning.stopping import MAX_STEPS
 from jaxshape.proximal.problem import Bounds
+from jaxshape.regression.choosing.cross_validation import Search
+from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.reading.problem import ModelOptions
+from jaxshape.regression.reading.targets import read_offset, task_shape
+from jaxshape.regression.regress import Regression, fit_model
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.cardinality import pairwise
 from jaxshape.set_functions.families.chain import chain
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data
+from jaxshape.support.stopping import MAX_STEPS
 
 PENALTIES = {"chain": chain, "pairwise": pairwise}
 READING: dict[str, object] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": np.float64}

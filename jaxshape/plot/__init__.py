@@ -16,6 +16,7 @@ from jaxshape.plot.images import image
 from jaxshape.plot.regression import cross_validation
 from jaxshape.plot.series import signal
 from jaxshape.plot.theory import hasse, path, recovery, recovery_map, unit_ball
+from jaxshape.support.compatibility import pickle_as_exported as _pickle_as_exported
 
 __all__ = [
     "clusters",
@@ -29,3 +30,4 @@ __all__ = [
     "signal",
     "unit_ball",
 ]
+_pickle_as_exported(__name__)

@@ -4,8 +4,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxshape import checks
-from jaxshape.arrays import Data
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data
 
 
 def axes(ax: Axes | None) -> Axes:

@@ -4,9 +4,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
-from jaxshape import arrays, checks
-from jaxshape.learning.signals.clustering import Clustering
+from jaxshape.clustering.convex_clustering import Clustering
 from jaxshape.plot.canvas import as_floats, axes
+from jaxshape.support import arrays, checks
 
 
 def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes:

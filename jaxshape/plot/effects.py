@@ -4,9 +4,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxshape.arrays import Data
-from jaxshape.learning.tables.effects import ColumnEffects
-from jaxshape.learning.tables.terms import Factor, Slope
+from jaxshape.factors.effects import ColumnEffects
+from jaxshape.factors.terms import Factor, Slope
+from jaxshape.support.arrays import Data
 
 PANELS_ACROSS, PANEL_INCHES, MOST_TICKS = 3, (3.6, 2.8), 16
 

@@ -7,10 +7,10 @@ from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from jaxshape import checks
-from jaxshape.learning.signals.denoise import Denoised
-from jaxshape.learning.training.objective import Fit
+from jaxshape.denoising.denoise import Denoised
 from jaxshape.plot.canvas import as_floats, axes
+from jaxshape.support import checks
+from jaxshape.training.objective import Fit
 
 # In sides of the image.
 MAX_OUTLINE_LENGTH = 20

@@ -3,11 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxshape.arrays import Data
-from jaxshape.learning.models.choosing.cross_validation import CrossValidation
-from jaxshape.learning.models.model import Regression
-from jaxshape.learning.models.path import RegressionPath
 from jaxshape.plot.canvas import axes
+from jaxshape.regression.choosing.cross_validation import CrossValidation
+from jaxshape.regression.model import Regression
+from jaxshape.regression.path import RegressionPath
+from jaxshape.support.arrays import Data
 
 DISTINCT_COLOURS = 10  # in matplotlib's default cycle
 

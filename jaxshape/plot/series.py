@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Data
-from jaxshape.learning.signals.changes.change_points import ChangePoints
-from jaxshape.learning.signals.denoise import Denoised
+from jaxshape.changes.change_points import ChangePoints
+from jaxshape.denoising.denoise import Denoised
 from jaxshape.plot.canvas import as_floats, axes
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data
 
 TIME_UNITS = {"days": 86400, "h": 3600, "min": 60, "s": 1}
 

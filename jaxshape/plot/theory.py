@@ -8,13 +8,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from matplotlib.axes import Axes
 
-from jaxshape import checks
-from jaxshape.learning.models.model import Regression
-from jaxshape.learning.models.path import RegressionPath
 from jaxshape.plot.canvas import as_floats, axes
 from jaxshape.plot.regression import coefficient_path
 from jaxshape.proximal.path import Path
+from jaxshape.regression.model import Regression
+from jaxshape.regression.path import RegressionPath
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.support import checks
 from jaxshape.theory.lattice import Lattice
 from jaxshape.theory.simulation import RecoveryProbability
 from jaxshape.theory.unit_ball import extreme_points

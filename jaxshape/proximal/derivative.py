@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.sums import block_totals, run_means
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.kernels.xla.sharding import on_each_device, with_auto_axes
@@ -22,7 +21,8 @@ from jaxshape.proximal.problem import Problem
 from jaxshape.proximal.reduction import solve
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.protocols import lifted
-from jaxshape.status import Limits, Status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status
 
 
 def exact_solve(problem: Problem, method: Method | None = None) -> Array:

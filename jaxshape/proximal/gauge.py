@@ -8,18 +8,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
-from jaxshape.padding import pad
 from jaxshape.proximal.minimize import find_minimizer
 from jaxshape.set_functions.balance import is_balanced, require_balanced
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
 from jaxshape.set_functions.hard_edges import has_hard_edge
 from jaxshape.set_functions.padding import padded_function
 from jaxshape.set_functions.protocols import HasGauge
+from jaxshape.support import checks
+from jaxshape.support.padding import pad
 
 
 def dual_norm(F: SetFunction, s: ArrayLike) -> Array:

@@ -23,7 +23,7 @@ from jaxshape.kernels.flows.group_flow import (
 from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.status import Limits
+from jaxshape.support.status import Limits
 
 MAX_CG_STEPS = 20_000
 # For the trace of the Jacobian, whose error need only stay below its sampling noise. The steps end

@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape import checks, printing
-from jaxshape.arrays import Data, Numbers, broadcast_to
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.group_flow import GroupProblem, GroupSolved, Layout, WarmStart
@@ -23,7 +21,9 @@ from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.families.grid import Grid
 from jaxshape.set_functions.network import Graph, NetworkFunction, as_network
-from jaxshape.status import Limits, Status
+from jaxshape.support import checks, printing
+from jaxshape.support.arrays import Data, Numbers, broadcast_to
+from jaxshape.support.status import Limits, Status
 
 MAX_STEPS = 200_000
 

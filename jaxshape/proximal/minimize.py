@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.hard_edges import has_hard_edge, scale
 from jaxshape.set_functions.minimizers import smallest_minimizer
-from jaxshape.status import Status
+from jaxshape.support import checks
+from jaxshape.support.status import Status
 
 
 def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array, Array]:

@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks, printing
 from jaxshape.kernels.segments.merging import merge_times
 from jaxshape.kernels.sequences.runs import number_runs
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.kernels.sequences.sums import block_totals
-from jaxshape.padding import pad
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, blocks_of, flat_vector
 from jaxshape.set_functions.padding import crop, padded_function
 from jaxshape.set_functions.protocols import Agglomerative, MergeOrder, only_merges
 from jaxshape.set_functions.pytrees import is_float
+from jaxshape.support import arrays, checks, printing
+from jaxshape.support.padding import pad
 
 # Longer sequences are first cut into pieces, at this many times the typical first merge's lam.
 SMALL, COARSENESS = 4096, 16.0

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape import checks
-from jaxshape.arrays import Data, Numbers, PyTree, broadcast_to, flat, offers, on_host
 from jaxshape.kernels.sequences.sums import all_finite, or_ones
-from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.padding import padded_function
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, Numbers, PyTree, broadcast_to, flat, offers, on_host
+from jaxshape.support.padding import pad
 
 # Formatting a dtype takes longer than a small prox.
 _FINITE_RULES = {

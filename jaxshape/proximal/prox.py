@@ -9,10 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks, printing
 from jaxshape.kernels.xla.rounding import inner_bounds
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.meshes import split_like
 from jaxshape.proximal.derivative import differentiable_solve, exact_solve
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.table import choose
@@ -21,7 +19,9 @@ from jaxshape.proximal.reduction import dual_at_zeros
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.padding import crop
 from jaxshape.set_functions.protocols import lifted
-from jaxshape.status import Limits, Status
+from jaxshape.support import checks, printing
+from jaxshape.support.meshes import split_like
+from jaxshape.support.status import Limits, Status
 
 
 class ProxSolution(NamedTuple):

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.sums import all_finite
 from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Problem
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status, first_status
 
 
 def solve(problem: Problem, limits: Limits, state: PyTree, method: Method) -> Solved:

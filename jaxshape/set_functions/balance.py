@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.kernels.sequences.sums import running_sums
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import softened
 from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.support import checks
 
 
 def require_balanced(F: SetFunction) -> None:

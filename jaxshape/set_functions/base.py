@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Data, Numbers
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.polytopes import dependence
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.set_functions.pytrees import family, is_float, static
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data, Numbers
 
 # Prefixes are evaluated this many at a time, which keeps the memory of a greedy call linear.
 PREFIXES_AT_ONCE = 64

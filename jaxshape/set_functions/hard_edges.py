@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape import checks
-from jaxshape.arrays import Numbers, PyTree, on_host, where, without_compiling
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.pytrees import is_float
+from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers, PyTree, on_host, where, without_compiling
 
 
 class MayHaveHardEdges:

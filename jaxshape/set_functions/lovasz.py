@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
+from jaxshape.support import checks
 
 
 def lovasz(F: SetFunction, w: ArrayLike) -> Array:

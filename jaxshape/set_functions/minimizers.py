@@ -9,7 +9,7 @@ from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.hard_edges import finite_stand_in
 from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality, minimize_in_turn
 from jaxshape.set_functions.protocols import Minimizable
-from jaxshape.status import Limits, Status
+from jaxshape.support.status import Limits, Status
 
 
 def smallest_minimizer(

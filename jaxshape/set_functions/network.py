@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import checks
-from jaxshape.arrays import Data, Numbers, where, without_compiling
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.graph_prox import graph_prox, min_cut
@@ -20,7 +18,6 @@ from jaxshape.kernels.flows.posets import covering_arcs
 from jaxshape.kernels.flows.relaxation import MIN_SIZE
 from jaxshape.kernels.sequences.sort import inverse
 from jaxshape.kernels.sequences.sums import or_ones
-from jaxshape.padding import pad, shared_size
 from jaxshape.set_functions.base import SetFunction, Sum, Summable, summed_shape
 from jaxshape.set_functions.hard_edges import MayHaveHardEdges, scale
 from jaxshape.set_functions.protocols import (
@@ -34,6 +31,9 @@ from jaxshape.set_functions.protocols import (
     Symmetrizable,
 )
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, Numbers, where, without_compiling
+from jaxshape.support.padding import pad, shared_size
 
 
 def checked_weights(name: str, weights: Data, shape: tuple[int, ...]) -> Numbers:

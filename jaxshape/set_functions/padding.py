@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.xla.eager import is_tracer
-from jaxshape.padding import shared_size
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Paddable
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.padding import shared_size
 
 # Beyond this size, copying into and out of the padding would slow each call by too much.
 LARGEST = 2**19

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxshape.serialization import exportable
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.support.serialization import exportable
 
 
 class Symmetrizable(abc.ABC):

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxshape.serialization import exportable
+from jaxshape.support.serialization import exportable
 
 T = TypeVar("T")
 

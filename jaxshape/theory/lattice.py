@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks, printing
 from jaxshape.kernels.flows.posets import covering_arcs
 from jaxshape.kernels.polytopes import dependence
 from jaxshape.kernels.sequences.sort import descending_order
@@ -18,7 +17,8 @@ from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.set_functions.hard_edges import has_hard_edge, require_finite_weights
 from jaxshape.set_functions.minimizers import smallest_minimizer
 from jaxshape.set_functions.protocols import KnownLattice
-from jaxshape.status import Status
+from jaxshape.support import checks, printing
+from jaxshape.support.status import Status
 
 
 class Lattice(NamedTuple):

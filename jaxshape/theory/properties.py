@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import checks
 from jaxshape.set_functions.balance import require_balanced
 from jaxshape.set_functions.base import SetFunction, blocks_of, require_set_function
 from jaxshape.set_functions.protocols import only_merges
+from jaxshape.support import checks
 from jaxshape.theory.subsets import Table, best_eta
 
 MAX_EXHAUSTIVE = 14

@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
-from jaxshape import checks, printing
 from jaxshape.set_functions.balance import require_balanced
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.set_functions.lovasz import greedy
 from jaxshape.set_functions.protocols import Agglomerative
+from jaxshape.support import checks, printing
 from jaxshape.theory.lattice import lattice
 from jaxshape.theory.subsets import MAX_ELEMENTS, Table, best_eta
 

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxshape import checks, printing
 from jaxshape.proximal.problem import Problem, checked_l1
 from jaxshape.proximal.prox import prox
 from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.support import checks, printing
 from jaxshape.theory.lattice import same_face
 from jaxshape.theory.optimality import recovery_test
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.support import checks
 
 MAX_ELEMENTS = 20
 # How many entries of masks are held at a time.

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
+from jaxshape.clustering.neighbour_graph import neighbour_graph
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.electrical_flow import electrical_flow
 from jaxshape.kernels.flows.group_flow import WarmStart
-from jaxshape.learning.signals.clusters.neighbour_graph import neighbour_graph
 from jaxshape.proximal.group_derivative import degrees_of_freedom
 from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows
 from tests import reference

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshape as js
-from jaxshape import padding
 from jaxshape.set_functions.padding import LARGEST
+from jaxshape.support import padding
 from tests import families
 
 MAKERS = {

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshape.kernels.xla.loops import Workspace, native, read
-from jaxshape.serialization import exportable
+from jaxshape.support.serialization import exportable
 
 # The bits of an arc's `openings`: it has room, and its reverse has room.
 OUTWARD, INWARD = 1, 2

@@ -16,7 +16,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.chains.group_chain import interior_point
 from jaxshape.kernels.flows.components import components
 from jaxshape.kernels.flows.edges import Edges
@@ -34,7 +33,8 @@ from jaxshape.kernels.flows.group_steps import (
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu, on_accelerators
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support.arrays import Numbers
+from jaxshape.support.status import Limits, Status, first_status
 
 # Once scaled, readings differ by at most 2 and the weights average 1 or less. So no optimal flow is
 # longer than this times the number of entries, and a larger capacity acts as an infinite one.

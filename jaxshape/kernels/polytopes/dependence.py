@@ -11,9 +11,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.kernels.sequences.runs import number_blocks
 from jaxshape.kernels.sequences.sort import inverse
+from jaxshape.support import checks
 
 # Finding all arcs takes p² / 2 evaluations.
 MAX_SIZE_FOR_ARCS = 512

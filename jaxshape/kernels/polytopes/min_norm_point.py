@@ -18,7 +18,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.kernels.polytopes.corral import Corrals, advance
 from jaxshape.kernels.polytopes.dependence import rounding
 from jaxshape.kernels.polytopes.nearby_orders import even_draw, nearby_scores
@@ -26,7 +25,8 @@ from jaxshape.kernels.segments.isotonic import isotonic
 from jaxshape.kernels.sequences.runs import fill_runs, number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support import checks
+from jaxshape.support.status import Limits, Status, first_status
 
 # The corrals hold four matrices of p² numbers.
 MAX_SIZE = 4096

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.segments.level_filter import TINY
 from jaxshape.kernels.segments.partition import Rules
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read, unrolling
-from jaxshape.padding import SMALLEST
+from jaxshape.support.arrays import Numbers
+from jaxshape.support.padding import SMALLEST
 
 # A curve without noise keeps every start alive, which would take quadratic time. The search gives
 # up once it has visited this many pieces for each row, or holds too many at once.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.support.arrays import Numbers
 
 # What a reading adds to `error_sums`: nothing, its error, or its error and a degree of freedom.
 SKIPPED, CONSTANT, NOISY = range(3)

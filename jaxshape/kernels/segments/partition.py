@@ -15,9 +15,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.segments.level_filter import Dynamics, Level, Table, absorb_cell, empty_level
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.support.arrays import Numbers
 
 MAX_OPEN = 4096
 # The rows between two thinnings, where segments may start and where they may not.

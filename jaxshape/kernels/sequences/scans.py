@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import Numbers
+from jaxshape.support.arrays import Numbers
 
 T = TypeVar("T")
 

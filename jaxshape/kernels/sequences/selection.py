@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.xla.sharding import on_each_device
+from jaxshape.support.arrays import Numbers
 
 
 def median(values: Numbers, is_known: Numbers) -> Numbers:

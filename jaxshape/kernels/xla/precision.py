@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape.arrays import Numbers
+from jaxshape.support.arrays import Numbers
 
 
 def dot(left: Numbers, right: Numbers) -> Array:

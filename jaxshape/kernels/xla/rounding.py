@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape import checks
-from jaxshape.arrays import Data, Numbers, on_host, where
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, Numbers, on_host, where
 
 
 def rounded(values: Array, dtype: np.dtype) -> Array:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshape.arrays import PyTree
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.status import Limits
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits
 
 
 class Subproblem(NamedTuple):

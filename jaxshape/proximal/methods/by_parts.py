@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshape.arrays import PyTree
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.concatenation import Concatenation
-from jaxshape.status import Limits
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits
 
 
 @dataclasses.dataclass(frozen=True)

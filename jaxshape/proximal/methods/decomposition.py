@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.sequences.runs import fill_runs
 from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
@@ -18,7 +17,8 @@ from jaxshape.proximal.methods.generic import GenericMethod
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.minimizers import smallest_minimizer
 from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status, first_status
 
 
 class Decomposition(GenericMethod):

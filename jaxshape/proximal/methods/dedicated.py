@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxshape.arrays import PyTree
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
-from jaxshape.status import Limits, Status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status
 
 
 class Dedicated(Method):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.polytopes.min_norm_point import extent
 from jaxshape.kernels.sequences.runs import number_runs, run_starts
 from jaxshape.kernels.sequences.sort import descending_order, unsort
@@ -16,7 +15,8 @@ from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import edge_weights, finite_stand_in, has_hard_edge, softened
 from jaxshape.set_functions.protocols import lift
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status, first_status
 
 
 class GenericMethod(Method):

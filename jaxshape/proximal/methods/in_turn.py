@@ -5,11 +5,11 @@ import dataclasses
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshape.arrays import PyTree
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.mixed_sums import cardinality_terms, other_terms
-from jaxshape.status import Limits
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshape import checks
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.polytopes.min_norm_point import cold_start, min_norm_point, warm_start
 from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.generic import GenericMethod
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.status import Limits, Status, first_status
+from jaxshape.support import checks
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status, first_status
 
 
 class MinNormPoint(GenericMethod):

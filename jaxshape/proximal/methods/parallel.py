@@ -2,10 +2,10 @@
 
 import dataclasses
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.xla.trace_flags import in_parallel
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
-from jaxshape.status import Limits
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits
 
 
 @dataclasses.dataclass(frozen=True)

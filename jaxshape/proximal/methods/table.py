@@ -1,6 +1,5 @@
 """From a method's name to its solver."""
 
-from jaxshape import checks
 from jaxshape.proximal.methods.base import Method
 from jaxshape.proximal.methods.by_parts import ByParts
 from jaxshape.proximal.methods.decomposition import Decomposition
@@ -13,6 +12,7 @@ from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.mixed_sums import is_mixed_sum, other_terms
 from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.support import checks
 
 METHODS: dict[str, Method] = {
     "min_norm_point": MinNormPoint(),

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxshape.arrays import PyTree
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.rough_prox import resumed_prox, rough_prox
 from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.dedicated import Dedicated
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.network import as_network
-from jaxshape.status import Limits, Status
+from jaxshape.support.arrays import PyTree
+from jaxshape.support.status import Limits, Status
 
 
 class _State(NamedTuple):

@@ -7,8 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Numbers, on_device, without_compiling
 from jaxshape.kernels.flows.posets import from_highest
 from jaxshape.kernels.segments.isotonic import best_prefixes, isotonic
 from jaxshape.kernels.segments.weighted_ranks import Terms, ranked_dual, ranked_prox
@@ -16,7 +14,6 @@ from jaxshape.kernels.sequences.runs import first_members, number_blocks, number
 from jaxshape.kernels.sequences.sort import descending_order, sort_descending, unsort
 from jaxshape.kernels.sequences.sums import running_sums
 from jaxshape.kernels.xla.loops import apply_if
-from jaxshape.padding import pad
 from jaxshape.set_functions.base import SetFunction, Summable
 from jaxshape.set_functions.protocols import (
     Agglomerative,
@@ -28,6 +25,9 @@ from jaxshape.set_functions.protocols import (
     Symmetrizable,
 )
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Numbers, on_device, without_compiling
+from jaxshape.support.padding import pad
 
 MAX_HASSE_ARCS = 10**7
 

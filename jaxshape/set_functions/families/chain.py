@@ -8,8 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks
-from jaxshape.arrays import Numbers, on_device, without_compiling
 from jaxshape.kernels.chains.chain import chain_dual, chain_min_cut, chain_prox, divergence
 from jaxshape.kernels.flows.edges import Edges, capacity
 from jaxshape.kernels.sequences.runs import number_runs
@@ -26,6 +24,8 @@ from jaxshape.set_functions.protocols import (
     Reweightable,
 )
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers, on_device, without_compiling
 
 
 def chain(p: int, weights: ArrayLike | None = None) -> SetFunction:

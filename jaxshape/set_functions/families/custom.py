@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import GetAttrKey
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Data, PyTree
-from jaxshape.serialization import exportable
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.pytrees import is_float
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data, PyTree
+from jaxshape.support.serialization import exportable
 
 
 def set_function(

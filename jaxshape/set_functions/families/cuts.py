@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Data, Numbers
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.network import Graph, checked_weights
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data, Numbers
 
 # Mirrored entries that differ by this share, as in a float32 computation, count as equal.
 ROUNDING = 1e-5

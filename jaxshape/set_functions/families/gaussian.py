@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.sequences.sort import unsort
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.symmetrize import symmetrize
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Numbers
 
 
 def log_det(K: ArrayLike) -> SetFunction:

@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxshape import checks
-from jaxshape.arrays import Data, Numbers, on_device, on_host, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.flows.layouts import strips
 from jaxshape.set_functions.base import SetFunction
@@ -19,6 +17,8 @@ from jaxshape.set_functions.hard_edges import scale
 from jaxshape.set_functions.network import Graph, NetworkFunction, checked_weights, padded_edges
 from jaxshape.set_functions.protocols import Paddable, Reweightable
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, Numbers, on_device, on_host, plain
 
 
 def grid(shape: int | Sequence[int], weights: Data = None) -> SetFunction:

@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks
-from jaxshape.arrays import Data, offers, plain
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sort import descending_order
 from jaxshape.set_functions.base import SetFunction
@@ -19,6 +17,8 @@ from jaxshape.set_functions.hard_edges import scale
 from jaxshape.set_functions.network import NetworkFunction, checked_weights
 from jaxshape.set_functions.protocols import Reweightable
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, offers, plain
 
 
 def hypergraph_cut(

@@ -6,8 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape import checks
-from jaxshape.arrays import on_device
 from jaxshape.kernels.chains.chain import chain_dual
 from jaxshape.kernels.chains.huber_chain import huber_chain
 from jaxshape.kernels.flows.edges import Edges, capacity
@@ -21,6 +19,8 @@ from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.network import NetworkFunction, as_network
 from jaxshape.set_functions.protocols import HasGauge, Paddable, Pairs
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
+from jaxshape.support.arrays import on_device
 
 
 def noisy_cut(F: SetFunction, mismatch: ArrayLike) -> SetFunction:

@@ -5,7 +5,6 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape import checks
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sort import descending_order, inverse
 from jaxshape.kernels.sequences.sums import or_ones
@@ -19,6 +18,7 @@ from jaxshape.set_functions.hidden_nodes import (
 from jaxshape.set_functions.network import NetworkFunction, as_network
 from jaxshape.set_functions.protocols import Pairs
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import checks
 
 
 def partial_minimum(G: SetFunction, p: int) -> SetFunction:

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshape import arrays, checks
-from jaxshape.arrays import Numbers
 from jaxshape.kernels.sequences.sort import inverse, unsort
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.gaussian import is_mirrored, symmetric_matrix
 from jaxshape.set_functions.pytrees import family, static
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Numbers
 
 # One greedy call factors p matrices, at a cost of order p⁴.
 MAX_SIZE = 256

@@ -1,0 +1,278 @@
+"""Change points in one call."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxshape.changes import doubts, seasons
+from jaxshape.changes.analysis import LEAST_READINGS, Request, analyse
+from jaxshape.changes.models import FLAT
+from jaxshape.kernels.xla.eager import eagerly
+from jaxshape.support import checks
+from jaxshape.support.arrays import Data, Numbers, column_names, offers
+
+SHOWN_CHANGES = 10
+# In usual steps of a time index. Weekends and holidays are shorter.
+LONG_GAP = 5
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ChangePoints:
+    """The result of `change_points`, in NumPy arrays.
+
+    Attributes:
+        indices: The first index of each new segment, ascending.
+        times: The same as labels of z's pandas index. For other input, `indices` again.
+        signal: The mean or line of each segment, without shrinkage, plus any season. It has the
+            shape of z.
+        outliers: Which readings were left out as gross errors, in the shape of z.
+        sigma: The standard deviation of the noise: one number, or one for each channel.
+        penalty: The price of a change, in units of sigma².
+        trend: Whether the segments are lines.
+        model: What the level does between changes: it is "flat", "linear", "wandering" as a random
+            walk does, or "drifting", which is wandering with a slope.
+        intervals: For each change, the first and the last index of a 95% range, of shape
+            (changes, 2). A result stored by a release without intervals has None.
+        season: The part of `signal` that repeats, if `period` was given, or else None.
+
+    Example:
+        >>> import jaxshape as js
+        >>> js.change_points([0.0] * 20 + [5.0] * 20).indices.tolist()
+        [20]
+    """
+
+    indices: np.ndarray
+    times: Any
+    signal: np.ndarray
+    outliers: np.ndarray
+    sigma: float | np.ndarray
+    penalty: float
+    trend: bool
+    # Older pickles lack these fields, and so read the defaults from the class.
+    model: str = ""
+    intervals: np.ndarray | None = None
+    season: np.ndarray | None = None
+    _index: Any = None
+    _columns: tuple | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model or ("linear" if self.trend else "flat"))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def table(self) -> Any:
+        """A pandas data frame with a row for each segment.
+
+        Returns:
+            The columns `start` and `stop`, so that a segment is `z[start:stop]`, and its `size`.
+            `start_low` and `start_high` are the interval of its start. If z had a pandas index,
+            `first` and `last` are the labels of its ends, and `first_low` and `first_high` those of
+            that interval. `mean` is the mean of its signal without the season, `slope` the rise for
+            each row if segments are lines, and `outliers` a count. With several channels, those
+            three come for each, as in `mean_0` or `mean_flow`.
+
+        Raises:
+            ImportError: If pandas is not installed.
+
+        Example:
+            >>> import jaxshape as js
+            >>> js.change_points([0.0] * 20 + [5.0] * 30).table()[["start", "stop", "mean"]]
+               start  stop  mean
+            0      0    20   0.0
+            1     20    50   5.0
+        """
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("table() returns a data frame: pip install pandas") from error
+
+        rows = len(self.signal)
+        starts, stops = np.append(0, self.indices), np.append(self.indices, rows)
+        sizes = stops - starts
+        columns = {"start": starts, "stop": stops, "size": sizes}
+        if self.intervals is not None:
+            columns["start_low"], columns["start_high"] = np.vstack([[0, 0], self.intervals]).T
+        if self._index is not None:
+            columns["first"], columns["last"] = self._index[starts], self._index[stops - 1]
+            for end in ("low", "high") if self.intervals is not None else ():
+                columns[f"first_{end}"] = self._index[columns[f"start_{end}"]]
+        level = self.signal.astype(float) - (0 if self.season is None else self.season)
+        level, flags = level.reshape(rows, -1), self.outliers.reshape(rows, -1)
+        statistics = {"mean": (level[starts] + level[stops - 1]) / 2}
+        if self.trend:
+            rises = level[stops - 1] - level[starts]
+            statistics["slope"] = rises / np.maximum(sizes - 1, 1)[:, None]
+        statistics["outliers"] = np.add.reduceat(flags.astype(int), starts)
+        names = self._columns or ()
+        labels = names if len(set(map(str, names))) == level.shape[1] else range(level.shape[1])
+        for name, values in statistics.items():
+            for label, column in zip(labels, values.T, strict=True):
+                columns[name if level.shape[1] == 1 else f"{name}_{label}"] = column
+        return pd.DataFrame(columns)
+
+    def __repr__(self) -> str:
+        count, flagged = len(self.indices), int(np.sum(self.outliers))
+        shown = self.times[:SHOWN_CHANGES]
+        # As a whole, an index of dates prints without its midnights.
+        places = ", ".join(map(str, shown.astype(str) if shown.dtype.kind == "M" else shown))
+        places += ", …" if count > SHOWN_CHANGES else ""
+        sigma = ", ".join(f"{value:.3g}" for value in np.ravel(self.sigma))
+        return (
+            f"{count or 'No'} change point{'s' * (count != 1)} in {len(self.signal):,} readings"
+            f"{': ' * (count > 0)}{places}\n{self.model.capitalize()} segments, "
+            f"{flagged:,} outlier{'s' * (flagged != 1)}, sigma {sigma}, penalty {self.penalty:.3g}"
+        )
+
+
+def change_points(
+    z: Data,
+    *,
+    n: int | None = None,
+    trend: bool | str = "auto",
+    penalty: float | None = None,
+    min_size: int = 1,
+    sigma: ArrayLike | None = None,
+    period: float | None = None,
+) -> ChangePoints:
+    """Find where the level or the slope of a series changes, with nothing to tune.
+
+    It chooses whether the level is flat, follows lines or wanders between changes. Under that model
+    it minimises Σ (error / sigma)² + penalty · changes over the readings that are not outliers.
+    Shifting or scaling z changes no index. It runs eagerly, and always in float64.
+
+    Args:
+        z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
+            Channels share their change points, and may be in different units. Rows count as evenly
+            spaced. There is a warning if dates are out of order, or if absent ones upset a trend
+            or a season.
+        n: The number of changes, if it is known. A burst of outliers may then be a segment.
+        trend: True for linear segments, False for flat ones, or "auto" to choose among those and
+            a level that wanders.
+        penalty: The price of a change in units of sigma², in place of the chosen one. That is
+            about 2·log(rows) for white noise, and more for correlated noise.
+        min_size: The fewest rows in a segment.
+        sigma: The standard deviation of the noise, for all channels or for each. By default it is
+            estimated from differences between neighbours.
+        period: The length of a season in rows, such as 7 or 365.25. A pattern that repeats at this
+            length is fitted with the segments. z must hold at least two seasons.
+
+    Returns:
+        A `ChangePoints`, which `plot.signal(z, found)` draws. There is a warning if no model fits.
+
+    Raises:
+        ValueError: If a reading is infinite, all are missing, or `n` changes do not fit.
+        TypeError: If z holds text or times, or is traced.
+
+    Example:
+        >>> import numpy as np, jaxshape as js
+        >>> z = np.repeat([0.0, 5.0, 1.0], 50) + np.sin(np.arange(150) ** 2)
+        >>> z[20] = 40
+        >>> found = js.change_points(z)
+        >>> found.indices.tolist(), np.flatnonzero(found.outliers).tolist()
+        ([50, 100], [20])
+    """
+    given = checks.real("z", z)
+    checks.require_concrete("change_points", (given, penalty, sigma))
+    table = _table(given)
+    if not isinstance(trend, bool | np.bool) and not (isinstance(trend, str) and trend == "auto"):
+        raise ValueError(f'trend is {trend!r}, but it must be "auto", True or False.')
+    if n is not None and penalty is not None:
+        raise ValueError("Give n or penalty, not both: each decides the number of changes.")
+    n = None if n is None else checks.count("n", n, least=0)
+    min_size = min(checks.count("min_size", min_size), len(table))
+    if penalty is not None:
+        penalty = float(checks.nonnegative("penalty", penalty, dtype=np.float64, infinite=True))
+    sigmas = _sigmas(sigma, table.shape[1])
+
+    if period is not None:
+        period = seasons.checked_period(period, len(table))
+    dtype: np.dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
+    linear = None if isinstance(trend, str) else bool(trend)
+    request = Request(n, linear, penalty, min_size, sigmas, float(np.finfo(dtype).eps))
+
+    # float32 could not hold the sums of a long series. The setting is local to this block.
+    with eagerly(float64=True):
+        found = analyse(table, request, period)
+
+    changes = found.fit.changes
+    if offers(z, "iloc"):
+        _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0], period)
+    if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+
+    def shaped(array: np.ndarray) -> np.ndarray:
+        return array.astype(dtype, copy=False).reshape(given.shape)
+
+    return ChangePoints(
+        indices=changes,
+        times=z.index[changes] if offers(z, "iloc") else changes,
+        signal=shaped(found.signal),
+        outliers=found.outliers.reshape(given.shape),
+        sigma=found.sigma if given.ndim == 2 else float(found.sigma[0]),
+        penalty=found.penalty,
+        trend=found.fit.model.slopes,
+        model=found.fit.model.name,
+        intervals=found.intervals,
+        season=None if found.season is None else shaped(found.season),
+        _index=z.index if offers(z, "iloc") else None,
+        _columns=column_names(z) if given.ndim == 2 else None,
+    )
+
+
+def _table(z: Numbers) -> np.ndarray:
+    if z.ndim not in (1, 2) or z.size == 0:
+        raise ValueError(f"z must have shape (rows,) or (rows, channels), but has shape {z.shape}.")
+    z = np.asarray(z, np.float64)
+    checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
+    if np.isnan(z).all():
+        raise ValueError("Every reading of z is missing, so there is nothing to segment.")
+    if z.ndim == 2 and z.shape[1] > len(z) and len(z) < LEAST_READINGS <= z.shape[1]:
+        raise ValueError(f"z has shape {z.shape}, but each row must be one time. Transpose it.")
+    return z.reshape(len(z), -1)
+
+
+def _warn_of_times(index: Any, breaks: np.ndarray, period: float | None) -> None:
+    """Absent rows make a steady trend jump, and shift a season. Flat segments do not mind them."""
+    if not offers(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
+        return
+    steps = np.abs(np.diff(index.asi8))
+    usual = np.median(steps[steps > 0]) if steps.any() else np.inf
+    if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
+        cause = (
+            "The times of z are out of order, but its rows are read in order. Use z.sort_index()."
+        )
+    elif period is not None and _shifts_season(steps / usual, period):
+        cause = (
+            "Some times are absent from z, which shifts its season, since rows count as evenly "
+            'spaced. Add the absent rows as NaN, as with z.asfreq("D").'
+        )
+    elif (is_gap := steps[breaks - 1] > LONG_GAP * usual).any():
+        cause = (
+            f"The change at {index[breaks[is_gap][0]]} follows a gap in the times of z, whose rows "
+            'count as evenly spaced. Add the absent rows as NaN, as with z.asfreq("D").'
+        )
+    else:
+        return
+    warnings.warn(cause, RuntimeWarning, stacklevel=3)
+
+
+def _shifts_season(steps: np.ndarray, period: float) -> bool:
+    """Gaps that come back with the season, as weekends do with five working days, are harmless."""
+    absent = np.round(steps).clip(1) - 1
+    if (lag := round(period)) < absent.size and np.array_equal(absent[lag:], absent[:-lag]):
+        return False
+    return bool(absent.any())
+
+
+def _sigmas(sigma: ArrayLike | None, channels: int) -> list[float | None]:
+    if sigma is None:
+        return [None] * channels
+    given = checks.nonnegative("sigma", sigma, (), (channels,), dtype=np.float64)
+    rule = "it must be positive. Leave it out to estimate it"
+    checks.require("sigma", given, lambda a: a > 0, rule)
+    return np.broadcast_to(given, channels).tolist()

@@ -1,0 +1,265 @@
+"""Fitting each model, and choosing one by Schwarz's criterion.
+
+A model's changes depend on its noise, and the noise on the changes, so the two are estimated in
+turn until they agree.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshape.changes.cleaning import LONGEST_BURST, Channel
+from jaxshape.changes.models import DRIFTING, FLAT, LINEAR, WANDERING, Model
+from jaxshape.changes.segments import (
+    NO_CHANGES,
+    Series,
+    plain_dynamics,
+    rough_changes,
+    segment,
+)
+from jaxshape.kernels.segments.level_filter import Dynamics, error_sums
+from jaxshape.noise.recording import OUTLIER
+from jaxshape.support.padding import pad
+
+# Among n readings, noise alone gains 2·log n + this with a chance of about 2%.
+MARGIN = 3.0
+# A first search pays this share of the price, since a missed change passes for noise and hides
+# further ones, while a false one goes in the next round.
+LENIENCE = 0.5
+# Strongly correlated noise differs from a walk only in a segment that lasts about this many times
+# 1 / (1 − ρ) rows, as in the test of Dickey and Fuller.
+UNIT_ROOT = 10
+# Limits on the work: the rounds of a fit, the ratios of a walk, and the rows that choose one.
+MAX_ROUNDS, MAX_RATIOS, SAMPLE_ROWS = 10, 16, 2**14
+
+
+class Fit(NamedTuple):
+    """A model with its changes, and the noise of each channel around them."""
+
+    model: Model
+    changes: np.ndarray
+    ratio: np.ndarray  # the variance of a step of the level, over that of the noise
+    variance: np.ndarray  # of the errors of prediction
+    correlation: np.ndarray  # between one such error and the next
+    criterion: float
+
+    @property
+    def dynamics(self) -> Dynamics:
+        """Those under which the errors have unit long-run variance."""
+        long_run = self.variance * (1 + self.correlation) / (1 - self.correlation)
+        return _dynamics(self.model, self.ratio, long_run)
+
+
+class Choice(NamedTuple):
+    fit: Fit
+    dynamics: Dynamics  # with which, at `price`, a search finds the fit's changes
+    price: float
+
+
+class Evidence:
+    """A cleaned series, and what all models need to know of it."""
+
+    def __init__(self, series: Series, channels: list[Channel]) -> None:
+        self.series = series
+        is_inlier = np.stack([channel.is_inlier for channel in channels], axis=1)
+        self.is_noisy = is_inlier & np.stack([channel.is_noisy for channel in channels], axis=1)
+        roles = is_inlier.astype(np.int8) + self.is_noisy  # SKIPPED, CONSTANT or NOISY
+        self.roles = pad(roles.ravel(), series.size * series.channels)
+        self.counts = np.count_nonzero(self.is_noisy, axis=0)
+        self.readings = int(np.count_nonzero(series.may_start)) + 1
+        self.dither = np.array([channel.dither for channel in channels])
+        self.least = np.maximum([channel.least_variance for channel in channels], self.dither)
+        self.principal = _principal_variances(series)
+
+    def price(self, model: Model, changes: int) -> float:
+        """What one more change must gain, in long-run variances.
+
+        Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
+        """
+        log = math.log(self.readings / (changes + 1))
+        largest, *others = sorted(self.principal * (1 + model.slopes), reverse=True)
+        # A variance from few readings may be far too small, as Student's t allows for.
+        freedom = max(self.readings - 3, 3)
+        first = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
+        return first + sum(others) + 2 * math.sqrt(log * sum(v * v for v in others))
+
+    def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> Fit:
+        """The likeliest noise around these changes, and the criterion."""
+        n, k, counts = self.readings, changes.size, self.counts
+        ratio = self.likeliest_walk(model, changes)[0] if ratio is None else ratio
+        squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
+        freedom = np.maximum(counts - (k + 1) * (1 + model.slopes) - k, 1)
+        variance = np.maximum(squares / freedom + self.dither, self.least)
+        seen = np.clip(products / (variance * freedom), 0, n / (n + 1))
+        # Each fitted level lowers the correlation by (1 + 3ρ) / n, as Kendall found for one.
+        bias = (1 + 3 * seen) * (k + 1) / np.maximum(counts, 1)
+        correlation = np.minimum(seen + bias, n / (n + 1))
+
+        # −2·log likelihood, in which the filter has already charged for the levels.
+        deviance = self._deviance(squares, logs, counts, k + 1, model, ratio)
+        deviance += np.minimum(counts * np.log1p(-(seen**2)) + math.log(n), 0)
+        # The places are one choice among many. Each fits almost as well a row or so away, which
+        # makes it about e times as likely. Past one change in a few rows, the choice grows no
+        # cheaper, or segments could trace anything for nothing.
+        choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+        places = max(choices - k, k * math.log(LONGEST_BURST + 1))
+        # A slope or a faint walk shows only over many rows, and so is known to 1/n, not 1/√n.
+        faint, strong = np.count_nonzero((ratio > 0) & (ratio < 1)), np.count_nonzero(ratio >= 1)
+        parameters = 2 * (faint + model.slopes * (k + 1) * sum(self.principal)) + strong
+        criterion = float(deviance.sum() + 2 * places + parameters * math.log(n))
+        return Fit(model, changes, ratio, variance, correlation, criterion)
+
+    def likeliest_walk(self, model: Model, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each channel's ratio among the model's, and a rough variance to go with it."""
+        channels, rows = self.series.channels, self._sample_end
+        if not model.wanders:
+            return np.zeros(channels), np.ones(channels)
+        grid = model.wander_ratios(self.series.rows)[:, None].repeat(channels, axis=1)
+        squares, _, logs = self._sums(model, changes, grid, rows)
+        counts = np.count_nonzero(self.is_noisy[:rows], axis=0)
+        levels = int(np.searchsorted(changes, rows)) + 1
+        chosen = (
+            self._deviance(squares, logs, counts, levels, model, grid).argmin(axis=0),
+            range(channels),
+        )
+        variance = squares[chosen] / np.maximum(counts - levels, 1) + self.dither
+        return grid[chosen], np.maximum(variance, self.least)
+
+    @functools.cached_property
+    def _sample_end(self) -> int:
+        """The rows by which each channel has shown enough of its noise."""
+        if self.series.rows <= SAMPLE_ROWS:
+            return self.series.rows
+        return max(int(np.flatnonzero(a)[:SAMPLE_ROWS].max(initial=0)) + 1 for a in self.is_noisy.T)
+
+    def _deviance(
+        self,
+        squares: np.ndarray,
+        logs: np.ndarray,
+        counts: np.ndarray,
+        levels: int,
+        model: Model,
+        ratio: np.ndarray,
+    ) -> np.ndarray:
+        freedom = np.maximum(counts - levels * (1 + model.slopes), 1)
+        variance = np.maximum(squares / freedom, self.least)
+        # `logs` is relative to the noise, which is only part of the variance where there is a walk.
+        return (
+            counts * np.log(variance) + logs - np.maximum(counts - levels, 0) * np.log1p(ratio / 2)
+        )
+
+    def _sums(self, model: Model, changes: np.ndarray, ratios: np.ndarray, rows: int) -> np.ndarray:
+        """The three sums of `error_sums`, each in the shape of `ratios`."""
+        table, channels = self.series.table, self.series.channels
+        is_start = np.zeros(self.series.size, bool)
+        is_start[changes] = True
+        dynamics = _dynamics(model, pad(ratios.ravel(), MAX_RATIOS * channels), 1.0)
+        sizes = np.array([rows, ratios.size], np.int32)
+        sums = error_sums(table, self.roles, is_start, dynamics, sizes, channels=channels)
+        return np.asarray(sums)[: 3 * ratios.size].reshape(*ratios.shape, 3).transpose(2, 0, 1)
+
+
+def select(evidence: Evidence, trend: bool | None) -> Fit:
+    """The best of a quick fit of each model. `trend` is None to let the data decide.
+
+    Flat segments at a low price trace any series, so their ends are the candidates for all.
+    """
+    series = evidence.series
+    price = LENIENCE * evidence.price(FLAT, 0) * (1 + evidence.dither.max())
+    candidates = rough_changes(series, price)
+    fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
+    n, flat = evidence.readings, fits[0] if fits else None
+    # Flat segments that leave no correlation have measured the noise, which saves work.
+    white = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
+    if trend is not False and white:
+        dynamics, price = white._replace(model=LINEAR).dynamics, evidence.price(LINEAR, 0)
+        fits.append(evidence.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
+    elif trend is not False:
+        fits += _trial(evidence, LINEAR, candidates)
+    if trend is not False and evidence.dither.any():
+        # The stairs of a rounded line look like changes from within.
+        fits.append(evidence.fit(LINEAR, NO_CHANGES))
+    if trend is None:
+        # To trace even the faintest walk that counts, flat segments need about √n / 4 changes.
+        if not white or white.changes.size >= math.sqrt(n) / 4:
+            fits += _trial(evidence, WANDERING, candidates)
+        # A drift is a slope and a walk, so one of them must have helped.
+        if best(_tenable(evidence, fits)).model is not FLAT:
+            fits += _trial(evidence, DRIFTING, candidates)
+    return best(_tenable(evidence, fits))
+
+
+def _tenable(evidence: Evidence, fits: list[Fit]) -> list[Fit]:
+    """Without walks that are too faint, or segments that only trace a walk."""
+    fits = [fit for fit in fits if fit.model.is_distinct(fit.ratio, evidence.series.rows)]
+    if not any(fit.model.wanders for fit in fits):
+        return fits
+
+    def traces_a_walk(fit: Fit) -> bool:
+        correlation, length = fit.correlation.max(), evidence.readings / (fit.changes.size + 1)
+        return bool(correlation > 0.5 and length * (1 - correlation) < UNIT_ROOT)
+
+    return [fit for fit in fits if fit.model.wanders or not traces_a_walk(fit)]
+
+
+def best(fits: list[Fit]) -> Fit:
+    return min(fits, key=lambda fit: fit.criterion)
+
+
+def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Choice:
+    """Search and estimate the noise in turn.
+
+    Each change that is dropped raises the correlation, and so the price of the others. Unless a
+    walk is there to take over, the criterion stops that before everything is called noise.
+    """
+    choices: list[Choice] = []
+    tried = set()
+    for _ in range(MAX_ROUNDS):
+        dynamics, price = fit.dynamics, evidence.price(fit.model, fit.changes.size)
+        changes, before = NO_CHANGES, fit
+        if among is None or among.size:
+            changes = segment(evidence.series, dynamics, price, among).changes
+        if not np.array_equal(changes, before.changes):
+            fit = evidence.fit(fit.model, changes)
+        if choices and not fit.model.wanders and fit.criterion > before.criterion + price:
+            break
+        choices.append(Choice(fit, dynamics, price))
+        # Changes that only move leave the noise and the price about as they were.
+        tried.add(before.changes.size)
+        if changes.size in tried:
+            break
+    return choices[-1]
+
+
+def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> list[Fit]:
+    """The model's fit, or none if it is a walk that stands still."""
+    # Missed changes pass for correlation, so the first search assumes none.
+    dynamics = plain_dynamics(evidence.series.channels, model.slopes)
+    if model.wanders:
+        dynamics = _dynamics(model, *evidence.likeliest_walk(model, NO_CHANGES))
+    changes, price = candidates, LENIENCE * evidence.price(model, 0)
+    if candidates.size:
+        changes = segment(evidence.series, dynamics, price, candidates).changes
+    walk = evidence.likeliest_walk(model, changes)
+    if model.wanders and not walk[0].any():
+        return []
+    return [settle(evidence, evidence.fit(model, changes, walk[0]), candidates).fit]
+
+
+def _dynamics(model: Model, ratio: np.ndarray, variance: np.ndarray | float) -> Dynamics:
+    """The noise and the walk share the variance of the difference between two readings."""
+    noise = variance / (1 + ratio / 2)
+    return Dynamics(1 / noise, ratio * noise, np.float64(model.slopes))
+
+
+def _principal_variances(series: Series) -> list[float]:
+    """The eigenvalues of the channels' correlation, so that a copy of a channel adds nothing."""
+    if series.channels == 1:
+        return [1.0]
+    weights = np.minimum(series.weights[1:], series.weights[:-1])
+    steps = np.clip(np.diff(series.values, axis=0) * np.sqrt(weights), -OUTLIER, OUTLIER)
+    lengths = np.linalg.norm(steps, axis=0)
+    scaled = steps[:, lengths > 0] / lengths[lengths > 0]
+    return np.linalg.eigvalsh(scaled.T @ scaled).tolist() if scaled.shape[1] > 1 else [1.0]

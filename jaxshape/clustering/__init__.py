@@ -1,0 +1,1 @@
+"""Convex clustering: its graph, the sweep of lam, and the choice of clusters."""

@@ -1,0 +1,92 @@
+"""Centres for given clusters, and edge weights for which they are the minimiser.
+
+The centres solve the contracted problem, and fix the flow between clusters. They solve the whole
+problem if a flow within each cluster carries every point to its centre and overfills no edge. Where
+the flow found does overfill one, as at a stray, that edge gets the weight that it needs.
+"""
+
+import numpy as np
+
+from jaxshape.clustering.point_graph import PointGraph, lengths
+
+# Tries at a flow that fits, and the rounds of dual steps between two of them.
+TRIES, ROUNDS = 4, 10
+# While the flow is sought, a stray's edges count as this many times stronger, to spare the others.
+STRAY_STRENGTH = 100
+# A full edge still conducts this share of its capacity, so that no point is cut off.
+LEAST_CONDUCTANCE = 1e-3
+# The share of the imbalance that conjugate gradients may leave.
+TOL = 1e-6
+# A strengthened edge gets this factor to spare, so that its ends are clearly fused.
+MARGIN = 1.05
+# To keep clusters apart, lam falls by this factor, then by its square, and so on.
+RETREAT = 1.02
+
+
+def certified(
+    graph: PointGraph, labels: np.ndarray, is_stray: np.ndarray, lam: float, *, keep_apart: bool
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """The minimiser, its blocks, lam and the weights. Each given cluster must be connected.
+
+    Clusters may fuse at this lam, as once strays have joined them. `keep_apart` then lowers it.
+    """
+    clusters, _ = graph.contracted(labels, np.zeros((len(graph.edges), 1)))
+    centres, blocks = clusters.solve(lam)
+    # Clusters with one mean are fused at every lam.
+    apart = clusters.components(lengths(clusters.drops(clusters.points)) == 0).max()
+    least, retreat = lam * np.finfo(float).eps, RETREAT
+    while keep_apart and blocks.max() < apart and lam > least:
+        lam, retreat = lam / retreat, retreat * RETREAT
+        centres, blocks = clusters.solve(lam)
+    w, labels = centres[labels], blocks[labels]
+    is_inner = graph.drops(labels) == 0
+    if not is_inner.any():
+        return w, labels, lam, graph.weights
+
+    jumps = graph.drops(w)
+    heights = lengths(jumps)
+    outer_flow = jumps * (lam * graph.weights / np.where(heights > 0, heights, 1))[:, None]
+    offsets = graph.points - w - graph.divergence(outer_flow) / graph.masses[:, None]
+    inner = PointGraph(offsets, graph.masses, graph.edges[is_inner], graph.weights[is_inner])
+    needed = _needed_weights(inner, labels, is_stray[inner.edges].any(axis=1), lam)
+    weights = graph.weights.copy()
+    weights[is_inner] = np.where(needed > inner.weights, MARGIN * needed, inner.weights)
+    return w, labels, lam, weights
+
+
+def _needed_weights(
+    graph: PointGraph, labels: np.ndarray, is_free: np.ndarray, lam: float
+) -> np.ndarray:
+    """The lengths, over lam, of a flow that takes all points to 0 and overfills little."""
+    eased = graph._replace(weights=np.where(is_free, STRAY_STRENGTH, 1) * graph.weights)
+    flow = np.zeros((len(graph.edges), graph.points.shape[1]))
+    for attempt in range(TRIES):
+        if attempt:
+            flow = eased.improved(flow, lam, ROUNDS)
+        slack = eased.weights - lengths(flow) / lam
+        conductance = slack.clip(LEAST_CONDUCTANCE * graph.weights, graph.weights)
+        flow = flow + _electrical_flow(graph, labels, conductance, flow)
+        needed = lengths(flow) / lam
+        if (needed <= eased.weights).all():
+            break
+    return needed
+
+
+def _electrical_flow(
+    graph: PointGraph, labels: np.ndarray, conductance: np.ndarray, flow: np.ndarray
+) -> np.ndarray:
+    """The addition to `flow`, of least energy, that takes all points to 0."""
+    from scipy.sparse import coo_array, diags_array  # SciPy is slow to import.
+    from scipy.sparse.linalg import cg
+
+    supply = graph.masses[:, None] * graph.points
+    links = coo_array((conductance, tuple(graph.edges.T)), shape=(labels.size, labels.size))
+    degree = graph.at_both_ends(conductance)
+    laplacian = (diags_array(degree) - links - links.T).tocsr()
+    scaling = diags_array(1 / np.where(degree > 0, degree, 1))
+    potentials, atol = [], TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
+    for imbalance in (supply - graph.divergence(flow)).T:
+        # What the centres' own error leaves in a cluster has nowhere to go.
+        balanced = imbalance - (np.bincount(labels, imbalance) / np.bincount(labels))[labels]
+        potentials.append(cg(laplacian, balanced, rtol=TOL, atol=atol, M=scaling)[0])
+    return conductance[:, None] * graph.drops(np.stack(potentials, axis=1))

@@ -1,0 +1,103 @@
+"""Choosing a level of the hierarchy, and a cluster for each of its strays."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshape.clustering.sweep import Level
+
+# Two merges whose values of lam are within this ratio happen at once.
+SAME_LAM = 1 + 1e-4
+
+
+class Choice(NamedTuple):
+    level: Level
+    min_size: int
+    lifetime: float  # the factor by which lam grows while the number of clusters stays
+
+    @property
+    def number(self) -> int:
+        """The number of clusters that are no strays."""
+        return int(np.sum(self.level.graph.masses >= self.min_size))
+
+
+def most_lasting(levels: list[Level], min_size: int, count: int | None = None) -> Choice | None:
+    """The middle of the longest stretch with `count` clusters, or with any number above 1.
+
+    Its length in log lam counts by the evenness of the sizes, since a small group on the rim
+    outlasts the main ones merely by having few neighbours.
+    """
+    choices, start = [], 0
+    for number, run in itertools.groupby(_count(level, min_size) for level in levels):
+        stop = start + len(list(run))
+        if number > 1 if count is None else number == count:
+            lams = np.array([level.lam for level in levels[start:stop]])
+            middle = start + np.searchsorted(lams, np.sqrt(lams[0]) * np.sqrt(lams[-1]))
+            lifetime = lams[-1] / lams[0] if stop - start > 1 else 1.0
+            choices.append(Choice(levels[min(middle, stop - 1)], min_size, lifetime))
+        start = stop
+    return max(reversed(choices), key=_persistence, default=None)
+
+
+def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: bool) -> Choice:
+    """A level with `count` clusters, or else with the next smaller number.
+
+    Where several merge at once, `may_raise` lets a larger `min_size` make strays of the smallest.
+    """
+    if choice := most_lasting(levels, min_size, count):
+        return choice
+    counts = np.array([_count(level, min_size) for level in levels])
+    if counts.max() < count:
+        # The cores of groups that overlap may merge while most points are still strays.
+        cores = (Choice(level, min_size, 1.0) for level in reversed(levels))
+        if choice := next((core for core in cores if core.number == count), None):
+            return choice
+        return most_lasting(levels, min_size, counts.max()) or Choice(levels[-1], min_size, 1.0)
+    last = np.flatnonzero(counts > count)[-1]
+    low, high = levels[last], levels[last + 1]
+    while _count(high, min_size) != count and high.lam > SAME_LAM * low.lam:
+        middle = low.raised(np.sqrt(low.lam) * np.sqrt(high.lam))
+        low, high = (middle, high) if _count(middle, min_size) > count else (low, middle)
+    if may_raise and _count(high, min_size) != count:
+        largest = Choice(low, int(np.sort(low.graph.masses)[-count]), 1.0)
+        if largest.number == count:
+            return largest
+    return Choice(high, min_size, 1.0)
+
+
+def without_strays(choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+    """The cluster of each point once the strays have joined one, and which points were strays.
+
+    The strays with the strongest ties to a cluster go first, and bring their own ties with them.
+    """
+    labels, graph = choice.level.labels, choice.level.graph
+    was_stray = graph.masses < min(choice.min_size, graph.masses.max())
+    is_stray, hosts = was_stray.copy(), np.arange(was_stray.size)
+    ends = np.concatenate([graph.edges, graph.edges[:, ::-1]])
+    weights = np.tile(graph.weights, 2)
+    while is_stray.any():
+        is_tie = is_stray[ends[:, 0]] & ~is_stray[ends[:, 1]]
+        keys = ends[is_tie, 0] * hosts.size + hosts[ends[is_tie, 1]]
+        keys, pair = np.unique(keys, return_inverse=True)
+        strength = np.bincount(pair, weights[is_tie]) / graph.masses[keys // hosts.size]
+        order = np.argsort(-strength, kind="stable")
+        strays, clusters = np.divmod(keys[order[strength[order] >= strength.max() / 2]], hosts.size)
+        strays, best = np.unique(strays, return_index=True)
+        hosts[strays], is_stray[strays] = clusters[best], False
+    return np.unique(hosts, return_inverse=True)[1][labels], was_stray[labels]
+
+
+def _persistence(choice: Choice) -> float:
+    masses = choice.level.graph.masses
+    large = masses[masses >= choice.min_size]
+    shares = large / large.sum()
+    evenness = -np.sum(shares * np.log(shares)) / np.log(shares.size) if shares.size > 1 else 1
+    return evenness * np.log(choice.lifetime)
+
+
+def _count(level: Level, min_size: int) -> int:
+    """The number of clusters that are no strays, or 0 while most points still are."""
+    masses = level.graph.masses
+    large = masses[masses >= min_size]
+    return large.size if 2 * large.sum() >= masses.sum() else 0

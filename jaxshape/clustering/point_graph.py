@@ -1,0 +1,134 @@
+"""Weighted points on a graph, held in NumPy so that the graph can shrink as its points fuse."""
+
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import numpy as np
+
+from jaxshape.kernels.flows.group_steps import MOMENTUM_DELAY
+from jaxshape.proximal.group_prox import solve_group_prox
+from jaxshape.set_functions.families.cuts import cut
+from jaxshape.support.arrays import on_host
+from jaxshape.support.padding import shared_size
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+ROUND, SMALLEST = 20, 64
+# The steps end early once they move no flow by more than this share of its capacity.
+AT_REST = 1e-6
+FEW_COORDINATES = 4
+
+
+class PointGraph(NamedTuple):
+    """The problem ½ Σ mass·‖w − point‖² + lam·Σ weight·‖wᵢ − wⱼ‖₂."""
+
+    points: np.ndarray
+    masses: np.ndarray
+    edges: np.ndarray
+    weights: np.ndarray
+
+    def drops(self, rows: np.ndarray) -> np.ndarray:
+        return rows.take(self.edges[:, 0], axis=0) - rows.take(self.edges[:, 1], axis=0)
+
+    def divergence(self, flow: np.ndarray) -> np.ndarray:
+        (tail, head), size = self.edges.T, len(self.points)
+        return totals(tail, flow, size) - totals(head, flow, size)
+
+    def at_both_ends(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self.edges.ravel(), terms.repeat(2), len(self.points))
+
+    def components(self, is_joined: np.ndarray) -> np.ndarray:
+        from scipy.sparse import coo_array  # SciPy is slow to import.
+        from scipy.sparse.csgraph import connected_components
+
+        pairs, size = self.edges[is_joined], len(self.points)
+        graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
+        return connected_components(graph, directed=False)[1].astype(np.int64)
+
+    def contracted(self, labels: np.ndarray, flow: np.ndarray) -> tuple[Self, np.ndarray]:
+        """The graph with one point for each label, and its flow. Parallel edges add up."""
+        masses = np.bincount(labels, self.masses)
+        points = totals(labels, self.masses[:, None] * self.points, masses.size) / masses[:, None]
+        ends = labels[self.edges]
+        is_kept = ends[:, 0] != ends[:, 1]
+        tail, head = ends[is_kept].T
+        keys = np.minimum(tail, head) * masses.size + np.maximum(tail, head)
+        keys, merged = np.unique(keys, return_inverse=True)
+        edges = np.stack(np.divmod(keys, masses.size), axis=1)
+        weights = np.bincount(merged, self.weights[is_kept], keys.size)
+        flow = totals(merged, np.sign(head - tail)[:, None] * flow[is_kept], keys.size)
+        return type(self)(points, masses, edges, weights), flow
+
+    def improved(self, flow: np.ndarray, lam: float, rounds: int) -> np.ndarray:
+        """The flow after so many rounds of the steps of `group_steps.py`.
+
+        They are taken in NumPy, since the graph has a new size at each call.
+        """
+        from scipy.sparse import csr_array
+
+        count, capacity = len(self.edges), lam * self.weights
+        entries = np.tile([1.0, -1.0], count), self.edges.ravel(), 2 * np.arange(count + 1)
+        incidence = csr_array(entries, shape=(count, len(self.points)))
+        curvature = self.at_both_ends(np.ones(count)) / self.masses
+        descent = incidence.multiply(1 / curvature[self.edges].sum(axis=1)[:, None]).tocsr()
+        shift = incidence.T.multiply(1 / self.masses[:, None]).tocsr()
+        # Each coordinate gets a row. NumPy is fast along the longer side if that is contiguous.
+        layout = np.ascontiguousarray if flow.shape[1] <= FEW_COORDINATES else np.asfortranarray
+        flow, points = layout(flow.T), layout(self.points.T)
+        previous, age = flow, 0
+        for _ in range(rounds):
+            for _ in range(ROUND):
+                ahead = flow - previous
+                ahead *= age / (age + MOMENTUM_DELAY)
+                ahead += flow
+                step = _times(descent, points - _times(shift, ahead))
+                ahead += step
+                length = np.sqrt(np.einsum("ij,ij->j", ahead, ahead))
+                ahead *= capacity / np.maximum(length, capacity)
+                previous, flow, age = flow, ahead, age + 1
+            if (np.abs(flow - previous) <= AT_REST * capacity).all():
+                break
+            if np.einsum("ij,ij->", flow - previous, step) < 0:
+                age = 0
+        return flow.T
+
+    def solve(self, lam: float, tol: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The minimiser and its blocks."""
+        padded, size = self._padded(), len(self.points)
+        F = cut(len(padded.points), padded.edges, padded.weights)
+        found = on_host(
+            solve_group_prox(F, padded.points, lam, sample_weight=padded.masses, tol=tol)
+        )
+        if not found.converged:
+            raise ValueError("The solver ran out of steps. More neighbors would shorten its paths.")
+        return found.w[:size], found.labels[:size]
+
+    def _padded(self) -> Self:
+        """With lone points and empty loops added, so that many graphs share one program."""
+        count = shared_size(len(self.edges) + 1, smallest=SMALLEST)
+        # Only two proportions of points to edges occur, which keeps the programs few.
+        size = count // 4 if 4 * len(self.points) <= count else max(count, len(self.points))
+        points = np.pad(self.points, ((0, size - len(self.points)), (0, 0)), mode="edge")
+        edges = _pad_rows(self.edges.astype(np.int32), count)
+        masses, weights = _pad_rows(self.masses, size, 1), _pad_rows(self.weights, count)
+        return type(self)(points, masses, edges, weights)
+
+
+def lengths(rows: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def totals(labels: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
+    """The sum of the rows that have each label."""
+    return np.stack([np.bincount(labels, column, size) for column in rows.T], axis=1, dtype=float)
+
+
+def _times(matrix: "csr_array", rows: np.ndarray) -> np.ndarray:
+    """The matrix times each row."""
+    if len(rows) <= FEW_COORDINATES:
+        return np.array([matrix @ row for row in rows])
+    return (matrix @ rows.T).T
+
+
+def _pad_rows(rows: np.ndarray, size: int, value: int = 0) -> np.ndarray:
+    return np.concatenate([rows, np.full((size - len(rows), *rows.shape[1:]), value, rows.dtype)])

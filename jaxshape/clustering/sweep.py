@@ -1,0 +1,61 @@
+"""The hierarchy of clusters, from one sweep of lam that contracts the points as they fuse.
+
+Each level takes a few dual steps from the flow of the last. That is rough, and clusters never split
+here as they occasionally do on the true path, so `certificate.py` has the last word.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshape.clustering.point_graph import PointGraph, lengths
+
+# A level gets more rounds, and lam a shorter stride, as the graph shrinks and steps get cheap.
+FEWEST_ROUNDS, MOST_ROUNDS = 3, 15
+LONGEST_STRIDE, SHORTEST_STRIDE = 1.5, 1.1
+# Rounds on a graph of this many edges take next to no time.
+CHEAP_EDGES = 2000
+# After r rounds, an edge has fused if this share of its capacity, divided by r, is unused.
+SLACK = 0.3
+# A full edge has fused too, if it has shrunk to this share of its length.
+CLOSED = 1e-3
+
+
+class Level(NamedTuple):
+    lam: float
+    labels: np.ndarray  # of the first graph's points
+    graph: PointGraph  # with a point for each cluster
+    flow: np.ndarray
+
+    def raised(self, lam: float) -> "Level":
+        """The level at a larger lam."""
+        graph = self.graph
+        flow = graph.improved(self.flow * (lam / self.lam), lam, self.rounds)
+        w = graph.points - graph.divergence(flow) / graph.masses[:, None]
+        is_fused = lengths(flow) < (1 - SLACK / self.rounds) * lam * graph.weights
+        is_fused |= lengths(graph.drops(w)) <= CLOSED * lengths(graph.drops(graph.points))
+        labels = graph.components(is_fused)
+        return Level(lam, labels[self.labels], *graph.contracted(labels, flow))
+
+    @property
+    def rounds(self) -> int:
+        affordable = FEWEST_ROUNDS * CHEAP_EDGES // len(self.graph.edges)
+        return min(max(affordable, FEWEST_ROUNDS), MOST_ROUNDS)
+
+
+def sweep(graph: PointGraph) -> list[Level]:
+    """Levels from one where no points have fused to one where all have. The graph is connected."""
+    drops = graph.drops(graph.points)
+    distances = lengths(drops).clip(np.finfo(float).eps ** 2)
+    # No point moves faster than its edges can pull, so no pair meets before these values of lam.
+    speeds = graph.at_both_ends(graph.weights) / graph.masses
+    meetings = distances / speeds[graph.edges].sum(axis=1)
+    lam = meetings.min() / 2 if meetings.size else 0.0
+    flow = (lam * graph.weights / distances)[:, None] * drops
+    levels = [Level(lam, np.arange(len(graph.points)), graph, flow)]
+    while len((last := levels[-1]).graph.edges):
+        stride = max(LONGEST_STRIDE ** (FEWEST_ROUNDS / last.rounds), SHORTEST_STRIDE)
+        # The bounds are loose, so little happens before most of them are passed.
+        start = 2 * np.median(meetings) if len(levels) == 1 else 0
+        levels.append(last.raised(max(last.lam * stride, start)))
+    return levels

@@ -1,0 +1,61 @@
+"""The fitted effects of a table's columns, and their table of merged groups."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshape.factors.encoding import Encoded
+from jaxshape.factors.terms import Factor, Slope, Term
+
+
+class Group(NamedTuple):
+    """A row of the summary."""
+
+    column: object
+    levels: list
+    effect: float
+    weight: float
+
+
+class ColumnEffects(NamedTuple):
+    term: Term
+    coefficients: np.ndarray  # Over the rows of the fit, a factor's have a mean of zero.
+    groups: np.ndarray
+
+    @property
+    def effects(self) -> np.ndarray:
+        """The coefficients in the column's own units, with a slope that starts from zero."""
+        if not isinstance(self.term, Slope):
+            return self.coefficients
+        slope = self.coefficients[0] / self.term.scale
+        return np.append(slope, self.coefficients[1:] + slope * self.term.mean)
+
+    def merged(self) -> Iterator[Group]:
+        """In the order of the levels, or of the effects if the levels have none."""
+        term, effects = self.term, self.effects
+        firsts = np.sort(np.unique(self.groups, return_index=True)[1])
+        if isinstance(term, Factor) and not term.has_order:
+            firsts = firsts[np.argsort(effects[firsts], kind="stable")]
+        for first in firsts:
+            places = np.flatnonzero(self.groups == self.groups[first])
+            weight = float(term.weights[places].sum())
+            yield Group(term.name, term.describe(places), float(effects[first]), weight)
+
+
+class TableEffects(NamedTuple):
+    columns: list[ColumnEffects]
+    mean_score: float  # that of a row with the mean effect in every column
+
+    @property
+    def intercept(self) -> float:
+        """The score to which each column's `effects` add."""
+        slopes = [(c.term, c.effects[0]) for c in self.columns if isinstance(c.term, Slope)]
+        return float(self.mean_score - sum(term.mean * slope for term, slope in slopes))
+
+    def scores(self, table: list[Encoded]) -> np.ndarray:
+        scores = np.full(table[0].places.size, self.mean_score)
+        for column, (_, places, entries) in zip(self.columns, table, strict=True):
+            own = np.append(column.coefficients, 0)[places]
+            scores += own if entries is None else own * entries
+        return scores

@@ -1,0 +1,142 @@
+"""The penalty that merges levels: a graph within each factor, weighted so that one lam serves all.
+
+Each weight follows the noise in the split that it guards. On a chain, a split with a share c of the
+rows on one side weighs its standard deviation, √(c(1 − c)). In any other graph, the edge between
+levels i and j weighs √((nᵢ + nⱼ) / n) / 2, scaled so that a factor's edges count for as many as a
+chain of its levels has. Those are Gertheiss and Tutz's weights, halved to agree with the chain's
+for two equal levels.
+
+Such a penalty must shrink real differences much before it removes small false ones. The adaptive
+one therefore divides each weight by the difference that a pilot fit found.
+
+Gertheiss and Tutz, "Sparse modeling of categorial explanatory variables", 2010.
+"""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from jaxshape.factors.terms import Factor, Term
+from jaxshape.kernels.flows.edges import Edges
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.families.cardinality import pairwise
+from jaxshape.set_functions.families.chain import chain
+from jaxshape.set_functions.families.concatenation import concatenate
+from jaxshape.set_functions.network import Graph
+from jaxshape.support.arrays import on_device, on_host
+
+# Beyond this many levels, all pairs get one weight, so that sorting can stand in for their edges.
+MOST_LISTED = 64
+CHAINS = "chain", "increasing", "decreasing"
+
+
+def fusion_penalty(terms: list[Term]) -> tuple[SetFunction, list[np.ndarray]]:
+    """The set function, and the places of each term's coefficients in it."""
+    columns, size = {}, 0
+    for term in sorted(terms, key=_is_sorted):
+        columns[term], size = size + np.arange(len(term.levels)), size + len(term.levels)
+    listed = sum(len(term.levels) for term in terms if not _is_sorted(term))
+    parts = [_cut(_joined(_edges(t, columns[t]) for t in terms), listed)] if listed else []
+    for count in (len(term.levels) for term in terms if _is_sorted(term)):
+        parts.append(2**0.5 / count**1.5 * pairwise(count))  # as for levels of equal weight
+    return parts[0] if len(parts) == 1 else concatenate(parts), [columns[term] for term in terms]
+
+
+def adaptive_penalty(
+    terms: list[Term], effects: list[np.ndarray]
+) -> tuple[SetFunction, list[np.ndarray]]:
+    """As `fusion_penalty`, given a pilot's effects, whose ties stay.
+
+    Levels that may all merge form a chain, in the pilot's order.
+    """
+    own, columns, pilot = [], [], np.zeros(0)
+    for term, w in zip(terms, effects, strict=True):
+        order = np.arange(w.size)
+        if _is_pairwise(term):
+            order = np.argsort(w, kind="stable")
+            term = Factor(term.name, "chain", [*order], term.weights[order])
+        own.append(_edges(term, pilot.size + np.arange(w.size)))
+        columns.append(pilot.size + np.argsort(order))
+        pilot = np.append(pilot, w[order])
+    tail, head, *weights = _joined(own)
+    gaps = np.abs(pilot[tail] - pilot[head])
+    # Measured against a typical gap, the weights leave lam its units.
+    with np.errstate(divide="ignore"):
+        factors = (gaps[gaps > 0].mean() if gaps.any() else 1) / gaps
+    return _cut(Edges(tail, head, *(factors * side for side in weights)), pilot.size), columns
+
+
+def order_penalty(terms: list[Term], columns: list[np.ndarray]) -> SetFunction:
+    """No penalty, but for the hard edges that keep a monotone factor in order."""
+    tail, head, *weights = _joined(map(_edges, terms, columns))
+    hard = [np.where(side == np.inf, side, 0) for side in weights]
+    return _cut(Edges(tail, head, *on_host(hard)), 1 + max(places.max() for places in columns))
+
+
+def _joined(groups: Iterable[Edges]) -> Edges:
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *groups)
+
+
+def _cut(edges: Edges, size: int) -> SetFunction:
+    """A chain if it can be one, since that has the faster solver."""
+    tail, head, forward, backward = (np.asarray(part)[edges.is_live] for part in edges)
+    if (head == tail + 1).all() and (forward == backward).all():
+        return chain(size, np.bincount(tail, forward, size - 1))
+    links = Edges(tail.astype(np.int32), head.astype(np.int32), forward, backward)
+    return Graph(on_device(links), shape=(int(size),))
+
+
+def merged_groups(term: Term, effects: np.ndarray) -> np.ndarray:
+    """A label for each level. Levels share one if the penalty ties them."""
+    if _is_pairwise(term):
+        return np.unique(effects, return_inverse=True)[1]
+    tail, head, *_ = _edges(term, np.arange(effects.size))
+    is_tied = effects[tail] == effects[head]
+    ties = sparse.coo_array((is_tied, (tail, head)), (effects.size, effects.size))
+    ties.eliminate_zeros()
+    return connected_components(ties, directed=False)[1]
+
+
+def _is_pairwise(term: Term) -> bool:
+    return isinstance(term, Factor) and term.penalty == "pairwise"
+
+
+def _is_sorted(term: Term) -> bool:
+    return _is_pairwise(term) and len(term.levels) > MOST_LISTED
+
+
+def _edges(term: Term, places: np.ndarray) -> Edges:
+    """Between the `places` of its levels."""
+    if not isinstance(term, Factor) or _is_sorted(term):
+        return Edges(*on_host([np.zeros(0, int)] * 2 + [np.zeros(0)] * 2))
+    (tail, head), count = _neighbours(term), len(term.levels)
+    # A category without rows counts as the rarest one, so that its edges hold.
+    shares = term.weights.clip(term.weights[term.weights > 0].min()) / term.weights.sum()
+    if term.penalty in CHAINS or term.present == 2:
+        below, total = np.cumsum(shares)[tail], shares[: term.present].sum()
+        above = np.cumsum(shares[: term.present][::-1])[::-1][head]
+        weights = np.sqrt(below * above / total)
+    else:
+        weights = (
+            (term.present - 1) * np.sqrt(shares[tail] + shares[head]) / (2 * max(tail.size, 1))
+        )
+    against_falls = np.where(term.penalty == "increasing", np.inf, weights)
+    against_rises = np.where(term.penalty == "decreasing", np.inf, weights)
+    # The missing value has no place in an order, so it may join any level.
+    others = np.arange(term.present if term.present < count else 0)
+    loose = np.sqrt(shares[others] + shares[-1]) / count
+    own = Edges(*on_host((places[tail], places[head], against_falls, against_rises)))
+    return _joined([own, Edges(*on_host((places[others], places[0 * others - 1], loose, loose)))])
+
+
+def _neighbours(factor: Factor) -> tuple[np.ndarray, ...]:
+    count = factor.present
+    if factor.pairs is not None:
+        return tuple(factor.pairs.T)
+    if factor.penalty == "pairwise":
+        return np.triu_indices(count, 1)
+    tail = np.arange(count if factor.penalty == "cycle" and count > 2 else count - 1)
+    return tail, (tail + 1) % max(count, 1)

@@ -1,1 +1,0 @@
-"""Choosing lam for a signal: by its estimated risk, or for a number of blocks."""

@@ -1,0 +1,1 @@
+"""Estimating the noise of readings, for denoising and for change points."""

@@ -1,0 +1,76 @@
+"""Telling constant regions, which hold no noise, from readings that are equal by chance.
+
+Masks, padding and saturated areas are such regions. Everything here runs in NumPy or in JAX.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxshape.kernels.xla.platforms import in_turn_on_cpu
+from jaxshape.set_functions.protocols import Pairs
+from jaxshape.support import arrays
+
+# A constant region grows from an element with this many ties around it and no other edge: the
+# middle of five in a series, or of a cross in an image. It grows along ties, by this many steps.
+LEAST_TIES, GROWTH = 4, 3
+# What is left is noise if it has this many pairs, and this many for each one on its rim. The thin
+# lines of a drawing have fewer.
+LEAST_PAIRS, PAIRS_PER_RIM = 12, 2
+# If more than this share of those pairs tie too, as low counts do, chance explains the regions.
+MOST_TIES = 0.3
+
+
+def noisy_pairs(z: Array, pairs: Pairs) -> Array:
+    """Which live pairs show the noise of the vector z: those that touch no constant region.
+
+    If the rest of z does not look like noise, then z is coarse or has none, and all pairs count.
+    """
+    is_tie = pairs.is_live & (z[pairs.tail] == z[pairs.head])
+    if arrays.namespace(z, *pairs) is not np:
+        return _traced_noisy_pairs(z, pairs, is_tie)
+    return _outside_regions(z, pairs, is_tie) if is_tie.sum() >= LEAST_TIES else pairs.is_live
+
+
+@in_turn_on_cpu
+def _traced_noisy_pairs(z: Array, pairs: Pairs, is_tie: Array) -> Array:
+    """Taken in turn, the signals of a batch that have too few ties skip the search for regions."""
+    has_ties = is_tie.sum(dtype=jnp.int32) >= LEAST_TIES
+    return lax.cond(has_ties, lambda: _outside_regions(z, pairs, is_tie), lambda: pairs.is_live)
+
+
+def _outside_regions(z: Array, pairs: Pairs, is_tie: Array) -> Array:
+    xp = arrays.namespace(z, *pairs)
+    tail, head, is_live = pairs
+    is_constant = _constant_elements(pairs, is_tie, z.size)
+    is_inside = is_live & ~is_constant[tail] & ~is_constant[head]
+    is_rim = is_live & (is_constant[tail] != is_constant[head])
+    inside, rim, ties = (xp.sum(a, dtype=z.dtype) for a in (is_inside, is_rim, is_inside & is_tie))
+    is_ample = inside >= xp.maximum(LEAST_PAIRS, PAIRS_PER_RIM * rim)
+    return xp.where(is_ample & (ties <= MOST_TIES * inside), is_inside, is_live)
+
+
+def totals_at_ends(pairs: Pairs, for_tail: Array, for_head: Array, size: int) -> Array:
+    """For each element, the sum of what its pairs hold for it."""
+    if (xp := arrays.namespace(*pairs, for_tail, for_head)) is np:
+        totals = xp.bincount(pairs.tail, for_tail, size) + xp.bincount(pairs.head, for_head, size)
+        return totals.astype(for_tail.dtype)
+    return jnp.zeros(size, for_tail.dtype).at[pairs.tail].add(for_tail).at[pairs.head].add(for_head)
+
+
+def _constant_elements(pairs: Pairs, is_tie: Array, size: int) -> Array:
+    tail, head, is_live = pairs
+
+    def over_ties(values: Array) -> Array:
+        """The sum over the neighbours that equal each element."""
+        values = values.astype(np.int32)
+        return totals_at_ends(pairs, ties * values[head], ties * values[tail], size)
+
+    ties, jumps = is_tie.astype(np.int32), (is_live & ~is_tie).astype(np.int32)
+    degree = totals_at_ends(pairs, ties, ties, size)
+    is_flat = totals_at_ends(pairs, jumps, jumps, size) == 0
+    further = over_ties(arrays.where(is_flat, degree - 1, 0))
+    is_constant = is_flat & (degree + further >= LEAST_TIES)
+    for _ in range(GROWTH):
+        is_constant |= over_ties(is_constant) > 0
+    return is_constant

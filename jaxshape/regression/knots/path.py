@@ -1,0 +1,159 @@
+"""All the knots of the path, and the coefficients at each."""
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.regression.knots.homotopy import follow
+from jaxshape.regression.knots.piece import Piece, first_piece
+from jaxshape.regression.losses.table import LOSSES
+from jaxshape.regression.solving.data_term import DataTerm
+from jaxshape.regression.solving.derivative import fit
+from jaxshape.regression.solving.problem import RegressionProblem
+from jaxshape.regression.solving.separation import find_separation
+from jaxshape.set_functions.families.cardinality import Cardinality
+from jaxshape.set_functions.families.chain import Chain
+from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers, on_host
+from jaxshape.support.status import Status
+
+# A step costs the square of the slots, and each new number of them compiles.
+FIRST_SLOTS, SLOT_GROWTH, MAX_BLOCKS = 64, 4, 2048
+# On the coefficients of all knots together.
+MAX_ENTRIES = 10**8
+# Knots, and the slopes beside one, count as equal within this power of eps.
+CLOSE = 0.75
+# Sums over columns keep too few digits of the smallest if their mean squares differ by more.
+MAX_SCALE_RATIO = 1e12
+GRID_MEND = "Pass a grid of lams instead."
+
+
+def can_follow(problem: RegressionProblem) -> bool:
+    """Whether the columns' scales are close enough."""
+    metric = on_host(problem.metric)
+    return metric is None or metric.max() <= MAX_SCALE_RATIO * metric.min()
+
+
+def with_room(piece: Piece) -> Piece:
+    """A first piece, with enough slots for its blocks."""
+    count, blocks = min(FIRST_SLOTS, piece.slots.size + 1), int(on_host(piece.slots).max())
+    while count <= blocks:
+        count = more_slots(count, piece.slots.size)
+    return piece.with_slots(count)
+
+
+def more_slots(count: int, nodes: int) -> int:
+    checks.require_size("The number of blocks on an exact path", count, MAX_BLOCKS, GRID_MEND)
+    return min(SLOT_GROWTH * count, nodes + 1, MAX_BLOCKS + 1)
+
+
+def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
+    """The knots, falling to 0, with w and the intercept at each."""
+    _require_exact_path(problem)
+    F, dtype = problem.penalty.F, problem.data.y.dtype
+    if isinstance(F, Cardinality) and not on_host(F.increments).any():
+        F = Chain(
+            jax.device_put(np.zeros(F.size - 1 or 1, dtype)), shape=F.shape
+        )  # It orders no blocks.
+        problem = problem._replace(penalty=problem.penalty._replace(F=F))
+    piece, squares = first_piece(problem.data, F, _flat_fit(problem), np.False_)
+    zero, close = np.zeros((), dtype), float(np.finfo(dtype).eps) ** CLOSE
+    piece = follow(problem.data, squares, with_room(piece), zero, np.int32(0))
+    lams: list[float] = []
+    coefficients: list[np.ndarray] = []
+    slots = np.arange(F.size)
+    while True:
+        if (status := int(piece.status)) == Status.MAX_STEPS:
+            piece = piece.with_slots(more_slots(len(piece.inverse), squares.size))
+        elif status != 0:
+            raise ValueError(
+                f"The exact path is lost to rounding at lam = {piece.lam:.3g}, since columns of X "
+                f"are nearly dependent. {GRID_MEND}"
+            )
+        lam = float(piece.event.lam)
+        if lam < (1 - close) * (lams[-1] if lams else np.inf):
+            # This piece has a length, so its ties hold at both of its ends.
+            before, slots = slots, on_host(piece.slots)[: F.size]
+            if lams:
+                coefficients[-1] = _with_ties(coefficients[-1], before, slots)
+            lams.append(lam)
+            coefficients.append(piece.at(lam, F.size))
+        if lam == 0:
+            grid, ws = _without_straight_knots(np.array(lams, dtype), np.stack(coefficients), close)
+            return grid, ws, np.stack([intercept_of(problem.data, w) for w in ws])
+        steps, mend = int(piece.steps) + 1, f"Raise max_steps. Or else: {GRID_MEND}"
+        checks.require_size("The number of merges and splits", steps, int(problem.max_steps), mend)
+        checks.require_size("Knots times coefficients", len(lams) * F.size, MAX_ENTRIES, GRID_MEND)
+        piece = follow(problem.data, squares, piece, zero, np.int32(1))
+
+
+@jax.jit
+@with_auto_axes
+def intercept_of(data: DataTerm, w: Array) -> Array:
+    return data.with_intercept(w)[1]
+
+
+def _require_exact_path(problem: RegressionProblem) -> None:
+    penalty, loss = problem.penalty, problem.data.loss
+    checks.require_concrete('regress_path with lams="knots"', problem)
+    if not loss.is_quadratic:
+        name = next((f'"{name}"' for name in LOSSES if LOSSES[name] == loss), repr(loss))
+        raise ValueError(f"loss={name} has a curved path, which has no knots. {GRID_MEND}")
+    if not isinstance(penalty.F, Cardinality | NetworkFunction):
+        raise TypeError(
+            'lams="knots" needs a chain, a cut or a function of cardinality, not '
+            f"{type(penalty.F).__name__}. {GRID_MEND}"
+        )
+    if not is_plain(problem):
+        raise ValueError(f'lams="knots" takes neither l1 nor bounds. {GRID_MEND}')
+    if not can_follow(problem):
+        raise ValueError(
+            f"The scales of X's columns differ by more than {MAX_SCALE_RATIO**0.5:.0e}, which "
+            f'is too much for lams="knots". Rescale them. Or else: {GRID_MEND}'
+        )
+
+
+def is_plain(problem: RegressionProblem) -> bool:
+    """Whether the penalty is lam·f alone."""
+    l1, bounds = on_host((problem.penalty.l1, problem.penalty.bounds))
+    return not np.any(l1) and (bounds is None or bool(np.isinf(bounds).all()))
+
+
+def _flat_fit(problem: RegressionProblem) -> np.ndarray:
+    """A w with the blocks of an infinite lam: the components, unless edges are directed."""
+    F, start = problem.penalty.F, problem.cold_start
+    if isinstance(F, NetworkFunction) and not isinstance(F, Chain):
+        edges = on_host(F.edges())
+        if ((edges.forward > 0) != (edges.backward > 0)).any():
+            infinite = problem.at(np.asarray(np.inf, start.w.dtype))._replace(tol=0 * problem.tol)
+            return on_host(fit(infinite, find_separation(problem), start).w)
+    return start.w
+
+
+def _with_ties(w: np.ndarray, *labellings: np.ndarray) -> np.ndarray:
+    """w with one value wherever either labelling has a block. Only rounding changes."""
+    while True:
+        before = w
+        for labels in labellings:
+            highest = np.full(labels.max() + 1, -np.inf, w.dtype)
+            np.maximum.at(highest, labels, w)
+            w = highest[labels]
+        if np.array_equal(w, before):
+            return w
+
+
+def _without_straight_knots(
+    lams: np.ndarray, coefficients: np.ndarray, close: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Blocks that pass each other where f is linear make an event, but no bend."""
+    kept: list[int] = []
+    for k, w in enumerate(coefficients[:-1]):
+        line = coefficients[k + 1]
+        if kept:
+            share = (lams[k] - lams[k + 1]) / (lams[kept[-1]] - lams[k + 1])
+            line = share * coefficients[kept[-1]] + (1 - share) * line
+        if np.abs(w - line).max() > close * np.abs(w).max():
+            kept.append(k)
+    return lams[[*kept, -1]], coefficients[[*kept, -1]]

@@ -1,0 +1,108 @@
+"""Reading the matrix X of a linear model, and laying it out for the solver."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxshape.kernels.xla.precision import dot
+from jaxshape.regression.solving.matrices import (
+    SPARSE_ENTRY_COST,
+    DenseMatrix,
+    Matrix,
+    SparseMatrix,
+)
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data, Numbers, offers, on_host, where
+from jaxshape.support.padding import shared_size
+
+# Columns whose mean squares lie within this ratio gain less from a metric than its prox costs.
+EVEN_SCALES = 1e4
+# A smaller dense X fits in the cache, where its products are fast, zeros and all.
+LEAST_THINNED = 2**18
+
+
+def read_design(X: Data, shape: tuple[int, ...]) -> Numbers | SparseMatrix:
+    """X with flat rows, in the precision in which it was given."""
+    is_sparse, size = offers(X, "tocoo") or offers(X, "nse"), math.prod(shape)
+    X = X if is_sparse else checks.real("X", X)
+    if X.shape[1:] not in (shape, (size,)):
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(
+            f"X must have shape (n, {wanted}), a row for each sample and a column for each of F's "
+            f"{size} elements, but has {X.shape}."
+        )
+    if is_sparse:
+        return _read_sparse(X, size)
+    checks.require_finite("X", X, checks.working_type(X))
+    return on_host(X).reshape(len(X), size)
+
+
+def _read_sparse(X: Data, size: int) -> SparseMatrix:
+    """From SciPy's formats, or JAX's in any layout."""
+    if offers(X, "tocoo"):
+        X = X.tocoo()
+        rows, *places = X.coords if X.ndim > 2 else (X.row, X.col)
+    else:
+        X = X.to_bcoo() if offers(X, "to_bcoo") else X
+        X = X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
+        rows, *places = on_host(X.indices).T
+    # BCOO marks its own padding by places beyond the shape.
+    columns, is_inside = (0 * rows).astype(np.int32), rows < X.shape[0]
+    for place, side in zip(places, X.shape[1:], strict=True):
+        columns, is_inside = columns * side + place.astype(np.int32), is_inside & (place < side)
+    parts = rows.astype(np.int32, copy=False), columns, on_host(checks.real("X", X.data))
+    if not checks.is_known(is_inside.all()):
+        parts = jax.tree.map(lambda part: where(is_inside, part, np.zeros((), part.dtype)), parts)
+    rows, columns, entries = parts
+    is_bad = ~(abs(on_host(checks.floats("X", entries))) < np.inf)
+    if checks.is_known(is_bad.any()):
+        at = is_bad.argmax()
+        raise ValueError(f"X[{rows[at]}, {columns[at]}] is {entries[at]}, but it must be finite.")
+    return SparseMatrix(rows, columns, entries, (int(X.shape[0]), size))
+
+
+def thinned(X: Numbers | SparseMatrix) -> Numbers | SparseMatrix:
+    """A large concrete X as a sparse matrix, if it is mostly zeros, as dummy columns are."""
+    if isinstance(X, SparseMatrix) or X.size < LEAST_THINNED:
+        return X
+    if 2 * SPARSE_ENTRY_COST * np.count_nonzero(X) > X.size:
+        return X
+    rows, columns = (places.astype(np.int32) for places in np.nonzero(X))
+    return SparseMatrix(rows, columns, X[rows, columns], X.shape, was_dense=True)
+
+
+def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Numbers | None:
+    """The mean square of each column, which makes steps indifferent to the columns' units."""
+    if not isinstance(X, SparseMatrix):
+        squares: Numbers = dot(weights, X**2)
+    elif arrays.is_concrete((X, weights)):
+        squares = np.bincount(X.columns, weights[X.rows] * X.entries**2, X.shape[1]).astype(X.dtype)
+    else:
+        squares = X.column_squares(jnp.asarray(weights)[None])[:, 0]
+    # Centring leaves a constant column exactly zero. It takes the least weight of the others.
+    least, largest = where(squares > 0, squares, np.inf).min(), squares.max()
+    if checks.is_known(largest <= EVEN_SCALES * least):
+        return None
+    least, largest = (where(largest > 0, end, 1) for end in (least, largest))
+    # Weights on both sides of one have room for dates in nanoseconds, even in float32.
+    return padded(squares, (width,)).clip(least) / (least**0.5 * largest**0.5)
+
+
+def shared_side(side: int) -> int:
+    """A fit's time grows with the padding, so this takes every rung of the ladder of sizes."""
+    return shared_size(side, smallest=16, coarse_until=0)
+
+
+def padded(array: Numbers, shape: tuple[int, ...], value: int = 0) -> Numbers:
+    widths = [(0, wanted - side) for wanted, side in zip(shape, array.shape, strict=True)]
+    return arrays.namespace(array).pad(array, widths, constant_values=value)
+
+
+def as_matrix(X: Numbers | SparseMatrix, height: int, width: int, is_constant: bool) -> Matrix:
+    if not isinstance(X, SparseMatrix):
+        return DenseMatrix(padded(X.T, (width, height)))
+    count = shared_side(X.entries.size)
+    rows, columns, entries = (padded(part, (count,)) for part in (X.rows, X.columns, X.entries))
+    return SparseMatrix(rows, columns, entries, (height, width), X.was_dense, is_constant)

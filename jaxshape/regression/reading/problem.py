@@ -1,0 +1,130 @@
+"""The boundary of the solver: the user's arguments go in centred and padded, and w comes back.
+
+Padding adds rows without weight, and columns of zeros that F leaves free.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxshape.kernels.xla.eager import eagerly
+from jaxshape.kernels.xla.precision import dot
+from jaxshape.proximal.penalty import Penalty
+from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
+from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.losses.table import read_loss
+from jaxshape.regression.reading import design, targets
+from jaxshape.regression.reading.centring import centred, less_offset
+from jaxshape.regression.solving.data_term import DataTerm
+from jaxshape.regression.solving.problem import RegressionProblem
+from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.protocols import Paddable
+from jaxshape.set_functions.pytrees import is_float
+from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Data, Numbers, on_device, on_host
+from jaxshape.support.stopping import checked_tol
+
+
+class ModelOptions(NamedTuple):
+    """The arguments that `regress`, `regress_path` and the estimators share."""
+
+    l1: Data
+    loss: str | Loss
+    intercept: bool
+    sample_weight: Data
+    bounds: Bounds | None
+    tol: Data
+    max_steps: int
+    offset: Data
+
+
+class Layout(NamedTuple):
+    """The problem as the user gave it. Its methods keep leading axes."""
+
+    y: Numbers  # (rows, tasks)
+    weights: Numbers
+    classes: Numbers
+    features: tuple[int, ...]  # the shape of a row of X
+    tasks: tuple[int, ...]  # the shape of the intercept
+    dtype: np.dtype  # of the results
+    X_centre: Numbers
+    y_centre: Numbers
+
+    def coefficients(self, w: Numbers) -> Numbers:
+        shape = self.features + self.tasks
+        return on_host(w)[..., : math.prod(shape)].astype(self.dtype).reshape(w.shape[:-1] + shape)
+
+    def intercepts(self, w: Numbers, intercept: Numbers) -> tuple[Numbers, Numbers]:
+        """The score at zero, for w as it is rounded for the user, and that at X's centre."""
+        b, leading = on_host(intercept), intercept.shape[:-1]
+        W = self.coefficients(w).astype(b.dtype).reshape(*leading, -1, b.shape[-1])
+        X_centre, y_centre = (a.astype(b.dtype) for a in (self.X_centre, self.y_centre))
+        y_high, y_low = (part.reshape((1,) * len(leading) + (-1,)) for part in y_centre)
+        at_zero = (y_high - dot(X_centre[0], W)) + (y_low - dot(X_centre[1], W) + b)
+        at_centre, shape = y_high + (y_low + b), leading + self.tasks
+        return at_zero.astype(self.dtype).reshape(shape), at_centre.astype(self.dtype).reshape(
+            shape
+        )
+
+
+@contextlib.contextmanager
+def read_problem(
+    F: SetFunction, X: Data, y: Data, options: ModelOptions, others: object
+) -> Iterator[tuple[RegressionProblem, Layout]]:
+    """The problem at lam = 1. `others` are the caller's further arguments.
+
+    If nothing is traced, the problem is padded, and within this block a CPU works in float64.
+    """
+    require_set_function(F)
+    loss, has_intercept = read_loss(options.loss), bool(options.intercept)
+    checks.require_same_rows(X=X, y=y, sample_weight=options.sample_weight, offset=options.offset)
+    features, tasks = targets.feature_shape(F, X, y, loss), targets.task_shape(y)
+    X = design.read_design(X, features)
+    dtype, rows = checks.working_type(X), checks.count("The number of rows of X", X.shape[0])
+    y, classes = loss.read(y, (rows, *tasks), dtype)
+    y, k = y.reshape(rows, -1), math.prod(tasks)
+    offset = targets.read_offset(options.offset, rows, tasks, dtype)
+    with contextlib.ExitStack() as context:
+        exact, height, G = dtype, rows, F
+        if is_eager := arrays.is_concrete((F, X, y, options, others)):
+            context.enter_context(eagerly(float64=jax.default_backend() == "cpu"))
+            exact, height = jax.dtypes.canonicalize_dtype(np.float64), design.shared_side(rows)
+            X = design.thinned(X)
+            G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
+        weights = targets.row_weights(options.sample_weight, y, loss, exact)
+        X, X_centre = centred(X, dtype, exact, has_intercept)
+        # Under the identity link, y can take the offset, and its centre only moves the intercept.
+        shifted, is_plain = y, loss.link == "identity"
+        if is_plain and offset is not None:
+            shifted, offset = less_offset(y, offset, dtype), None
+        shifted, y_centre = centred(shifted, dtype, exact, has_intercept and is_plain)
+        data = DataTerm(
+            design.as_matrix(X, height, G.size // k, is_eager),
+            design.padded(shifted.T, (k, height)),
+            design.padded(weights, (height,)),
+            loss,
+            has_intercept,
+            None if offset is None else design.padded(offset.astype(exact).T, (k, height)),
+        )
+        is_like_f = checks.real("l1", options.l1).shape == F.shape
+        l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
+        penalty = Penalty(
+            jax.tree.map(lambda x: x.astype(exact) if is_float(x) else x, on_host(G)),
+            on_device(np.ones((), exact)),
+            l1 if l1 is None or l1.ndim == 0 else design.padded(l1, (G.size,)),
+            checked_bounds(options.bounds, exact),
+        )
+        metric = design.column_metric(X, weights, G.size // k)
+        problem = RegressionProblem(
+            on_device(data),
+            on_device(penalty),
+            on_host(checked_tol(options.tol, exact)),
+            np.int32(checks.step_limit(options.max_steps)),
+            None if metric is None else on_device(metric.repeat(k)),
+        )
+        del X  # The problem has its own copy, and this one would outlive the fit.
+        yield problem, Layout(y, weights, classes, features, tasks, dtype, X_centre, y_centre)

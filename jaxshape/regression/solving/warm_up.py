@@ -1,0 +1,117 @@
+"""Accelerated proximal gradient steps before Newton's method, where they are the faster of the two.
+
+Under a function of cardinality, Newton's method takes hundreds of steps to put many blocks in
+order. If the columns are nearly independent, cheap gradient steps find that order first.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxshape.kernels.sequences.sums import or_ones
+from jaxshape.kernels.xla.batching import one_at_a_time
+from jaxshape.kernels.xla.precision import dot
+from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.proximal.derivative import exact_solve
+from jaxshape.regression.solving.block_system import MOST_GROUPS
+from jaxshape.regression.solving.newton import Iterate, newton
+from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution, Start
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.families.cardinality import Cardinality
+from jaxshape.set_functions.families.concatenation import Concatenation
+from jaxshape.support import checks
+
+# Power iteration comes from below, so its estimate of the largest curvature gets a margin.
+POWER_ITERATIONS, MARGIN = 12, 1.15
+# Columns are nearly independent if no direction holds more than this share of all curvature.
+INDEPENDENT = 0.05
+# Steps come in batches. They end when one fails to cut the residual to this share, or when the
+# residual is this share of the gradient, by when the order has settled.
+BATCH, MOST_BATCHES, PROGRESS, SETTLED = 100, 100, 0.9, 1e-5
+
+
+class _Run(NamedTuple):
+    w: Array
+    ahead: Array
+    momentum: Array
+    residual: Array  # as a share of the gradient
+    steps: Array
+
+
+def warmed_newton(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
+    """`newton`, after gradient steps if those help."""
+    if _orders_many(problem.penalty.F):
+        step_size, metric = _gradient_step(problem, start.w)
+        if not checks.is_known(step_size == 0):
+            start = _warmed(problem, step_size, metric, start)
+    return newton(problem, separation, start)
+
+
+def _orders_many(F: SetFunction) -> bool:
+    if isinstance(F, Concatenation):
+        has_solver = all(G.has_solver(weighted=True) for G in F.parts)
+        return (
+            has_solver and any(isinstance(G, Cardinality) for G in F.parts) and F.size > MOST_GROUPS
+        )
+    return isinstance(F, Cardinality) and F.size > 2 * MOST_GROUPS
+
+
+@jax.jit
+@with_auto_axes
+def _gradient_step(problem: RegressionProblem, w: Array) -> tuple[Array, Array | None]:
+    """One over the largest curvature at w, or 0 unless the columns are nearly independent.
+
+    Also return the metric of that step. One family on even columns is cheaper without.
+    """
+    data = problem.data
+    scales = data.expand(problem.penalty.clipped(w)).root_curvatures
+    curvatures, metric = data.column_curvatures(scales), None
+    if problem.metric is not None or not isinstance(problem.penalty.F, Cardinality):
+        metric = curvatures.clip(jnp.where(curvatures > 0, curvatures, jnp.inf).min())
+    units = lax.rsqrt(or_ones(metric, w))
+
+    def stretch(_: Array, v: Array) -> Array:
+        image = data.times(scales, units * v / jnp.linalg.norm(v))
+        return units * data.transposed_times(scales, image)
+
+    first = np.random.default_rng(0).normal(size=curvatures.size).astype(curvatures.dtype)
+    largest = jnp.linalg.norm(lax.fori_loop(0, POWER_ITERATIONS, stretch, jnp.asarray(first)))
+    is_independent = largest < INDEPENDENT * dot(curvatures, units**2)
+    return jnp.where(is_independent, 1 / (MARGIN * largest), 0), metric
+
+
+@jax.jit
+@with_auto_axes
+@one_at_a_time
+def _warmed(
+    problem: RegressionProblem, step_size: Array, metric: Array | None, start: Start
+) -> Start:
+    weights = or_ones(metric, start.w)
+
+    def step(last: _Run) -> _Run:
+        move = step_size * problem.data.expand(last.ahead).gradient / weights
+        w = exact_solve(problem.penalty.prox_problem(last.ahead - move, step_size, metric))
+        # Restart when the momentum points uphill (O'Donoghue and Candès).
+        before = jnp.where(dot(last.ahead - w, weights * (w - last.w)) > 0, 1, last.momentum)
+        momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
+        residual = jnp.sqrt(dot(weights, (w - last.ahead) ** 2) / dot(weights, move**2))
+        return _Run(
+            w, w + (before - 1) / momentum * (w - last.w), momentum, residual, last.steps + 1
+        )
+
+    def batch(state: tuple[Array, _Run]) -> tuple[Array, _Run]:
+        last = state[1]
+        end = last.steps + BATCH
+        run = lax.while_loop(lambda run: (run.steps < end) & (run.residual > SETTLED), step, last)
+        goes_on = (run.residual > SETTLED) & (run.residual < PROGRESS * last.residual)
+        return goes_on & (run.steps < BATCH * MOST_BATCHES), run
+
+    w, one = problem.penalty.clipped(start.w), jnp.ones_like(step_size)
+    helps = (step_size > 0) & (problem.penalty.lam < jnp.inf)
+    first = _Run(w, w, one, jnp.inf * one, jnp.int32(0))
+    found = lax.while_loop(lambda state: state[0], batch, (helps, first))[1].w
+    is_better = Iterate.at(problem, found).objective < Iterate.at(problem, w).objective
+    return start._replace(w=jnp.where(is_better, found, w), lam=jnp.where(is_better, 0, start.lam))

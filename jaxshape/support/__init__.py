@@ -1,0 +1,1 @@
+"""What every job needs: arrays, checks, padding, printing, statuses and stored formats."""

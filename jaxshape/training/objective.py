@@ -1,0 +1,106 @@
+"""The objective of the first-order solvers: a smooth loss plus a penalty."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxshape.kernels.xla.tracing import traced
+from jaxshape.proximal.penalty import Penalty
+from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
+from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.support import checks, printing
+from jaxshape.support.status import Status
+
+
+class Fit(NamedTuple):
+    """The result of `fista`, `ista` or `subgradient_descent`.
+
+    Attributes:
+        w: The estimate.
+        objective: The loss plus the penalties at w.
+        steps: The number of steps taken.
+        status: Why the solver stopped: see `Status`.
+        converged: Whether the status is CONVERGED.
+        history: With `record`, the objective after each step, and then NaN. Otherwise None.
+
+    Example:
+        >>> import numpy as np, jaxshape as js
+        >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
+        >>> fit = js.fista(loss, js.chain(2), [0, 0], 1.0)
+        >>> round(float(fit.objective), 3), bool(fit.converged)
+        (3.0, True)
+    """
+
+    w: Array
+    objective: Array
+    steps: Array
+    status: Array
+    history: Array | None = None
+
+    @printing.summary(status=0)
+    def __repr__(self) -> str:
+        return printing.distinct(self.w)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+
+class Objective(NamedTuple):
+    evaluate: Partial  # from a flat w to the loss and its gradient
+    penalty: Penalty
+
+    def loss(self, w: Array) -> Array:
+        return self.evaluate(w)[0]
+
+    def value(self, w: Array) -> Array:
+        return self.loss(w) + self.penalty.value(w)
+
+
+def checked_objective(
+    loss: Callable[..., Array],
+    args: tuple,
+    F: SetFunction,
+    w0: ArrayLike,
+    lam: ArrayLike,
+    l1: ArrayLike,
+    bounds: Bounds | None,
+) -> tuple[Objective, Array]:
+    start = flat_vector("w0", F, w0)
+    dtype = start.dtype
+    lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
+    evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
+    lasso, box = checked_l1(l1, F.shape, dtype), checked_bounds(bounds, dtype)
+    return Objective(evaluate, Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)), start
+
+
+def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Array | None:
+    if step_size is None:
+        return None
+    step = checks.nonnegative("step_size", step_size, dtype=dtype)
+    checks.require("step_size", step, lambda a: a > 0, "it must be positive")
+    return step
+
+
+def flat_loss(loss: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..., Array]:
+    """The user's loss as a function of a flat w, with a result of w's type."""
+    if not callable(loss):
+        raise TypeError(f"loss must be a function of w, not {type(loss).__name__}.")
+
+    def checked(w: Array, *args: object) -> Array:
+        result = loss(w.reshape(shape), *args)
+        found = jax.eval_shape(lambda: result)
+        if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
+            raise ValueError(
+                f"loss(w) must return one float, but returns {found}. Reduce it with .mean() or "
+                ".sum(), and return nothing else."
+            )
+        return jnp.asarray(result).astype(w.dtype)
+
+    return checked

@@ -1,0 +1,316 @@
+"""ISTA and FISTA, with backtracking and adaptive restarts."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshape.kernels.xla.loops import pick
+from jaxshape.proximal.methods.table import choose
+from jaxshape.proximal.problem import Bounds
+from jaxshape.proximal.reduction import solve
+from jaxshape.set_functions.base import SetFunction
+from jaxshape.support import checks
+from jaxshape.support.status import Limits, Status, first_status
+from jaxshape.support.stopping import MAX_STEPS, checked_tol
+from jaxshape.training.objective import Fit, Objective, checked_objective, checked_step
+
+# The step grows fast until it first proves too long, and gently from then on.
+FIRST_GROWTH, GROWTH = 8.0, 1.03
+MAX_BACKTRACKS = 100
+# Steps of rounding size that bring no progress, after which none is to be had.
+PATIENCE = 30
+# A run is in doubt if rounding could hide a proximal gradient of this share of the loss's gradient.
+DOUBT = 1e-4
+# It is then repeated from this far away, and must come this near again, both relative to w.
+DETOUR, AGREEMENT = 0.1, 1e-4
+# A prox on the way may stop once its own steps are this share of the solver's last one.
+SLACK = 0.03
+
+
+class Plan(NamedTuple):
+    """The static choices of a run."""
+
+    accelerated: bool = True
+    method: str = "auto"
+    recorded_steps: int = 0
+
+
+class StepControl(NamedTuple):
+    """How long the steps are, and when they end."""
+
+    tol: Array
+    max_steps: Array
+    step_size: Array | None = None
+
+
+def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[..., Fit]:
+    def solver(
+        loss: Callable[..., Array],
+        F: SetFunction,
+        w0: ArrayLike,
+        lam: ArrayLike,
+        *,
+        l1: ArrayLike = 0.0,
+        bounds: Bounds | None = None,
+        tol: ArrayLike | None = None,
+        max_steps: int = MAX_STEPS,
+        args: tuple = (),
+        step_size: ArrayLike | None = None,
+        method: str = "auto",
+        record: bool = False,
+    ) -> Fit:
+        """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| by {summary}.
+
+        `fista` has momentum, and so takes fewer steps than `ista`. Each runs under `jit` and
+        `vmap`, and has no derivative. For a linear model, see `regress`.
+
+        Args:
+            loss: A smooth, convex function from w and `args` to a scalar.
+            F: The set function, whose penalty is f.
+            w0: The start, of F's shape.
+            lam: The strength of the penalty.
+            l1: The strength of a lasso penalty: a scalar, or an array of F's shape.
+            bounds: A pair (low, high) of scalars that w must lie between. Either may be None.
+            tol: It stops when the proximal gradient is at most this times the loss's gradient, or
+                when rounding ends all progress. The default is 1e-8, or 1e-6 in float32.
+            max_steps: The limit on steps.
+            args: Further arguments of `loss`. New values do not compile again.
+            step_size: A fixed step. By default, steps are found by backtracking.
+            method: The solver of the prox, as in `prox`.
+            record: Keep the objective after each step, as `history`.
+
+        Returns:
+            A `Fit`.
+
+        Example:
+            >>> import numpy as np, jaxshape as js
+            >>> loss = lambda w: ((w - np.array([0, 4])) ** 2).sum() / 2
+            >>> fit = js.{name}(loss, js.chain(2), [0, 0], 1.0)
+            >>> [round(value, 3) for value in fit.w.tolist()]
+            [1.0, 3.0]
+        """
+        objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
+        steps = checks.step_limit(max_steps)
+        tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
+        choose(F, False, method)  # Refuses an unknown name.
+        plan = Plan(accelerated, method, steps if record else 0)
+        fit = descend(objective, start, StepControl(tol, jnp.int32(steps), step), plan)
+        return fit._replace(w=fit.w.reshape(F.shape))
+
+    solver.__name__ = solver.__qualname__ = name
+    solver.__doc__ = (solver.__doc__ or "").format(summary=summary, name=name)
+    return solver
+
+
+ista = _proximal_method(False, "ista", "proximal gradient steps")
+fista = _proximal_method(True, "fista", "accelerated proximal steps")
+
+
+class _Point(NamedTuple):
+    w: Array
+    loss: Array
+    gradient: Array
+
+
+class _Trial(NamedTuple):
+    point: _Point
+    step: Array
+    shorter: Array  # the step to try next, or 0 if this one is accepted
+    attempts: Array
+    status: Array
+    prox_state: object
+
+
+class _State(NamedTuple):
+    point: _Point
+    extrapolated: Array  # where the next gradient is taken
+    momentum: Array
+    step: Array
+    growth: Array
+    least_residual: Array
+    last_progress: Array  # w when it last made progress
+    idle: Array
+    steps: Array
+    status: Array
+    slack: Array  # of the next prox, for a step of unit length
+    last_gain: Array  # the step at which the residual last fell
+    prox_state: object
+    history: Array
+
+
+@functools.partial(jax.jit, static_argnames="plan")
+def descend(objective: Objective, start: Array, control: StepControl, plan: Plan) -> Fit:
+    """The solver on flat arrays.
+
+    Steps of rounding size can mean the optimum, or a valley too flat for the precision to see.
+    A second run from another start tells them apart.
+    """
+    inputs = objective, start, control
+    objective, start, control = checks.without_derivative("fista or ista", inputs)
+    detour = 1 + DETOUR * np.random.default_rng(0).uniform(-1, 1, start.size).astype(start.dtype)
+
+    def run(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Fit, Array]]:
+        fit, is_doubtful = _run(objective, carry[0], control._replace(max_steps=carry[1]), plan)
+        return (fit.w * detour, jnp.where(is_doubtful, carry[1], 0)), (fit, is_doubtful)
+
+    fits, doubts = lax.scan(run, (start, control.max_steps), length=2)[1]
+    fit = jax.tree.map(lambda both: both[0], fits)
+    is_confirmed = _agree(objective, fits.w, fit.w * detour, control.tol)
+    return fit._replace(status=jnp.where(doubts[0] & ~is_confirmed, Status.STALLED, fit.status))
+
+
+def _agree(objective: Objective, ends: Array, detour: Array, tol: Array) -> Array:
+    """Whether two answers are one point or, as minimisers need not be unique, equally good."""
+    share = jnp.maximum(AGREEMENT, 100 * tol)
+    points = jnp.concatenate([ends, objective.penalty.clipped(detour)[None]])
+    losses, penalties = lax.map(lambda w: (objective.loss(w), objective.penalty.value(w)), points)
+    rounding = 8 * jnp.finfo(ends.dtype).eps * abs(losses[0])
+    is_as_good = abs(losses[1] - losses[0]) <= share**2 * abs(losses[2] - losses[0]) + rounding
+    is_as_good &= abs(penalties[1] - penalties[0]) <= share / 10 * abs(penalties[0])
+    return is_as_good | (jnp.abs(ends[1] - ends[0]).max() <= share * jnp.abs(ends[0]).max())
+
+
+def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -> tuple[Fit, Array]:
+    """One run, and whether its convergence is in doubt."""
+    eps = jnp.finfo(start.dtype).eps
+    method = choose(objective.penalty.F, False, plan.method, rough=True)
+    limits = Limits.default(start.size, start.dtype)
+
+    def evaluate(w: Array) -> _Point:
+        return _Point(w, *objective.evaluate(w))
+
+    def try_step(base: _Point, slack: Array, last: _Trial) -> _Trial:
+        step = last.shorter
+        problem = objective.penalty.prox_problem(base.w - step * base.gradient, step)
+        solved = solve(problem, limits, method.with_slack(last.prox_state, step * slack), method)
+        point = evaluate(solved.lifted[: start.size])
+        move = point.w - base.w
+        # Curvature is measured on gradients, since near the optimum losses differ by rounding.
+        curvature = (
+            step * jnp.sum((point.gradient - base.gradient) * (move / _norm(move))) / _norm(move)
+        )
+        rise = point.loss - base.loss - jnp.sum(base.gradient * move) - _norm(move) ** 2 / step
+        is_short = (curvature <= 1) & (rise <= eps**0.5 * (abs(base.loss) + abs(first.loss)))
+        is_short |= _norm(move) <= 16 * eps * _norm(point.w)
+        is_accepted = (is_short & jnp.isfinite(point.loss)) | (control.step_size is not None)
+        shorter = step * jnp.where(curvature > 0, jnp.clip(0.9 / curvature, 0.01, 0.7), 0.25)
+        shorter = jnp.where(is_accepted & (solved.status == 0), 0, shorter)
+        return _Trial(point, step, shorter, last.attempts + 1, solved.status, solved.state)
+
+    def iterate(state: _State) -> _State:
+        base = evaluate(state.extrapolated) if plan.accelerated else state.point
+        # Momentum can carry the iterate out of the loss's domain.
+        is_lost = ~jnp.isfinite(base.loss + base.gradient.sum())
+        base = pick(is_lost, state.point, base)
+        allowed = MAX_BACKTRACKS if control.step_size is None else 1
+        # The last step gives the answer, so it is exact.
+        slack = jnp.where(state.steps + 1 < control.max_steps, state.slack, 0)
+        trial = lax.while_loop(
+            lambda last: (
+                (last.attempts == 0)
+                | (last.shorter > 0) & (last.attempts < allowed) & (last.status != Status.MAX_STEPS)
+            ),
+            functools.partial(try_step, base, slack),
+            _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state),
+        )
+        point, moved = trial.point, _norm(trial.point.w - base.w)
+        residual = moved / trial.step
+        has_gained = residual < 0.7 * state.least_residual
+        # Momentum can add steps of rounding size up to real progress.
+        has_drifted = _norm(point.w - state.last_progress) > eps ** (2 / 3) * _norm(point.w)
+        idle = jnp.where(has_gained | has_drifted, 0, state.idle + 1)
+        is_rounding = moved <= 16 * eps * (_norm(point.w) + eps * _norm(start))
+        is_rounding &= idle > PATIENCE + state.steps // 8
+        is_solved = (residual <= control.tol * _norm(base.gradient)) | is_rounding
+        # Backtracking stops just short of overflow, so getting near it counts too.
+        largest = abs(point.loss) + _norm(point.gradient) + _norm(point.w)
+        is_finite = largest < eps * jnp.finfo(start.dtype).max
+        status = first_status(
+            (~is_finite | (trial.status == Status.INVALID_INPUT), Status.DIVERGED),
+            (trial.status != 0, jnp.maximum(trial.status, Status.STALLED)),
+            (trial.shorter > 0, Status.STALLED),
+            (is_solved, Status.CONVERGED),
+            (True, Status.MAX_STEPS),
+        )
+        # Restart when the momentum points uphill (O'Donoghue and Candès).
+        advance = point.w - state.point.w
+        is_uphill = is_lost | (jnp.sum((base.w - point.w) * advance) > 0)
+        before = jnp.where(is_uphill, 1, state.momentum)
+        momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
+        growth = jnp.where(trial.attempts > 1, GROWTH, state.growth)
+        is_measured = (moved > 16 * eps * _norm(point.w)) & (control.step_size is None)
+        history = state.history
+        if plan.recorded_steps:
+            history = history.at[state.steps].set(point.loss + objective.penalty.value(point.w))
+        last_gain = jnp.where(has_gained, state.steps, state.last_gain)
+        # Rough steps may be what holds a run up.
+        is_held_up = state.steps > 2 * last_gain + PATIENCE
+        moved_on = _State(
+            point=point,
+            extrapolated=point.w + (before - 1) / momentum * advance,
+            momentum=momentum,
+            step=trial.step * jnp.where(is_measured, growth, 1),
+            growth=growth,
+            least_residual=jnp.where(has_gained, residual, state.least_residual),
+            last_progress=jnp.where(idle == 0, point.w, state.last_progress),
+            idle=idle,
+            steps=state.steps + 1,
+            status=status,
+            slack=jnp.where(is_held_up, 0, SLACK * residual),
+            last_gain=last_gain,
+            prox_state=trial.prox_state,
+            history=history,
+        )
+        # Only an exact step may end the run. A rough one that would is taken again.
+        is_void = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
+        again = state._replace(slack=jnp.zeros_like(slack), prox_state=trial.prox_state)
+        return pick(is_void, again, moved_on)
+
+    first = evaluate(objective.penalty.clipped(start))
+    one, zero = jnp.ones((), start.dtype), jnp.int32(0)
+    is_valid = objective.penalty.prox_problem(start, one).is_valid()
+    state = _State(
+        point=first,
+        extrapolated=first.w,
+        momentum=one,
+        step=_first_step(objective, first) if control.step_size is None else control.step_size,
+        growth=FIRST_GROWTH * one,
+        least_residual=jnp.inf * one,
+        last_progress=first.w,
+        idle=zero,
+        steps=zero,
+        status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
+        slack=SLACK * _norm(first.gradient),
+        last_gain=zero,
+        prox_state=method.init(objective.penalty.F, start.dtype),
+        history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
+    )
+    state = lax.while_loop(
+        lambda state: (state.status == Status.MAX_STEPS) & (state.steps < control.max_steps),
+        iterate,
+        state,
+    )
+    w = jnp.where(is_valid, state.point.w, jnp.nan)
+    history = state.history if plan.recorded_steps else None
+    fit = Fit(w, state.point.loss + objective.penalty.value(w), state.steps, state.status, history)
+    hidden = eps * _norm(w) / state.step
+    return fit, fit.converged & (hidden > DOUBT * _norm(state.point.gradient))
+
+
+def _first_step(objective: Objective, point: _Point) -> Array:
+    """Long enough to move w by its own size, so that rounding cannot swallow it."""
+    slope = _norm(point.gradient)
+    slope = jnp.where(slope > 0, slope, _norm(objective.penalty.slope(point.w)))
+    return jnp.maximum(_norm(point.w), 1) / jnp.where(slope > 0, slope, 1)
+
+
+def _norm(vector: Array) -> Array:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = jnp.max(jnp.abs(vector))
+    return largest * jnp.linalg.norm(vector / jnp.where(largest > 0, largest, 1))
