@@ -20,7 +20,8 @@ class Settings:
 
 def run(settings: Settings) -> Report:
     chain = js.chain(A.size)
-    plain, robust = float(chain(A)), float(js.noisy_cut(chain, settings.mismatch)(A))
+    plain = float(chain(A))
+    robust = float(js.noisy_cut(chain, settings.mismatch)(A))
     sets = np.array(list(itertools.product([False, True], repeat=A.size)))
     costs = np.diff(sets).sum(axis=1) + settings.mismatch * (sets != A).sum(axis=1)
     B = sets[costs.argmin()]

@@ -31,7 +31,8 @@ def logits(params: Any, images: np.ndarray) -> Array:
 
 def run(settings: Settings) -> Report:
     (images, labels), held_out = split_digits(settings.seed)
-    rng, width = np.random.default_rng(settings.seed), settings.width
+    rng = np.random.default_rng(settings.seed)
+    width = settings.width
     start = {
         "first": rng.normal(size=(64, width)) / 8,
         "shift": np.zeros(width),
@@ -51,7 +52,8 @@ def run(settings: Settings) -> Report:
         return js.exact_params(*trained)
 
     figure, (ax,) = panels(1, width=6.5, height=3.6)
-    numbers, summary = {}, []
+    numbers = {}
+    summary = []
     for strength in progress((0.0, *settings.strengths), "strengths"):
         params = fit(strength / size)
         values = np.unique(params["first"]).size

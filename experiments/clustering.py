@@ -42,9 +42,11 @@ def run(settings: Settings) -> Report:
         "moons by k-means": (sides, rival),
         "blobs, number not given": (sources, some.labels),
     }
-    numbers, summary = {}, []
+    numbers = {}
+    summary = []
     for ax, (name, (truth, labels)) in zip(axes, results.items(), strict=True):
-        count, score = np.unique(labels).size, adjusted_rand_score(truth, labels)
+        count = np.unique(labels).size
+        score = adjusted_rand_score(truth, labels)
         ax.set(title=f"{name}\nadjusted Rand index {score:.2f}", xlabel="", ylabel="")
         ax.set_aspect("equal", adjustable="datalim")
         numbers[name] = {"clusters": count, "adjusted_rand": score}

@@ -41,11 +41,14 @@ def error(log_weights: Array, samples: Samples) -> Array:
 
 def run(settings: Settings) -> Report:
     rng = np.random.default_rng(settings.seed)
-    training, held_out = draw(rng, settings), draw(rng, settings)
+    training = draw(rng, settings)
+    held_out = draw(rng, settings)
     figure, (ax,) = panels(1, width=6.5)
-    numbers, summary = {}, []
+    numbers = {}
+    summary = []
     for name, shape in {"one lam": (), "a weight for each edge": (P - 1,)}.items():
-        optimizer, start = optax.adam(settings.learning_rate), jnp.full(shape, np.log(0.1))
+        optimizer = optax.adam(settings.learning_rate)
+        start = jnp.full(shape, np.log(0.1))
         learned, _ = train(optimizer, lambda x: error(x, training), start, settings.steps)
         numbers[name] = {"weights": np.exp(learned), "error": float(error(learned, held_out))}
         ax.semilogy(np.broadcast_to(np.exp(learned), P - 1), ".-", label=name)

@@ -20,7 +20,8 @@ class Settings:
 def run(settings: Settings) -> Report:
     z = np.random.default_rng(settings.seed).normal(size=settings.p)
     figure, axes = panels(4, width=2.9)
-    numbers, summary = {}, []
+    numbers = {}
+    summary = []
     for ax, family in zip(axes, FAMILIES, strict=True):
         F = family(settings.p)
         path = js.prox_path(F, z)

@@ -28,7 +28,8 @@ class Settings:
 
 def run(settings: Settings) -> Report:
     figure, axes = panels(4, width=3.1)
-    key, sigmas = jax.random.key(settings.seed), np.geomspace(1e-4, 1, settings.noise_levels)
+    key = jax.random.key(settings.seed)
+    sigmas = np.geomspace(1e-4, 1, settings.noise_levels)
     numbers: dict = {"sigmas": sigmas}
     summary = []
     for ax, (name, (F, w)) in progress(list(zip(axes, CASES.items(), strict=True)), "cases"):

@@ -29,7 +29,8 @@ def over_map(function: Callable) -> Callable:
 
 def run(settings: Settings) -> Report:
     figure, axes = panels(len(SHOWN), width=4.2)
-    key, sigmas = jax.random.key(settings.seed), np.geomspace(1e-3, 1, settings.levels)
+    key = jax.random.key(settings.seed)
+    sigmas = np.geomspace(1e-3, 1, settings.levels)
     numbers: dict = {"sigmas": sigmas}
     summary = []
     for ax, name in progress(list(zip(axes, SHOWN, strict=True)), "cases"):

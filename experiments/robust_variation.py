@@ -71,7 +71,9 @@ def run(settings: Settings) -> Report:
 def _example(noise: np.ndarray, redrawn: np.ndarray, axes: Any, numbers: dict) -> None:
     """The chain of 20: one draw and its fits, then their means over fresh noise."""
     original, *fitted, means = axes
-    truth, gross, sigma = np.repeat([0.0, 1.0], 10), np.zeros(20), 0.1
+    truth = np.repeat([0.0, 1.0], 10)
+    gross = np.zeros(20)
+    sigma = 0.1
     gross[[4, 14]] = 3, -3  # The paper counts from 1, and calls them 5 and 15.
     z = truth + sigma * noise + gross
     original.plot(z, ".", color="0.65", label="data")
@@ -95,7 +97,8 @@ def _example(noise: np.ndarray, redrawn: np.ndarray, axes: Any, numbers: dict) -
 
 def _sweep(settings: Settings, rng: np.random.Generator, axes: Any, numbers: dict) -> None:
     """The chain of 100: the errors of clustering and of the jump, against noise."""
-    truth, shape = np.repeat([0.0, 1.0], 50), (settings.replications, 100)
+    truth = np.repeat([0.0, 1.0], 50)
+    shape = (settings.replications, 100)
     is_outlier = rng.permuted(np.broadcast_to(np.arange(100) < 5, shape), axis=1)
     gross = settings.outlier_size * is_outlier * rng.choice([-1, 1], shape)
     noise = rng.normal(size=shape)

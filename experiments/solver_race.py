@@ -54,7 +54,8 @@ def trace(solve: Callable[..., js.Fit], best: float, settings: Settings) -> np.n
 
 
 def run(settings: Settings) -> Report:
-    rng, F = np.random.default_rng(settings.seed), js.pairwise(settings.p)
+    rng = np.random.default_rng(settings.seed)
+    F = js.pairwise(settings.p)
     traces: dict[str, list[np.ndarray]] = {name: [] for name in METHODS}
     for _ in progress(range(settings.replications), "replications"):
         X = jnp.asarray(rng.normal(size=(settings.n, settings.p)))
@@ -68,7 +69,8 @@ def run(settings: Settings) -> Report:
             )
 
     figure, (ax,) = panels(1, width=6.5, height=4)
-    times, summary = np.geomspace(2e-3, settings.seconds, 60), []
+    times = np.geomspace(2e-3, settings.seconds, 60)
+    summary = []
     for name, runs in traces.items():
         logs = (
             [np.log(np.maximum.accumulate(rows[:, 0])) for rows in runs],

@@ -22,11 +22,14 @@ class Settings:
 
 def run(settings: Settings) -> Report:
     figure, axes = panels(4, width=2.7, height=2.7)
-    key, numbers, summary = jax.random.key(settings.seed), {}, []
+    key = jax.random.key(settings.seed)
+    numbers = {}
+    summary = []
     for (before, after), (name, (shape, ones)) in zip(
         axes.reshape(2, 2), IMAGES.items(), strict=True
     ):
-        F, image = js.grid(shape), np.zeros(shape)
+        F = js.grid(shape)
+        image = np.zeros(shape)
         image.flat[ones] = 1
         eta = js.recovery_conditions(F, image).eta
         found = js.recovery_probability(key, F, image, settings.lam, settings.sigma, settings.draws)

@@ -29,8 +29,10 @@ class Settings:
 
 def run(settings: Settings) -> Report:
     figure, axes = panels(3)
-    F, key = js.chain(5 * BLOCK), jax.random.key(settings.seed)
-    sigmas, l1s = np.geomspace(0.001, 1, settings.points), np.linspace(0, 1, settings.points)
+    F = js.chain(5 * BLOCK)
+    key = jax.random.key(settings.seed)
+    sigmas = np.geomspace(0.001, 1, settings.points)
+    l1s = np.linspace(0, 1, settings.points)
     numbers: dict = {"sigmas": sigmas, "l1s": l1s}
     summary = []
 
@@ -40,7 +42,8 @@ def run(settings: Settings) -> Report:
         return js.recovery_probability(key, F, w, lam, sigma, settings.draws, l1=l1)
 
     for ax, (name, w) in zip(axes, SIGNALS.items(), strict=False):
-        lam, ones = js.recovery_conditions(F, w).lam_limit, np.ones(settings.points)
+        lam = js.recovery_conditions(F, w).lam_limit
+        ones = np.ones(settings.points)
         sparse, plain = (simulate(w, lam, sigmas, l1 * ones) for l1 in (L1, 0))
         swept = simulate(w, lam, settings.sigma * ones, l1s).estimate
         printed, sharp = (

@@ -33,10 +33,13 @@ def _denoise(F: js.SetFunction, z: Any) -> Any:
 
 
 def accelerator() -> Iterator[Row]:
-    device, cpu = jax.devices()[0], jax.devices("cpu")[0]
+    device = jax.devices()[0]
+    cpu = jax.devices("cpu")[0]
     # float64 is slow on most GPUs, and absent from TPUs.
     jax.config.update("jax_enable_x64", device == cpu)
-    chain, steps, short = js.chain(P), inputs.steps(P), js.chain(10**4)
+    chain = js.chain(P)
+    steps = inputs.steps(P)
+    short = js.chain(10**4)
     works: dict[str, tuple[Callable[..., Any], tuple]] = {
         "chain of 10⁶, steps": (js.prox, (chain, steps, 2.0)),
         "chain of 10⁶, smooth ramp": (js.prox, (chain, np.linspace(0, 1, P), 2.0)),

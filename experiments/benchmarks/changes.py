@@ -44,7 +44,8 @@ NOISES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "Student's t(3)": lambda rng, n: rng.standard_t(3, n) / 3**0.5,
     "AR(0.3)": lambda rng, n: lfilter([0.91**0.5], [1, -0.3], rng.normal(size=n)),
 }
-DRAWS, EMPTY_DRAWS = 100, 1000
+DRAWS = 100
+EMPTY_DRAWS = 1000
 
 
 def ours(z: np.ndarray) -> np.ndarray:
@@ -80,7 +81,8 @@ def changes() -> Iterator[Row]:
     def on_each(detect: Callable, series: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([detect(z) for z in series])
 
-    short, long = [_steps(10**5, 100)], [_steps(10**6, 100)]
+    short = [_steps(10**5, 100)]
+    long = [_steps(10**6, 100)]
     many = [_steps(500, 3, seed) for seed in range(1000)]
     for work, series, detect, name, peer in (
         ("10⁵ readings, 100 changes", short, ours, "ruptures", pelt),

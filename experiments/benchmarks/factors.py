@@ -14,19 +14,25 @@ from experiments.benchmarks.harness import Row
 from jaxshape.estimators import FactorRegressor
 
 # Numbers and text in turn. In each, three true groups lie this far apart in the log of the rate.
-LEVELS, GAP = (30, 20, 25, 15, 20, 30, 10, 12, 24, 14), 0.3
+LEVELS = (30, 20, 25, 15, 20, 30, 10, 12, 24, 14)
+GAP = 0.3
 
 
 def policies(
     rows: int, factors: int, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, dict]:
     """The table, the claims, the years insured, and the true group of each level."""
-    rng, columns, truth = np.random.default_rng(seed), {}, {}
-    years, scores = rng.gamma(2, 0.6, rows), np.full(rows, -1.5)
+    rng = np.random.default_rng(seed)
+    columns = {}
+    truth = {}
+    years = rng.gamma(2, 0.6, rows)
+    scores = np.full(rows, -1.5)
     for index, count in enumerate(LEVELS[:factors]):
-        levels, groups = np.arange(count), np.arange(count) * 3 // count
+        levels = np.arange(count)
+        groups = np.arange(count) * 3 // count
         if index % 2:
-            levels, groups = np.array([f"L{i}" for i in levels], object), rng.permutation(groups)
+            levels = np.array([f"L{i}" for i in levels], object)
+            groups = rng.permutation(groups)
         codes = rng.choice(count, rows, p=rng.dirichlet(np.full(count, 5.0)))
         scores += GAP * (rng.permutation(3) - 1)[groups[codes]]
         columns[f"x{index}"] = levels[codes]
@@ -37,7 +43,9 @@ def policies(
 def merging() -> Iterator[Row]:
     """Four factors with 90 levels in 12 true groups, in five tables of 50,000 rows."""
     for options in {}, {"rule": "1se", "adaptive": False}, {"rule": "1se"}:
-        exact, counts, indices = [], [], []
+        exact = []
+        counts = []
+        indices = []
         for seed in range(5):
             X, claims, years, truth = policies(50_000, 4, seed)
             model = FactorRegressor(loss="poisson", **options).fit(X, claims, offset=np.log(years))
@@ -59,7 +67,8 @@ def merging() -> Iterator[Row]:
 def factors() -> Iterator[Row]:
     """Each runs once in a new process, from the frame, so our time includes compiling."""
     (ours, memory), (theirs, _) = map(harness.in_fresh_process, (_fused, _ridge))
-    work, note = "FactorRegressor, 10⁶ rows, 200 levels", f"the process peaks at {memory:,.0f} MB"
+    work = "FactorRegressor, 10⁶ rows, 200 levels"
+    note = f"the process peaks at {memory:,.0f} MB"
     yield Row(work, "a ridge GLM's grid search", ours, theirs, note=note)
 
 
@@ -73,7 +82,8 @@ def _fused() -> tuple[float, float]:
 
 def _ridge() -> tuple[float, float]:
     X, claims, years, _ = policies(10**6, 10, 0)
-    ridge, grid = PoissonRegressor(solver="newton-cholesky"), {"alpha": np.logspace(-6, -2, 9)}
+    ridge = PoissonRegressor(solver="newton-cholesky")
+    grid = {"alpha": np.logspace(-6, -2, 9)}
     search = GridSearchCV(ridge, grid, scoring="neg_mean_poisson_deviance")
     encoder = OneHotEncoder()
     return harness.timed(

@@ -15,7 +15,8 @@ from experiments.benchmarks import harness, inputs
 from experiments.benchmarks.harness import Row, compare
 from experiments.benchmarks.inputs import noise
 
-MAX_BYTES, MAX_CPU_SECONDS = 3 * 2**30, 120
+MAX_BYTES = 3 * 2**30
+MAX_CPU_SECONDS = 120
 
 
 def generic() -> Iterator[Row]:

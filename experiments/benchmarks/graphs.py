@@ -61,7 +61,8 @@ def _large_camera() -> Row:
 
 def cuts() -> Iterator[Row]:
     z = inputs.camera(512) - 0.5
-    F, right_and_down = js.grid(z.shape), np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    F = js.grid(z.shape)
+    right_and_down = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
 
     def peer(lam: float) -> np.ndarray:
         graph = maxflow.Graph[float](z.size, 2 * z.size)
@@ -90,7 +91,8 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
     def blur(w: jax.Array) -> jax.Array:
         return jnp.fft.irfft2(transfer * jnp.fft.rfft2(w), clean.shape)
 
-    F, y = js.grid(clean.shape), blur(clean) + 0.01 * inputs.noise(side, side)
+    F = js.grid(clean.shape)
+    y = blur(clean) + 0.01 * inputs.noise(side, side)
 
     def loss(w: jax.Array) -> jax.Array:
         return jnp.sum((blur(w) - y) ** 2) / 2
@@ -143,7 +145,8 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
 
 def growth() -> Iterator[Row]:
     for name, (size, make) in GROWING.items():
-        large, small = make(size), make(size // 10)
+        large = make(size)
+        small = make(size // 10)
         memory = harness.compiled_bytes(js.prox, *large) / harness.compiled_bytes(js.prox, *small)
         # Under jit neither size is padded, which would slow the smaller one alone.
         calls = [

@@ -14,7 +14,9 @@ import numpy as np
 Call = Callable[[], Any]
 
 # Runs alternate until this many seconds have passed, within these counts.
-BUDGET, LEAST_RUNS, MOST_RUNS = 2.0, 3, 41
+BUDGET = 2.0
+LEAST_RUNS = 3
+MOST_RUNS = 41
 
 
 class Row(NamedTuple):
@@ -32,7 +34,8 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         first = "" if not self.compiling > 0.25 * max(self.ours, 0.4) else f"{self.compiling:.1f} s"
-        warm, cold = _ratio(self.ours, self.theirs), _ratio(*self.new_process)
+        warm = _ratio(self.ours, self.theirs)
+        cold = _ratio(*self.new_process)
         return "| " + " | ".join((self.work, self.baseline, warm, cold, first, self.note)) + " |"
 
 
@@ -70,7 +73,8 @@ def compare(
     describe: Callable[[Any, Any], str] | None = largest_difference,
 ) -> Row:
     """The medians of alternating warm runs."""
-    (our_result, first), (their_result, _) = timed(ours), timed(theirs)
+    our_result, first = timed(ours)
+    their_result, _ = timed(theirs)
     runs: list[tuple[float, float]] = []
     while len(runs) < LEAST_RUNS or (np.sum(runs) < BUDGET and len(runs) < MOST_RUNS):
         runs.append((timed(ours)[1], timed(theirs)[1]))

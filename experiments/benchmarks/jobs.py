@@ -37,7 +37,8 @@ def from_new_process(call: Call) -> float:
     cloudpickle.register_pickle_by_value(experiments)
     program = cloudpickle.dumps(call)
     settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    command, env = [sys.executable, "-c", PROGRAM], os.environ | settings
+    command = [sys.executable, "-c", PROGRAM]
+    env = os.environ | settings
     return timed(lambda: subprocess.run(command, input=program, env=env, check=True))[1]
 
 
@@ -67,7 +68,8 @@ def _noise_level(z: np.ndarray) -> float:
 
 def _prox_tv_by_sure(z: np.ndarray) -> np.ndarray:
     """prox_tv chooses no lam, so this searches for the least SURE, to a factor of about ∛2."""
-    sigma, fits = _noise_level(z), {}
+    sigma = _noise_level(z)
+    fits = {}
 
     def sure(exponent: float) -> float:
         w = fits[exponent] = prox_tv.tv1_1d(z, sigma * 2**exponent, method="condat")
@@ -77,9 +79,11 @@ def _prox_tv_by_sure(z: np.ndarray) -> np.ndarray:
 
 
 def _series() -> Iterator[Row]:
-    clean, noisy = inputs.levels(10**6), inputs.steps(10**6)
+    clean = inputs.levels(10**6)
+    noisy = inputs.steps(10**6)
     ends = np.cumsum(np.random.default_rng(0).integers(200, 1201, 100))
-    folder, batch = np.split(noisy, ends)[:-1], noisy.reshape(1000, 1000)
+    folder = np.split(noisy, ends)[:-1]
+    batch = noisy.reshape(1000, 1000)
 
     def errors(*fits: list[np.ndarray]) -> str:
         signals = [np.concatenate(fit) for fit in map(jax.device_get, fits)]
@@ -105,7 +109,8 @@ def _series() -> Iterator[Row]:
 
 
 def _image() -> Row:
-    clean, z = skimage.data.camera() / 255, inputs.camera(512)
+    clean = skimage.data.camera() / 255
+    z = inputs.camera(512)
     return compare(
         "denoise the camera, 512²",
         lambda: js.denoise(js.grid(z.shape), z).signal,

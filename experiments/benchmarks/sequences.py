@@ -13,7 +13,8 @@ import jaxshape as js
 from experiments.benchmarks import inputs
 from experiments.benchmarks.harness import Call, Row, compare
 
-P, LAM = 10**6, 2.0
+P = 10**6
+LAM = 2.0
 
 
 def ours(F: js.SetFunction, z: np.ndarray, lam: float) -> Call:
@@ -26,17 +27,20 @@ def condat(z: np.ndarray) -> np.ndarray:
 
 
 def sort_and_pool(z: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    order, w = np.argsort(-z), np.empty_like(z)
+    order = np.argsort(-z)
+    w = np.empty_like(z)
     w[order] = isotonic_regression(z[order] - pull, increasing=False).x
     return w
 
 
 def chain() -> Iterator[Row]:
-    F, z = js.chain(P), inputs.steps(P)
+    F = js.chain(P)
+    z = inputs.steps(P)
     plain = ours(F, z, LAM)
     yield compare("chain, steps", plain, "prox_tv condat", lambda: condat(z))
 
-    rows, batch = z.reshape(-1, 100), jnp.asarray(z.reshape(-1, 100))
+    rows = z.reshape(-1, 100)
+    batch = jnp.asarray(z.reshape(-1, 100))
     solve_all = jax.jit(jax.vmap(lambda row: js.prox(js.chain(100), row, LAM)))
     loop = "prox_tv in a loop", lambda: [condat(row) for row in rows]
     yield compare("10,000 chains of 100", lambda: solve_all(batch), *loop)
@@ -63,7 +67,8 @@ def chain() -> Iterator[Row]:
 
 
 def cardinality() -> Iterator[Row]:
-    F, lam = js.pairwise(P), 1 / P
+    F = js.pairwise(P)
+    lam = 1 / P
     pull = lam * (P - 1 - 2 * np.arange(P))
     for name, z in {"noise": inputs.noise(P), "two values": (-1.0) ** np.arange(P)}.items():
         peer = "argsort + SciPy isotonic", functools.partial(sort_and_pool, z, pull)
@@ -71,7 +76,8 @@ def cardinality() -> Iterator[Row]:
 
 
 def searches() -> Iterator[Row]:
-    F, batch = js.chain(1000), jax.device_put(inputs.steps(P).reshape(1000, 1000))
+    F = js.chain(1000)
+    batch = jax.device_put(inputs.steps(P).reshape(1000, 1000))
     denoise = jax.jit(jax.vmap(lambda z: js.denoise(F, z)))
     prox = jax.jit(jax.vmap(lambda z: js.prox(F, z, 3.0)))
     work = "vmap(denoise), 1,000 series of 1,000"

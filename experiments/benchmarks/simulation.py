@@ -10,8 +10,10 @@ import prox_tv
 import jaxshape as js
 from experiments.benchmarks.harness import Row, compare, timed
 
-DRAWS, SIGMAS = 2000, np.geomspace(0.003, 1, 16)
-PEAKS, STAIRS = np.repeat([0.0, 1, 0, 1], 25), np.repeat([0.0, 1, 2, 3], 25)
+DRAWS = 2000
+SIGMAS = np.geomspace(0.003, 1, 16)
+PEAKS = np.repeat([0.0, 1, 0, 1], 25)
+STAIRS = np.repeat([0.0, 1, 2, 3], 25)
 
 
 def _lams(F: js.SetFunction, w: np.ndarray) -> np.ndarray:
@@ -54,10 +56,12 @@ def maps() -> Iterator[Row]:
     """An `l1` of zero in an array changes no answer, but has every draw solved by the prox."""
     for name, w in ("chain", PEAKS), ("pairwise", STAIRS):
         F = getattr(js, name)(w.size)
-        by_lemma, by_prox = _map(F, w), _map(F, w, np.zeros(()))
+        by_lemma = _map(F, w)
+        by_prox = _map(F, w, np.zeros(()))
         # The prox takes seconds, so it is timed once, after its compilation.
         program = by_prox.func.lower(*by_prox.args).compile()  # type: ignore[attr-defined]
         theirs, slow = timed(functools.partial(program, *by_prox.args))
-        ours, fast = by_lemma(), float(np.median([timed(by_lemma)[1] for _ in range(9)]))
+        ours = by_lemma()
+        fast = float(np.median([timed(by_lemma)[1] for _ in range(9)]))
         note = f"the same count in {np.sum(ours == theirs)} of {ours.size} cells"
         yield Row(f"map of recovery, {name}", "our prox for each draw", fast, slow, note=note)

@@ -15,11 +15,13 @@ from experiments.benchmarks import harness
 from experiments.benchmarks.harness import Row, compare
 from experiments.solver_race import squares
 
-N, P = 200, 1000
+N = 200
+P = 1000
 
 
 def _problem() -> tuple[np.ndarray, np.ndarray]:
-    rng, w = np.random.default_rng(0), np.zeros(P)
+    rng = np.random.default_rng(0)
+    w = np.zeros(P)
     w[200:260], w[600:700] = 1, -0.5
     X = np.cumsum(rng.normal(size=(N, P)), axis=1) / 10
     return X, X @ w + rng.normal(size=N)
@@ -57,10 +59,12 @@ def _lars(X: np.ndarray, y: np.ndarray, lams: np.ndarray | None) -> tuple[np.nda
 
 def beside_lars(work: str, X: np.ndarray, y: np.ndarray, lams: np.ndarray | None = None) -> Row:
     """Five folds and all rows, for both. Without `lams`, our grid goes on while the loss falls."""
-    F, folds = js.chain(X.shape[1]), list(KFold(5, shuffle=True, random_state=0).split(X))
+    F = js.chain(X.shape[1])
+    folds = list(KFold(5, shuffle=True, random_state=0).split(X))
 
     def by_lars() -> tuple[float, np.ndarray]:
-        (lams, _, ws), errors = _lars(X, y, None), np.zeros(33)
+        lams, _, ws = _lars(X, y, None)
+        errors = np.zeros(33)
         for train, test in folds:
             _, intercepts, coefficients = _lars(X[train], y[train], lams)
             errors += np.sum((X[test] @ coefficients + intercepts - y[test, None]) ** 2, axis=0)
@@ -85,7 +89,8 @@ def _objective(X: np.ndarray, y: np.ndarray, w: ArrayLike, lam: float) -> float:
 
 
 def spectra() -> Iterator[Row]:
-    (X, y), F = _problem(), js.chain(P)
+    X, y = _problem()
+    F = js.chain(P)
 
     row = beside_lars("regress with cross-validation", X, y)
     yield row
@@ -109,7 +114,8 @@ def spectra() -> Iterator[Row]:
 
 def _pairwise() -> Row:
     rng = np.random.default_rng(0)
-    X, F = rng.normal(size=(500, P)), js.pairwise(P)
+    X = rng.normal(size=(500, P))
+    F = js.pairwise(P)
     y = X @ np.repeat(rng.integers(-2, 3, 10), P // 10) + rng.normal(size=len(X))
     data = jnp.asarray(X), jnp.asarray(y)
     return compare(
@@ -121,7 +127,8 @@ def _pairwise() -> Row:
 
 
 def _sparse() -> Row:
-    rng, shape = np.random.default_rng(0), (20_000, 50_000)
+    rng = np.random.default_rng(0)
+    shape = (20_000, 50_000)
     places = tuple(rng.integers(0, side, 10**6) for side in shape)
     X = sparse.csr_array((rng.normal(size=10**6), places), shape)
     y = X @ np.repeat(rng.normal(size=50), 1000) + rng.normal(size=shape[0])
@@ -133,7 +140,8 @@ def _sparse() -> Row:
 
 def _tasks() -> Row:
     rng = np.random.default_rng(0)
-    X, W = rng.normal(size=(N, P)), np.kron(rng.normal(size=(10, 4)), np.ones((P // 10, 5)))
+    X = rng.normal(size=(N, P))
+    W = np.kron(rng.normal(size=(10, 4)), np.ones((P // 10, 5)))
     Y = X @ W + rng.normal(size=(N, W.shape[1]))
     model, seconds = harness.timed(lambda: js.regress(js.grid(W.shape), X, Y, 0.1))
     work = "regress, 20 tasks of 1,000 independent columns under a grid, first call"

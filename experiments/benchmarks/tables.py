@@ -14,7 +14,8 @@ from experiments.benchmarks.harness import Row, compare
 from experiments.benchmarks.spectra import beside_lars
 
 # The levels of each factor of a table of motorcycle policies, and its rows.
-LEVELS, POLICIES = (50, 2, 7, 7, 31, 7), 41_600
+LEVELS = (50, 2, 7, 7, 31, 7)
+POLICIES = 41_600
 
 
 def tall(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,12 +26,15 @@ def tall(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
 
 def claims() -> tuple[js.SetFunction, np.ndarray, np.ndarray, np.ndarray]:
     """A chain within each factor, one-hot columns, claims a year, and the years insured."""
-    rng, columns, scores = np.random.default_rng(0), [], np.full(POLICIES, -4.5)
+    rng = np.random.default_rng(0)
+    columns = []
+    scores = np.full(POLICIES, -4.5)
     for count in LEVELS:
         levels = rng.choice(count, POLICIES, p=rng.dirichlet(np.full(count, 3.0)))
         scores += np.cumsum(rng.normal(size=count) * (rng.random(count) < 3 / count))[levels] / 2
         columns.append(np.eye(count)[levels])
-    years, weights = rng.gamma(2, 0.6, POLICIES), np.ones(sum(LEVELS) - 1)
+    years = rng.gamma(2, 0.6, POLICIES)
+    weights = np.ones(sum(LEVELS) - 1)
     weights[np.cumsum(LEVELS)[:-1] - 1] = 0
     rates = rng.poisson(years * np.exp(scores - scores.mean() - 4.5)) / years
     return js.chain(sum(LEVELS), weights), np.hstack(columns), rates, years

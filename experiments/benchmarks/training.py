@@ -16,8 +16,11 @@ from experiments.solver_race import squares
 from experiments.training import cross_entropy
 
 SIZE = 400_000
-LAYERS, BATCH, BATCHES = [(784, 512), (512, 512), (512, 10)], 256, 16
-RATE, LAM = 1e-3, 1e-4
+LAYERS = [(784, 512), (512, 512), (512, 10)]
+BATCH = 256
+BATCHES = 16
+RATE = 1e-3
+LAM = 1e-4
 PENALTIES: dict[str, Callable[[tuple[int, int]], js.SetFunction]] = {
     "pairwise": lambda shape: (1 / math.prod(shape)) * js.pairwise(math.prod(shape)),
     "chain": lambda shape: js.chain(math.prod(shape)),
@@ -26,8 +29,11 @@ PENALTIES: dict[str, Callable[[tuple[int, int]], js.SetFunction]] = {
 
 
 def weighted() -> Iterator[Row]:
-    rng, F, prox = np.random.default_rng(0), js.pairwise(SIZE), jax.jit(js.prox)
-    z, weights = jnp.asarray(rng.normal(size=SIZE)), jnp.asarray(rng.lognormal(size=SIZE))
+    rng = np.random.default_rng(0)
+    F = js.pairwise(SIZE)
+    prox = jax.jit(js.prox)
+    z = jnp.asarray(rng.normal(size=SIZE))
+    weights = jnp.asarray(rng.lognormal(size=SIZE))
     for strength in 0.001, 0.5, 2:
         lam = strength / SIZE
         yield compare(
@@ -45,11 +51,9 @@ def _steps(optimizer: optax.GradientTransformation, count: int) -> Call:
     params = [jnp.asarray(rng.normal(size=s) / math.sqrt(s[0]), jnp.float32) for s in LAYERS]
     images = jnp.asarray(rng.normal(size=(BATCHES, BATCH, LAYERS[0][0])), jnp.float32)
     labels = (images @ rng.normal(size=(LAYERS[0][0], LAYERS[-1][1]))).argmax(axis=-1)
-    batches, carry, taken = (
-        list(zip(images, labels, strict=True)),
-        (params, optimizer.init(params)),
-        0,
-    )
+    batches = list(zip(images, labels, strict=True))
+    carry = (params, optimizer.init(params))
+    taken = 0
 
     def loss(params: list[jax.Array], x: jax.Array, labels: Any) -> jax.Array:
         for weights in params[:-1]:
@@ -64,7 +68,8 @@ def _steps(optimizer: optax.GradientTransformation, count: int) -> Call:
     def train() -> Any:
         nonlocal carry, taken
         for _ in range(count):
-            carry, taken = step(*carry, batches[taken % BATCHES]), taken + 1
+            carry = step(*carry, batches[taken % BATCHES])
+            taken = taken + 1
         return carry
 
     return train
@@ -80,10 +85,8 @@ def training() -> Iterator[Row]:
 
 def beside_adam() -> Row:
     F = [PENALTIES["pairwise"](shape) for shape in LAYERS]
-    ours, plain = (
-        _steps(js.proximal_adam(RATE, F, LAM, every=50), 100),
-        _steps(optax.adam(RATE), 100),
-    )
+    ours = _steps(js.proximal_adam(RATE, F, LAM, every=50), 100)
+    plain = _steps(optax.adam(RATE), 100)
     return compare(
         "100 steps of proximal_adam(every=50), pairwise", ours, "optax.adam", plain, None
     )
@@ -91,7 +94,8 @@ def beside_adam() -> Row:
 
 def regression() -> Iterator[Row]:
     """Least squares under a chain, on independent columns."""
-    rng, F = np.random.default_rng(0), js.chain(1000)
+    rng = np.random.default_rng(0)
+    F = js.chain(1000)
     X = rng.normal(size=(500, 1000))
     y = X @ np.repeat(rng.integers(-2, 3, 10), 100) + rng.normal(size=len(X))
     data = jnp.asarray(X), jnp.asarray(y)

@@ -21,7 +21,8 @@ from experiments.benchmarks.harness import Row, compare, in_fresh_process, peak_
 
 
 def _conic(X: np.ndarray, found: js.Clustering) -> np.ndarray:
-    w, (tail, head) = cp.Variable(X.shape), found.edges.T
+    w = cp.Variable(X.shape)
+    tail, head = found.edges.T
     penalty = found.lam * found.weights @ cp.norm(w[tail] - w[head], axis=1)
     cp.Problem(cp.Minimize(cp.sum_squares(w - X) / 2 + penalty)).solve(solver="CLARABEL")
     return w.value
@@ -96,7 +97,8 @@ def cluster_quality() -> Iterator[Row]:
 
 def colour() -> Iterator[Row]:
     clean = skimage.data.astronaut()[::2, ::2] / 255
-    z, F = clean + 0.1 * inputs.noise(*clean.shape), js.grid(clean.shape[:2])
+    z = clean + 0.1 * inputs.noise(*clean.shape)
+    F = js.grid(clean.shape[:2])
 
     def psnrs(*fits: Any) -> str:
         return " against ".join(f"{-10 * np.log10(np.mean((w - clean) ** 2)):.2f} dB" for w in fits)
@@ -108,7 +110,8 @@ def colour() -> Iterator[Row]:
     for name, theirs in baselines.items():
         work = "astronaut, 256², choosing lam"
         yield compare(work, lambda: js.denoise(F, z, channel_axis=-1).signal, name, theirs, psnrs)
-    small, G = z[::2, ::2], js.grid((128, 128))
+    small = z[::2, ::2]
+    G = js.grid((128, 128))
     is_seen = np.random.default_rng(1).random((*G.shape, 1)) > 0.1
     yield compare(
         "astronaut, 128², lam = 0.1, a tenth of the pixels missing",

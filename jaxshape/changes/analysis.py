@@ -48,7 +48,8 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
     found = _analyse(table - season, request)
     # Segments are a sharper level than a running mean, unless the level wanders within them.
     for turn in range(selection.MAX_ROUNDS):
-        before, inliers = found.fit, np.where(found.outliers, np.nan, table)
+        before = found.fit
+        inliers = np.where(found.outliers, np.nan, table)
         if turn and before.model.wanders:
             break
         # What the first guess got wrong may itself look like a walk, so flat segments get a try.
@@ -59,7 +60,8 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
         again = _analyse(table - refitted, request)
         if before.model.wanders and again.fit.model.wanders:
             break
-        season, found = refitted, again
+        season = refitted
+        found = again
         if np.array_equal(before.changes, found.fit.changes):
             break
     return found._replace(signal=found.signal + season, season=season)
@@ -71,11 +73,14 @@ def _analyse(table: np.ndarray, request: Request) -> Analysis:
     if request.penalty is None or request.trend is None or None in request.sigmas:
         fit = selection.select(evidence, request.trend)
         if (revised := _looked_again(channels, evidence, fit, request)) is not None:
-            channels, evidence = revised, Evidence(_series(revised, request.min_size), revised)
+            channels = revised
+            evidence = Evidence(_series(revised, request.min_size), revised)
             fit = evidence.fit(fit.model, fit.changes)
         fit, penalty = _as_requested(channels, evidence, fit, request)
     else:  # Nothing is left to choose.
-        series, penalty, model = evidence.series, request.penalty, LINEAR if request.trend else FLAT
+        series = evidence.series
+        penalty = request.penalty
+        model = LINEAR if request.trend else FLAT
         dynamics = segments.plain_dynamics(series.channels, model.slopes)
         fit = evidence.fit(model, segment(series, dynamics, penalty).changes)
     series = evidence.series
@@ -91,7 +96,8 @@ def _looked_again(
     channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
 ) -> list[Channel] | None:
     """The channels with the noise that the fit reveals, or None if it reveals nothing new."""
-    series, revised = evidence.series, list(channels)
+    series = evidence.series
+    revised = list(channels)
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     for i, channel in enumerate(channels):
         if fit.ratio[i] >= 1:  # The walk outweighs the noise.
@@ -128,7 +134,8 @@ def _as_requested(
 
 def _with_count(evidence: Evidence, series: Series, chosen: Fit, n: int, trend: bool | None) -> Fit:
     """The best `n` changes. Small steps can pass for a slope or a walk until they are counted."""
-    starts, fits = [chosen], []
+    starts = [chosen]
+    fits = []
     if trend is None and chosen.model is not FLAT:
         starts.append(evidence.fit(FLAT, chosen.changes))
     for start in starts if n < min(evidence.readings, series.rows // series.min_size) else ():
@@ -155,7 +162,8 @@ def _level_and_outliers(
     is_far = ((series.values[cells] - level[cells]) ** 2 > limits) | (fit.ratio[cells[1]] > 0)
     weights = series.weights
     if not is_far.all():
-        outliers[cells], weights = is_far, series.weights.copy()
+        outliers[cells] = is_far
+        weights = series.weights.copy()
         weights[cells] = np.where(is_far, weights[cells], 1 / spreads)
         level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
     return level, outliers, weights
@@ -172,6 +180,7 @@ def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIE
     # A change needs a reading at its own row, and one before it.
     may_start = np.asarray(is_seen.any(axis=1))
     may_start[may_start.argmax()] = False
-    weights, is_outlier = is_seen / spreads, excess > 1
+    weights = is_seen / spreads
+    is_outlier = excess > 1
     weights[is_outlier] *= np.minimum(outlier_cost / (OUTLIER * excess[is_outlier]) ** 2, 1)
     return Series(values, weights, _stacked(channels, "strides"), may_start, min_size)

@@ -92,7 +92,8 @@ class ChangePoints:
             raise ImportError("table() returns a data frame: pip install pandas") from error
 
         rows = len(self.signal)
-        starts, stops = np.append(0, self.indices), np.append(self.indices, rows)
+        starts = np.append(0, self.indices)
+        stops = np.append(self.indices, rows)
         sizes = stops - starts
         columns = {"start": starts, "stop": stops, "size": sizes}
         if self.intervals is not None:
@@ -102,7 +103,8 @@ class ChangePoints:
             for end in ("low", "high") if self.intervals is not None else ():
                 columns[f"first_{end}"] = self._index[columns[f"start_{end}"]]
         level = self.signal.astype(float) - (0 if self.season is None else self.season)
-        level, flags = level.reshape(rows, -1), self.outliers.reshape(rows, -1)
+        level = level.reshape(rows, -1)
+        flags = self.outliers.reshape(rows, -1)
         statistics = {"mean": (level[starts] + level[stops - 1]) / 2}
         if self.trend:
             rises = level[stops - 1] - level[starts]
@@ -116,7 +118,8 @@ class ChangePoints:
         return pd.DataFrame(columns)
 
     def __repr__(self) -> str:
-        count, flagged = len(self.indices), int(np.sum(self.outliers))
+        count = len(self.indices)
+        flagged = int(np.sum(self.outliers))
         shown = self.times[:SHOWN_CHANGES]
         # As a whole, an index of dates prints without its midnights.
         places = ", ".join(map(str, shown.astype(str) if shown.dtype.kind == "M" else shown))

@@ -59,13 +59,16 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     """`z` has NaN for a missing reading, and was stored with the relative precision `eps`."""
     is_seen = ~np.isnan(z)
     if not is_seen.any():
-        zeros, ones = np.zeros(z.size), np.ones(z.size)
+        zeros = np.zeros(z.size)
+        ones = np.ones(z.size)
         return Channel(zeros, is_seen, ones, ones, zeros, is_seen, 1, 0, np.nan, 1, np.nan)
     readings = z if is_seen.all() else z[is_seen]
     # In units of the floats' error, no square overflows or vanishes.
-    floor, centre = _float_error(readings), median(readings[:: readings.size // SAMPLE + 1])
+    floor = _float_error(readings)
+    centre = median(readings[:: readings.size // SAMPLE + 1])
     readings = np.clip(readings - centre, -WILDEST * floor, WILDEST * floor) / floor
-    is_noisy, least = np.ones(readings.size, bool), 1.0
+    is_noisy = np.ones(readings.size, bool)
+    least = 1.0
     if sigma is None:
         is_noisy, noise, local, least = _noise(readings)
     else:
@@ -75,15 +78,19 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     finest = stored if sigma is None else 1.0
     unit, least = (noise.sigma, least) if noise.sigma > finest else (finest, 1.0)
     readings /= unit
-    scales, fit = np.maximum(local.sigma, finest) / unit, _running_median(readings)
+    scales = np.maximum(local.sigma, finest) / unit
+    fit = _running_median(readings)
     # A coarse reading may well lie one step from its neighbours.
     excess = _excess(readings, fit, np.maximum(OUTLIER * scales, 1.5 * local.grain / unit))
     # A wild reading such as 1e30 would wipe out the digits of the others.
-    low, high = fit.min(), fit.max()
+    low = fit.min()
+    high = fit.max()
     reach = high - low + LEAST_NOISE**-0.5
-    values, spreads = np.clip(readings, low - reach, high + reach), np.full(fit.size, scales**2)
+    values = np.clip(readings, low - reach, high + reach)
+    spreads = np.full(fit.size, scales**2)
     if readings.size < z.size:
-        seen, rows = np.flatnonzero(is_seen), np.arange(z.size)
+        seen = np.flatnonzero(is_seen)
+        rows = np.arange(z.size)
         spreads = np.interp(rows, seen, spreads)
         filled = np.interp(rows, seen, fit), np.zeros(z.size), np.zeros(z.size, bool)
         for full, part in zip(filled, (values, excess, is_noisy), strict=True):
@@ -96,7 +103,8 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
 
 def _excess(readings: np.ndarray, fit: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Next to a step the median leans to the other side, so the level on either side counts too."""
-    excess, limits = np.abs(readings - fit) / limits, np.broadcast_to(limits, fit.shape)
+    excess = np.abs(readings - fit) / limits
+    limits = np.broadcast_to(limits, fit.shape)
     rows = np.flatnonzero((excess > 1) & (excess < MILD))
     for side in -LONGEST_BURST - 1, LONGEST_BURST + 1:
         distances = np.abs(readings[rows] - fit.take(rows + side, mode="clip"))
@@ -106,7 +114,8 @@ def _excess(readings: np.ndarray, fit: np.ndarray, limits: np.ndarray) -> np.nda
 
 def _noise(readings: np.ndarray) -> tuple[np.ndarray, Scatter, Scatter, float]:
     """Which readings have noise, its size overall and at each one, and the least variance."""
-    steps, is_noisy = np.diff(readings), np.ones(readings.size, bool)
+    steps = np.diff(readings)
+    is_noisy = np.ones(readings.size, bool)
     tie = 1.0  # the error of floats
     if np.count_nonzero(steps == 0) >= LONGEST_BURST:
         ends = np.arange(readings.size)

@@ -11,7 +11,8 @@ MOST_OUTLIERS = 0.2
 # Steps of a walk that are correlated this much follow a curve.
 SMOOTH = 0.9
 # A frequency is compared with those up to this far away, except the nearest, into which it leaks.
-NEAR, LEAK = 12, 2
+NEAR = 12
+LEAK = 2
 # Noise gives a frequency this many times their mean power with a chance of 1 in 10 million.
 PEAK = 25
 # A cycle hides or mimics changes once its amplitude is this many deviations of the noise.
@@ -20,7 +21,8 @@ AMPLITUDE = 1.5
 
 def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | None:
     """Why the result is in doubt, and what to do about it."""
-    fit, counts = found.fit, np.count_nonzero(~np.isnan(table), axis=0)
+    fit = found.fit
+    counts = np.count_nonzero(~np.isnan(table), axis=0)
     if counts.max() < 2 * HABIT:
         return None
     for z, signal, is_outlier, sigma in zip(
@@ -64,7 +66,8 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
 
 def _cycle(z: np.ndarray, sigma: float) -> float:
     """The longest period that stands out from the spectrum around it, or 0."""
-    rows, is_seen = np.arange(z.size), ~np.isnan(z)
+    rows = np.arange(z.size)
+    is_seen = ~np.isnan(z)
     if np.count_nonzero(is_seen) < 4 * NEAR:
         return 0.0
     # Differences keep a walk or a trend from swamping the spectrum.

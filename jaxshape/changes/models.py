@@ -30,13 +30,15 @@ class Flat(Model):
 class Linear(Model):
     """The level follows a line, and a change is a step, a bend or both."""
 
-    name, slopes = "linear", True
+    name = "linear"
+    slopes = True
 
 
 class Wandering(Model):
     """The level is a random walk, and a change is a jump that its steps do not explain."""
 
-    name, wanders = "wandering", True
+    name = "wandering"
+    wanders = True
 
     def wander_ratios(self, rows: int) -> np.ndarray:
         # From a walk with hardly any noise, to one that adds up to no more than the noise. With 0,
@@ -52,7 +54,11 @@ class Wandering(Model):
 class Drifting(Wandering):
     """The walk has a drift, as a running total does. A change is a jump or a new drift."""
 
-    name, slopes = "drifting", True
+    name = "drifting"
+    slopes = True
 
 
-FLAT, LINEAR, WANDERING, DRIFTING = Flat(), Linear(), Wandering(), Drifting()
+FLAT = Flat()
+LINEAR = Linear()
+WANDERING = Wandering()
+DRIFTING = Drifting()

@@ -11,7 +11,8 @@ from jaxshape.support import checks
 # A period that is no whole number has this many phases for each row.
 PHASES_PER_ROW = 64
 # Rounds in which outliers lose their pull, and the most steps of conjugate gradients.
-ROUNDS, MAX_STEPS = 8, 50
+ROUNDS = 8
+MAX_STEPS = 50
 
 
 class Phases:
@@ -33,7 +34,8 @@ class Phases:
 
     def clear_harmonics(self, cycle: np.ndarray, is_seen: np.ndarray, squares: float) -> np.ndarray:
         """Those that gain more than any would by chance, given the mean square of the residuals."""
-        readings, harmonics = np.count_nonzero(is_seen), np.count_nonzero(self.is_harmonic)
+        readings = np.count_nonzero(is_seen)
+        harmonics = np.count_nonzero(self.is_harmonic)
         variance = squares * readings / max(readings - self.period, readings / 2)
         gains = 2 * readings * np.abs(np.fft.rfft(cycle) / self.count) ** 2
         return self.is_harmonic & (gains >= (2 * math.log(harmonics) + 2) * variance)
@@ -51,8 +53,10 @@ def checked_period(period: float, rows: int) -> float:
 
 def _running_mean(table: np.ndarray, period: float) -> np.ndarray:
     """Over one period around each row, which cancels the season. It may be NaN at the ends."""
-    rows, level = np.arange(len(table)), np.full(table.shape, np.nan)
-    edges, middles = np.arange(len(table) + 1), rows + 0.5
+    rows = np.arange(len(table))
+    level = np.full(table.shape, np.nan)
+    edges = np.arange(len(table) + 1)
+    middles = rows + 0.5
     inner = np.clip(middles, period / 2, len(table) - period / 2)
     # The ends borrow the nearest mean only if they are needed to see each phase twice.
     is_inside = (inner == middles) | (len(table) < 3 * period)
@@ -82,14 +86,17 @@ def with_segments(
 
 
 def _robust_cycle(z: np.ndarray, phases: Phases) -> np.ndarray:
-    is_seen, cycle = ~np.isnan(z), np.zeros(phases.count)
+    is_seen = ~np.isnan(z)
+    cycle = np.zeros(phases.count)
     if not is_seen.any():
         return cycle
-    seen, shares = phases.totals(is_seen).astype(int), np.count_nonzero(is_seen) / phases.count
+    seen = phases.totals(is_seen).astype(int)
+    shares = np.count_nonzero(is_seen) / phases.count
     if is_whole := phases.count == phases.period:
         # The median of each phase ignores outliers, and what a large step left in the level.
         order = np.lexsort((z[is_seen], phases.of_rows[is_seen]))
-        firsts, counts = (np.cumsum(seen) - seen)[seen > 0], seen[seen > 0]
+        firsts = (np.cumsum(seen) - seen)[seen > 0]
+        counts = seen[seen > 0]
         cycle[seen > 0] = sum(z[is_seen][order[firsts + (counts - i) // 2]] for i in (0, 1)) / 2
     for _ in range(ROUNDS):
         errors = np.where(is_seen, z - cycle[phases.of_rows], 0)
@@ -111,7 +118,8 @@ def _joint_cycle(z: np.ndarray, phases: Phases, changes: np.ndarray, linear: boo
     is_seen = ~np.isnan(z)
     if not is_seen.any() or (scale := np.ptp(z[is_seen])) == 0:
         return np.zeros(phases.count)
-    z, weights = np.where(is_seen, z - median(z[is_seen]), 0) / scale, is_seen[:, None] * 1.0
+    z = np.where(is_seen, z - median(z[is_seen]), 0) / scale
+    weights = is_seen[:, None] * 1.0
 
     def unexplained(values: np.ndarray) -> np.ndarray:
         return is_seen * (values - fit_segments(values[:, None], weights, changes, linear)[:, 0])
@@ -126,10 +134,8 @@ def _joint_cycle(z: np.ndarray, phases: Phases, changes: np.ndarray, linear: boo
             image = phases.keeping(phases.totals(unexplained(direction[phases.of_rows])), is_kept)
             if (curvature := direction @ image) <= 1e-9 * (direction @ direction):
                 break
-            cycle, residual = (
-                cycle + size / curvature * direction,
-                residual - size / curvature * image,
-            )
+            cycle = cycle + size / curvature * direction
+            residual = residual - size / curvature * image
             direction = residual + (residual @ residual) / size * direction
         return cycle
 

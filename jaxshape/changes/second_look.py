@@ -32,19 +32,22 @@ def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
     rows = rows[:: rows.size // (8 * SAMPLE) + 1]
     if rows.size < 2 * HABIT or np.ptp(x := level[rows]) == 0:
         return channel
-    squares, spreads = (channel.values[rows] - x) ** 2, channel.spreads[rows]
+    squares = (channel.values[rows] - x) ** 2
+    spreads = channel.spreads[rows]
     floor = max(LEAST_SHARE**2, channel.dither * float(spreads.min()))
     if squares.mean() <= floor:
         return channel
     # Without Akaike's gain from a first step, the rest is not worth taking.
     if (spreads == spreads[0]).all():
-        x0, squares0 = x - x.mean(), squares / squares.mean() - 1
+        x0 = x - x.mean()
+        squares0 = squares / squares.mean() - 1
         if (x0 @ squares0) ** 2 < 4 * (x0 @ x0):
             return channel
     variances = spreads
     for _ in range(3):  # Fisher's scoring
         weights = variances**-2 / np.sum(variances**-2)
-        centre, mean = weights @ x, weights @ squares
+        centre = weights @ x
+        mean = weights @ squares
         slope = (weights * (x - centre)) @ squares / (weights @ (x - centre) ** 2)
         variances = np.maximum(mean + slope * (x - centre), floor)
 
@@ -101,6 +104,7 @@ def _step_variances(sizes: np.ndarray, price: float) -> np.ndarray | None:
         constant = math.log(freedom * math.pi * scale**2) + 2 * log_beta
         deviance = np.minimum((freedom + 1) * np.log1p(squares / freedom) + constant, jump).sum()
         if deviance < least:
-            least, limit = deviance, stdtrit(freedom, ndtr(-(price**0.5))) ** 2
+            least = deviance
+            limit = stdtrit(freedom, ndtr(-(price**0.5))) ** 2
             factors = np.where(squares < limit, (freedom + squares) / (freedom + 1), 1)
     return factors

@@ -13,7 +13,8 @@ from jaxshape.support.padding import pad, shared_size
 
 # Up to this length every start stays open. Longer series get about as much work, but never fewer
 # starts than this for each octave of age.
-EXACT_LENGTH, LEAST_PER_OCTAVE = 2048, 3
+EXACT_LENGTH = 2048
+LEAST_PER_OCTAVE = 3
 # The rows that a rough search of a long series takes as one.
 BLOCK = 8
 # Past this product of changes and rows, a fixed number of changes is found through the penalty.
@@ -59,7 +60,8 @@ class Series:
         )
         # A window is the end of one block and the start of the next. Sums from a reading within
         # it keep their precision.
-        origin, sums = z[:-1, -1:], []
+        origin = z[:-1, -1:]
+        sums = []
         for power in range(3):
             end, start = (w[s] * (z[s] - origin) ** power for s in (slice(-1), slice(1, None)))
             total = np.cumsum(end[:, ::-1], axis=1)[:, ::-1]
@@ -121,7 +123,8 @@ def segment_into(series: Series, dynamics: Dynamics, count: int) -> np.ndarray |
     """The best `count` change points, or None if they do not fit."""
     if count * series.rows > MAX_LAYERED:
         return _through_penalty(series, dynamics, count)
-    entry, layers = pad(np.zeros(1), series.size, np.inf), []
+    entry = pad(np.zeros(1), series.size, np.inf)
+    layers = []
     for _ in range(count + 1):
         least, starts = _run(series, dynamics, entry, is_chained=False)
         entry = np.where(series.may_start, np.append(np.inf, least[:-1]), np.inf)
@@ -140,7 +143,8 @@ def intervals(series: Series, dynamics: Dynamics, changes: np.ndarray) -> np.nda
     if changes.size == 0:
         return np.zeros((0, 2), np.intp)
     ends = pad(np.append(0, changes).astype(np.int32), series.size + 1, series.rows)
-    count, margin = np.int32(changes.size), np.float64(PLAUSIBLE)
+    count = np.int32(changes.size)
+    margin = np.float64(PLAUSIBLE)
     found = plausible_places(series.table, dynamics, ends, count, margin, channels=series.channels)
     return np.stack([np.asarray(side)[: changes.size] for side in found], axis=1).astype(np.intp)
 
@@ -174,7 +178,8 @@ def fit_segments(
 def _run(
     series: Series, dynamics: Dynamics, entry: np.ndarray, is_chained: bool, is_quick: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, table = series.rows, series.table
+    rows = series.rows
+    table = series.table
     share = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
     per_octave = max(LEAST_PER_OCTAVE, 0 if is_quick else rows if rows <= EXACT_LENGTH else share)
     rules = np.array(Rules(rows, series.min_size, per_octave, is_chained), np.int32)
@@ -192,7 +197,8 @@ def _run(
 
 def _through_penalty(series: Series, dynamics: Dynamics, count: int) -> np.ndarray | None:
     """The fewest changes, not under `count`, that any penalty gives, less the weakest of them."""
-    few, many = segment(series, dynamics, np.inf, NO_CHANGES), segment(series, dynamics, 0.0)
+    few = segment(series, dynamics, np.inf, NO_CHANGES)
+    many = segment(series, dynamics, 0.0)
     if many.changes.size < count:
         return None
     while many.changes.size > count:

@@ -32,7 +32,9 @@ LENIENCE = 0.5
 # 1 / (1 − ρ) rows, as in the test of Dickey and Fuller.
 UNIT_ROOT = 10
 # Limits on the work: the rounds of a fit, the ratios of a walk, and the rows that choose one.
-MAX_ROUNDS, MAX_RATIOS, SAMPLE_ROWS = 10, 16, 2**14
+MAX_ROUNDS = 10
+MAX_RATIOS = 16
+SAMPLE_ROWS = 2**14
 
 
 class Fit(NamedTuple):
@@ -87,7 +89,9 @@ class Evidence:
 
     def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> Fit:
         """The likeliest noise around these changes, and the criterion."""
-        n, k, counts = self.readings, changes.size, self.counts
+        n = self.readings
+        k = changes.size
+        counts = self.counts
         ratio = self.likeliest_walk(model, changes)[0] if ratio is None else ratio
         squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
         freedom = np.maximum(counts - (k + 1) * (1 + model.slopes) - k, 1)
@@ -106,14 +110,16 @@ class Evidence:
         choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
         places = max(choices - k, k * math.log(LONGEST_BURST + 1))
         # A slope or a faint walk shows only over many rows, and so is known to 1/n, not 1/√n.
-        faint, strong = np.count_nonzero((ratio > 0) & (ratio < 1)), np.count_nonzero(ratio >= 1)
+        faint = np.count_nonzero((ratio > 0) & (ratio < 1))
+        strong = np.count_nonzero(ratio >= 1)
         parameters = 2 * (faint + model.slopes * (k + 1) * sum(self.principal)) + strong
         criterion = float(deviance.sum() + 2 * places + parameters * math.log(n))
         return Fit(model, changes, ratio, variance, correlation, criterion)
 
     def likeliest_walk(self, model: Model, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each channel's ratio among the model's, and a rough variance to go with it."""
-        channels, rows = self.series.channels, self._sample_end
+        channels = self.series.channels
+        rows = self._sample_end
         if not model.wanders:
             return np.zeros(channels), np.ones(channels)
         grid = model.wander_ratios(self.series.rows)[:, None].repeat(channels, axis=1)
@@ -152,7 +158,8 @@ class Evidence:
 
     def _sums(self, model: Model, changes: np.ndarray, ratios: np.ndarray, rows: int) -> np.ndarray:
         """The three sums of `error_sums`, each in the shape of `ratios`."""
-        table, channels = self.series.table, self.series.channels
+        table = self.series.table
+        channels = self.series.channels
         is_start = np.zeros(self.series.size, bool)
         is_start[changes] = True
         dynamics = _dynamics(model, pad(ratios.ravel(), MAX_RATIOS * channels), 1.0)
@@ -170,11 +177,13 @@ def select(evidence: Evidence, trend: bool | None) -> Fit:
     price = LENIENCE * evidence.price(FLAT, 0) * (1 + evidence.dither.max())
     candidates = rough_changes(series, price)
     fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
-    n, flat = evidence.readings, fits[0] if fits else None
+    n = evidence.readings
+    flat = fits[0] if fits else None
     # Flat segments that leave no correlation have measured the noise, which saves work.
     white = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
     if trend is not False and white:
-        dynamics, price = white._replace(model=LINEAR).dynamics, evidence.price(LINEAR, 0)
+        dynamics = white._replace(model=LINEAR).dynamics
+        price = evidence.price(LINEAR, 0)
         fits.append(evidence.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
     elif trend is not False:
         fits += _trial(evidence, LINEAR, candidates)
@@ -198,7 +207,8 @@ def _tenable(evidence: Evidence, fits: list[Fit]) -> list[Fit]:
         return fits
 
     def traces_a_walk(fit: Fit) -> bool:
-        correlation, length = fit.correlation.max(), evidence.readings / (fit.changes.size + 1)
+        correlation = fit.correlation.max()
+        length = evidence.readings / (fit.changes.size + 1)
         return bool(correlation > 0.5 and length * (1 - correlation) < UNIT_ROOT)
 
     return [fit for fit in fits if fit.model.wanders or not traces_a_walk(fit)]
@@ -217,8 +227,10 @@ def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Cho
     choices: list[Choice] = []
     tried = set()
     for _ in range(MAX_ROUNDS):
-        dynamics, price = fit.dynamics, evidence.price(fit.model, fit.changes.size)
-        changes, before = NO_CHANGES, fit
+        dynamics = fit.dynamics
+        price = evidence.price(fit.model, fit.changes.size)
+        changes = NO_CHANGES
+        before = fit
         if among is None or among.size:
             changes = segment(evidence.series, dynamics, price, among).changes
         if not np.array_equal(changes, before.changes):
@@ -239,7 +251,8 @@ def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> list[Fit
     dynamics = plain_dynamics(evidence.series.channels, model.slopes)
     if model.wanders:
         dynamics = _dynamics(model, *evidence.likeliest_walk(model, NO_CHANGES))
-    changes, price = candidates, LENIENCE * evidence.price(model, 0)
+    changes = candidates
+    price = LENIENCE * evidence.price(model, 0)
     if candidates.size:
         changes = segment(evidence.series, dynamics, price, candidates).changes
     walk = evidence.likeliest_walk(model, changes)

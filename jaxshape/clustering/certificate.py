@@ -10,7 +10,8 @@ import numpy as np
 from jaxshape.clustering.point_graph import PointGraph, lengths
 
 # Tries at a flow that fits, and the rounds of dual steps between two of them.
-TRIES, ROUNDS = 4, 10
+TRIES = 4
+ROUNDS = 10
 # While the flow is sought, a stray's edges count as this many times stronger, to spare the others.
 STRAY_STRENGTH = 100
 # A full edge still conducts this share of its capacity, so that no point is cut off.
@@ -34,11 +35,14 @@ def certified(
     centres, blocks = clusters.solve(lam)
     # Clusters with one mean are fused at every lam.
     apart = clusters.components(lengths(clusters.drops(clusters.points)) == 0).max()
-    least, retreat = lam * np.finfo(float).eps, RETREAT
+    least = lam * np.finfo(float).eps
+    retreat = RETREAT
     while keep_apart and blocks.max() < apart and lam > least:
-        lam, retreat = lam / retreat, retreat * RETREAT
+        lam = lam / retreat
+        retreat = retreat * RETREAT
         centres, blocks = clusters.solve(lam)
-    w, labels = centres[labels], blocks[labels]
+    w = centres[labels]
+    labels = blocks[labels]
     is_inner = graph.drops(labels) == 0
     if not is_inner.any():
         return w, labels, lam, graph.weights
@@ -84,7 +88,8 @@ def _electrical_flow(
     degree = graph.at_both_ends(conductance)
     laplacian = (diags_array(degree) - links - links.T).tocsr()
     scaling = diags_array(1 / np.where(degree > 0, degree, 1))
-    potentials, atol = [], TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
+    potentials = []
+    atol = TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
     for imbalance in (supply - graph.divergence(flow)).T:
         # What the centres' own error leaves in a cluster has nowhere to go.
         balanced = imbalance - (np.bincount(labels, imbalance) / np.bincount(labels))[labels]

@@ -28,7 +28,8 @@ def most_lasting(levels: list[Level], min_size: int, count: int | None = None) -
     Its length in log lam counts by the evenness of the sizes, since a small group on the rim
     outlasts the main ones merely by having few neighbours.
     """
-    choices, start = [], 0
+    choices = []
+    start = 0
     for number, run in itertools.groupby(_count(level, min_size) for level in levels):
         stop = start + len(list(run))
         if number > 1 if count is None else number == count:
@@ -55,7 +56,8 @@ def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: boo
             return choice
         return most_lasting(levels, min_size, counts.max()) or Choice(levels[-1], min_size, 1.0)
     last = np.flatnonzero(counts > count)[-1]
-    low, high = levels[last], levels[last + 1]
+    low = levels[last]
+    high = levels[last + 1]
     while _count(high, min_size) != count and high.lam > SAME_LAM * low.lam:
         middle = low.raised(np.sqrt(low.lam) * np.sqrt(high.lam))
         low, high = (middle, high) if _count(middle, min_size) > count else (low, middle)
@@ -71,9 +73,11 @@ def without_strays(choice: Choice) -> tuple[np.ndarray, np.ndarray]:
 
     The strays with the strongest ties to a cluster go first, and bring their own ties with them.
     """
-    labels, graph = choice.level.labels, choice.level.graph
+    labels = choice.level.labels
+    graph = choice.level.graph
     was_stray = graph.masses < min(choice.min_size, graph.masses.max())
-    is_stray, hosts = was_stray.copy(), np.arange(was_stray.size)
+    is_stray = was_stray.copy()
+    hosts = np.arange(was_stray.size)
     ends = np.concatenate([graph.edges, graph.edges[:, ::-1]])
     weights = np.tile(graph.weights, 2)
     while is_stray.any():
@@ -84,7 +88,8 @@ def without_strays(choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(-strength, kind="stable")
         strays, clusters = np.divmod(keys[order[strength[order] >= strength.max() / 2]], hosts.size)
         strays, best = np.unique(strays, return_index=True)
-        hosts[strays], is_stray[strays] = clusters[best], False
+        hosts[strays] = clusters[best]
+        is_stray[strays] = False
     return np.unique(hosts, return_inverse=True)[1][labels], was_stray[labels]
 
 

@@ -23,7 +23,8 @@ from jaxshape.support import checks, printing
 
 MAX_ENTRIES = 10**8
 # By default a stray holds less than this share of the points, and of an average cluster.
-STRAY_SHARE, STRAY_SHARE_OF_CLUSTER = 0.02, 0.2
+STRAY_SHARE = 0.02
+STRAY_SHARE_OF_CLUSTER = 0.2
 # A number of clusters stands out if it lasts while lam grows by this factor.
 LASTING = 2.0
 
@@ -133,7 +134,8 @@ def convex_clustering(
             w, blocks, lam, weights = certified(
                 graph, labels, is_stray, choice.level.lam, keep_apart=keep_apart
             )
-            graph, lam = graph._replace(weights=weights), lam * unit
+            graph = graph._replace(weights=weights)
+            lam = lam * unit
         else:
             lam = float(checks.nonnegative("lam", lam, dtype=np.float64, infinite=True))
             w, blocks = graph.solve(lam / unit, LARGE_TOL if points.size > LARGE else None)

@@ -13,7 +13,8 @@ from jaxshape.support.padding import shared_size
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-ROUND, SMALLEST = 20, 64
+ROUND = 20
+SMALLEST = 64
 # The steps end early once they move no flow by more than this share of its capacity.
 AT_REST = 1e-6
 FEW_COORDINATES = 4
@@ -31,7 +32,8 @@ class PointGraph(NamedTuple):
         return rows.take(self.edges[:, 0], axis=0) - rows.take(self.edges[:, 1], axis=0)
 
     def divergence(self, flow: np.ndarray) -> np.ndarray:
-        (tail, head), size = self.edges.T, len(self.points)
+        tail, head = self.edges.T
+        size = len(self.points)
         return totals(tail, flow, size) - totals(head, flow, size)
 
     def at_both_ends(self, terms: np.ndarray) -> np.ndarray:
@@ -41,7 +43,8 @@ class PointGraph(NamedTuple):
         from scipy.sparse import coo_array  # SciPy is slow to import.
         from scipy.sparse.csgraph import connected_components
 
-        pairs, size = self.edges[is_joined], len(self.points)
+        pairs = self.edges[is_joined]
+        size = len(self.points)
         graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(size, size))
         return connected_components(graph, directed=False)[1].astype(np.int64)
 
@@ -66,7 +69,8 @@ class PointGraph(NamedTuple):
         """
         from scipy.sparse import csr_array
 
-        count, capacity = len(self.edges), lam * self.weights
+        count = len(self.edges)
+        capacity = lam * self.weights
         entries = np.tile([1.0, -1.0], count), self.edges.ravel(), 2 * np.arange(count + 1)
         incidence = csr_array(entries, shape=(count, len(self.points)))
         curvature = self.at_both_ends(np.ones(count)) / self.masses
@@ -74,8 +78,10 @@ class PointGraph(NamedTuple):
         shift = incidence.T.multiply(1 / self.masses[:, None]).tocsr()
         # Each coordinate gets a row. NumPy is fast along the longer side if that is contiguous.
         layout = np.ascontiguousarray if flow.shape[1] <= FEW_COORDINATES else np.asfortranarray
-        flow, points = layout(flow.T), layout(self.points.T)
-        previous, age = flow, 0
+        flow = layout(flow.T)
+        points = layout(self.points.T)
+        previous = flow
+        age = 0
         for _ in range(rounds):
             for _ in range(ROUND):
                 ahead = flow - previous
@@ -85,7 +91,9 @@ class PointGraph(NamedTuple):
                 ahead += step
                 length = np.sqrt(np.einsum("ij,ij->j", ahead, ahead))
                 ahead *= capacity / np.maximum(length, capacity)
-                previous, flow, age = flow, ahead, age + 1
+                previous = flow
+                flow = ahead
+                age = age + 1
             if (np.abs(flow - previous) <= AT_REST * capacity).all():
                 break
             if np.einsum("ij,ij->", flow - previous, step) < 0:
@@ -94,7 +102,8 @@ class PointGraph(NamedTuple):
 
     def solve(self, lam: float, tol: float | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The minimiser and its blocks."""
-        padded, size = self._padded(), len(self.points)
+        padded = self._padded()
+        size = len(self.points)
         F = cut(len(padded.points), padded.edges, padded.weights)
         found = on_host(
             solve_group_prox(F, padded.points, lam, sample_weight=padded.masses, tol=tol)
@@ -110,7 +119,8 @@ class PointGraph(NamedTuple):
         size = count // 4 if 4 * len(self.points) <= count else max(count, len(self.points))
         points = np.pad(self.points, ((0, size - len(self.points)), (0, 0)), mode="edge")
         edges = _pad_rows(self.edges.astype(np.int32), count)
-        masses, weights = _pad_rows(self.masses, size, 1), _pad_rows(self.weights, count)
+        masses = _pad_rows(self.masses, size, 1)
+        weights = _pad_rows(self.weights, count)
         return type(self)(points, masses, edges, weights)
 
 

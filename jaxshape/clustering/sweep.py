@@ -11,8 +11,10 @@ import numpy as np
 from jaxshape.clustering.point_graph import PointGraph, lengths
 
 # A level gets more rounds, and lam a shorter stride, as the graph shrinks and steps get cheap.
-FEWEST_ROUNDS, MOST_ROUNDS = 3, 15
-LONGEST_STRIDE, SHORTEST_STRIDE = 1.5, 1.1
+FEWEST_ROUNDS = 3
+MOST_ROUNDS = 15
+LONGEST_STRIDE = 1.5
+SHORTEST_STRIDE = 1.1
 # Rounds on a graph of this many edges take next to no time.
 CHEAP_EDGES = 2000
 # After r rounds, an edge has fused if this share of its capacity, divided by r, is unused.

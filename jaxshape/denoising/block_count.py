@@ -24,20 +24,27 @@ from jaxshape.support.arrays import Numbers, on_host
 # The search covers this factor each way from the lam that moves an element across the data.
 REACH = 2.0**48
 # The relative precision of lam is this times the number of elements, since their proxes cost more.
-PRECISION_PER_ELEMENT, COARSEST = 1e-7, 0.01
+PRECISION_PER_ELEMENT = 1e-7
+COARSEST = 0.01
 # Bisection moves by this factor until it has passed the target, within a reach of its own.
-STRIDE, BISECTION_REACH, BISECTION_PRECISION = 4, 2.0**40, 1e-4
+STRIDE = 4
+BISECTION_REACH = 2.0**40
+BISECTION_PRECISION = 1e-4
 
 
 def fit_by_count(fitter: Fitter, readings: Readings, n_blocks: int, is_monotone: bool) -> SignalFit:
     """With `is_monotone`, the number of blocks is known never to rise with lam."""
-    centre, target = fitter.centre(readings), np.int32(n_blocks)
+    centre = fitter.centre(readings)
+    target = np.int32(n_blocks)
     if not fitter.is_exact:
         return run_search(fitter, readings, Bisection.start(readings, target), 0, trials=fitter)
     z, slope = on_host((readings.z, typical_slope(readings)))
-    unit, zeros = readings.magnitude(centre) / slope, arrays.namespace(z).zeros_like(z)
+    unit = readings.magnitude(centre) / slope
+    zeros = arrays.namespace(z).zeros_like(z)
     low, high = np.array([1 / REACH, REACH], z.dtype)
-    lam, merges, blocks = unit * low, np.bool(is_monotone), _Blocks(sizes=zeros, slopes=zeros)
+    lam = unit * low
+    merges = np.bool(is_monotone)
+    blocks = _Blocks(sizes=zeros, slopes=zeros)
     search = BlockSearch(lam, unit, target, merges, blocks, low, high, trial=low, stride=high)
     return run_search(fitter, readings, search, centre, trials=fitter)
 
@@ -94,7 +101,8 @@ class BlockSearch(NamedTuple):
         is_best = blocks.number <= self.target
         search = select(is_best, few_enough, select(is_clear, passed, doubtful))
 
-        low, high = search.low, search.high
+        low = search.low
+        high = search.high
         # Too few blocks may mean that two merges lie close, so look closer.
         is_done = high <= low * (1 + xp.where(search.high_count == self.target, precision, finest))
         trial = xp.minimum(low * search.stride, xp.sqrt(low) * xp.sqrt(high))
@@ -135,7 +143,8 @@ class Bisection(NamedTuple):
         return Bisection(unit, np.bool(False), target, unit, low=0 * unit, high=np.inf * unit)
 
     def updated(self, xp: ModuleType, readings: Readings, fit: SignalFit) -> tuple[Self, Array]:
-        count, is_beyond_reach = fit.labels.max() + 1, self.lam > BISECTION_REACH * self.unit
+        count = fit.labels.max() + 1
+        is_beyond_reach = self.lam > BISECTION_REACH * self.unit
         is_best = (count <= self.target) | is_beyond_reach
         low, high = select(is_best, (self.low, self.lam), (self.lam, self.high))
         is_done = (count == self.target) | (high <= low * (1 + BISECTION_PRECISION))

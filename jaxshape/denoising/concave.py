@@ -43,10 +43,12 @@ def adapt(fitter: Fitter, readings: Readings, lam: Numbers | None) -> tuple[Read
     """The readings with F as it stands in the last round, and the given or the chosen lam."""
     plain_lam = fit_by_sure(fitter, readings).lam
     lam, scale = _least_risk(fitter.for_trials(), readings, plain_lam, lam)
-    adapted, strength = readings, plain_lam
+    adapted = readings
+    strength = plain_lam
     for _ in range(ROUNDS):
         signal = fit_signal(fitter, adapted, strength).signal
-        adapted, strength = readings._replace(F=_reweighted(fitter, readings.F, signal, scale)), lam
+        adapted = readings._replace(F=_reweighted(fitter, readings.F, signal, scale))
+        strength = lam
     return adapted, lam
 
 
@@ -65,7 +67,9 @@ def _reweighted(fitter: Fitter, F: SetFunction, signal: Array, scale: Array) -> 
 def _least_risk(
     fitter: Fitter, readings: Readings, plain_lam: Array, lam: Array | None
 ) -> tuple[Array, Array]:
-    dtype, is_seen, sigma = readings.z.dtype, readings.is_seen, readings.sigma
+    dtype = readings.z.dtype
+    is_seen = readings.is_seen
+    sigma = readings.sigma
     assert sigma is not None
     pairs = np.array(PAIRS if lam is None else [(g, 1) for g in np.unique(PAIRS[:, 0])], dtype)
     scales = pairs[:, 0] * sigma / readings.typical_weight**0.5
@@ -88,7 +92,8 @@ def _least_risk(
     def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Turn 0 is the plain fit, from which the rounds of each pair start."""
         plain, last, risks = state
-        pair, is_plain = jnp.maximum(turn - 1, 0) // ROUNDS, turn == 0
+        pair = jnp.maximum(turn - 1, 0) // ROUNDS
+        is_plain = turn == 0
         strength = jnp.where(is_plain, plain_lam, lams[pair])
 
         def one_round(z: Array, signal: Array) -> SignalFit:
@@ -99,7 +104,8 @@ def _least_risk(
         fits = lax.map(lambda twin: one_round(*twin), (twins, before))
         return jnp.where(is_plain, fits.signal, plain), fits.signal, risks.at[pair].set(risk(fits))
 
-    flat, turns = jnp.zeros_like(twins), jnp.int32(1 + ROUNDS * len(pairs))
+    flat = jnp.zeros_like(twins)
+    turns = jnp.int32(1 + ROUNDS * len(pairs))
     risks = lax.fori_loop(jnp.int32(0), turns, step, (flat, flat, jnp.zeros_like(lams)))[2]
     best = jnp.argmin(jnp.where(jnp.isnan(risks), jnp.inf, risks))
     return lams[best], scales[best]

@@ -23,7 +23,8 @@ from jaxshape.set_functions.protocols import only_merges
 from jaxshape.support import arrays, checks, printing
 
 # Channels share one sigma, which misleads if their own differ by this factor, over this many edges.
-UNEVEN_RATIO, UNEVEN_COUNT = 4, 50
+UNEVEN_RATIO = 4
+UNEVEN_COUNT = 50
 
 
 class Denoised(NamedTuple):
@@ -119,7 +120,8 @@ def denoise(
         readings = read_channels(F, z, sample_weight)
         fitter: fitters.Fitter = fitters.ChannelFitter.of(loss, readings)
     else:
-        readings, fitter = read_values(F, z, sample_weight, (lam, sigma)), fitters.ValueFitter(loss)
+        readings = read_values(F, z, sample_weight, (lam, sigma))
+        fitter = fitters.ValueFitter(loss)
     dtype = readings.z.dtype
     if lam is not None:
         lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
@@ -146,7 +148,8 @@ def denoise(
             # Too few blocks leave whole stretches far from the fit, which makes them no outliers.
             fit = fit._replace(outliers=fit_by_sure(fitter, readings).outliers)
     signal = crop(fit.signal.astype(checks.float_type(z)), shape)
-    labels, outliers = crop(fit.labels, F.shape), crop(fit.outliers, shape)
+    labels = crop(fit.labels, F.shape)
+    outliers = crop(fit.outliers, shape)
     if channel_axis is not None:
         signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
     result = Denoised(signal, labels, fit.lam, jax.device_put(sigma), outliers)

@@ -28,7 +28,9 @@ HUBER_THRESHOLD = 1.345
 GROSS_ERROR = 3.5
 # Duality gaps, as shares of the objective. Both leave errors far below the noise, and only a fit
 # of more than LARGE entries would take long to reach the default of `group_prox`.
-TRIAL_TOL, LARGE_TOL, LARGE = 1e-6, 1e-8, 2**14
+TRIAL_TOL = 1e-6
+LARGE_TOL = 1e-8
+LARGE = 2**14
 
 
 class SignalFit(NamedTuple):
@@ -67,7 +69,8 @@ class HuberLoss:
     clipped_variance = 0.7102
 
     def fit(self, fitter: "Fitter", readings: Readings, lam: Array) -> SignalFit:
-        sigma, typical_root = readings.sigma, readings.typical_weight**0.5
+        sigma = readings.sigma
+        typical_root = readings.typical_weight**0.5
         assert sigma is not None
         # Without noise the threshold follows lam, so that a chain sheds runs of three outliers.
         huber = jnp.where(sigma > 0, HUBER_THRESHOLD * (sigma * typical_root), lam * 0.6)
@@ -105,7 +108,8 @@ class ValueFitter:
 
     def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         """The signal, its labels and its degrees of freedom. A threshold is Huber's."""
-        z, sample_weight = readings.z, readings.sample_weight
+        z = readings.z
+        sample_weight = readings.sample_weight
         F = readings.F.astype(z.dtype)
         if threshold is None:
             lifted = exact_solve(Problem(F, z, lam, sample_weight))
@@ -135,7 +139,8 @@ class ChannelFitter:
 
     @classmethod
     def of(cls, loss: SquaredLoss | HuberLoss, readings: Readings) -> Self:
-        z, edges = readings.z, _tails.eval_shape(readings.F).size
+        z = readings.z
+        edges = _tails.eval_shape(readings.F).size
         tol = z.dtype.type(LARGE_TOL) if z.size > LARGE else default_limits(z.dtype).tol
         # A cold start has the shapes of a warm one, so that all fits share one program.
         w, fill = (np.broadcast_to(z.dtype.type(np.nan), (n, z.shape[1])) for n in (len(z), edges))
@@ -156,7 +161,8 @@ class ChannelFitter:
         return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
     def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
-        F, z = readings.F, readings.z
+        F = readings.F
+        z = readings.z
         problem, is_valid = group_problem(F, z, lam, readings.sample_weight, threshold)
         limits = default_limits(z.dtype)._replace(tol=self.tol)
         solved = solve_rows(F, problem, is_valid, limits, self.start)
@@ -189,7 +195,8 @@ def _tails(F: SetFunction) -> Array:
 
 def _residuals(readings: Readings, signal: Array) -> tuple[Array, Array | int]:
     """The residuals times the square roots of their weights, and those roots."""
-    weights, is_seen = readings.sample_weight, readings.is_seen
+    weights = readings.sample_weight
+    is_seen = readings.is_seen
     root = 1 if weights is None else jnp.sqrt(jnp.where(is_seen, weights, 1))
     return jnp.where(is_seen, readings.z - signal, 0) * root, root
 

@@ -41,7 +41,8 @@ FEW_BLOCKS = 256
 RUN_UP = 12
 # Among values within NEAR_TIE of SURE's own deviations of the least, the lowest point of a curve
 # smoothed over SMOOTHING octaves is the better choice.
-NEAR_TIE, SMOOTHING = 2.0, 0.8
+NEAR_TIE = 2.0
+SMOOTHING = 0.8
 KERNEL = np.exp(-(((GRID[:, None] - GRID) / SMOOTHING) ** 2) / 2)
 SMOOTHER = KERNEL / KERNEL.sum(axis=1, keepdims=True)
 # In deviations. A smaller offset rounds too little to matter, and the best trial is then the fit.
@@ -52,12 +53,16 @@ LONGEST_TABULATED = 2**15
 
 def fit_by_sure(fitter: Fitter, readings: Readings) -> SignalFit:
     z, sigma, slope = arrays.on_host((readings.z, readings.sigma, typical_slope(readings)))
-    xp, dtype, loss = arrays.namespace(z, sigma, slope), sigma.dtype, fitter.loss
+    xp = arrays.namespace(z, sigma, slope)
+    dtype = sigma.dtype
+    loss = fitter.loss
     unit = xp.where(sigma > 0, sigma, 1) / slope
     first = xp.where(sigma >= 0, unit * float(2 ** GRID[FIRST_PLACE]), np.nan)
     # Without noise, only outliers are left to remove, and a lam of rounding size does that.
     tiny = 16 * float(np.finfo(dtype).eps) * readings.magnitude() * unit if loss.is_robust else 0
-    lam, is_done, place = xp.where(sigma == 0, tiny, first), ~(sigma > 0), xp.int32(FIRST_PLACE)
+    lam = xp.where(sigma == 0, tiny, first)
+    is_done = ~(sigma > 0)
+    place = xp.int32(FIRST_PLACE)
     price = xp.asarray(2 * loss.clipped_variance, dtype)
     untried = xp.full(GRID.size, np.inf, dtype)
     search = SureSearch(lam, is_done, place, unit, price, misfits=untried, blocks=untried)
@@ -128,7 +133,8 @@ class SureSearch(NamedTuple):
 
 
 def _can_tabulate(fitter: Fitter, readings: Readings) -> bool:
-    F, is_plain = readings.F, fitter.is_exact and not fitter.loss.is_robust
+    F = readings.F
+    is_plain = fitter.is_exact and not fitter.loss.is_robust
     return is_plain and isinstance(F, Chain) and 1 < F.size <= LONGEST_TABULATED and F.only_merges()
 
 
@@ -136,7 +142,9 @@ def _can_tabulate(fitter: Fitter, readings: Readings) -> bool:
 def _search_by_table(
     fitter: Fitter, readings: Readings, search: SureSearch
 ) -> tuple[Array, None, None]:
-    F, z, sigma = readings.F, readings.z, readings.sigma
+    F = readings.F
+    z = readings.z
+    sigma = readings.sigma
     assert isinstance(F, Chain)
     assert sigma is not None
     lams = capacity(F.weights.ravel()[0].astype(z.dtype), search.lams(jnp))

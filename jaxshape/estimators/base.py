@@ -49,7 +49,8 @@ class ScoredModel(BaseEstimator):
     def _keep_choices(self, models: list[Regression], *, as_lists: bool) -> None:
         lams = np.stack([model.lam for model in models])
         self.lam_ = float(lams[0]) if len(models) == 1 else lams
-        cvs, errors = [model.cv for model in models], [model.cv_errors for model in models]
+        cvs = [model.cv for model in models]
+        errors = [model.cv_errors for model in models]
         self.cv_: Data = None if self.lam is not None else cvs if as_lists else cvs[0]
         self._cv_errors = errors
 

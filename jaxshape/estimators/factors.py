@@ -65,7 +65,9 @@ class _FactorModel(ScoredModel):
     def _fit(
         self, X: Data, y: np.ndarray, targets: list[np.ndarray], loss: str | Loss, **by_row: Data
     ) -> None:
-        weights, models, self._fits = np.ones(X.shape[0]), [], []
+        weights = np.ones(X.shape[0])
+        models = []
+        self._fits = []
         with jax.enable_x64(True):
             if by_row["sample_weight"] is not None:
                 weights = np.asarray(checked_weights(by_row["sample_weight"], weights))
@@ -89,14 +91,16 @@ class _FactorModel(ScoredModel):
                 models.append(model)
         self._keep_choices(models, as_lists=len(models) > 1)
         self.lam_ = self.lam_ if self.lam is None else float(self.lam)
-        levels, intercepts = [*map(_by_level, self._fits)], [f.intercept for f in self._fits]
+        levels = [*map(_by_level, self._fits)]
+        intercepts = [f.intercept for f in self._fits]
         self.effects_: Data = levels if len(models) > 1 else levels[0]
         self.intercept_: Data = np.array(intercepts) if len(models) > 1 else intercepts[0]
 
     def _class_scores(self, X: Data) -> np.ndarray:
         """With a column for each fit. A frame's columns are found by name."""
         check_is_fitted(self, "effects_")
-        X, places = _as_table(X), list(range(self.n_features_in_))
+        X = _as_table(X)
+        places = list(range(self.n_features_in_))
         if is_frame(X) and self._names is not None:
             names = names_of(X)
             if lacking := [name for name in self._names if name not in names]:
@@ -194,7 +198,8 @@ class FactorRegressor(Regressor, _FactorModel):
         self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None, groups: Data = None
     ) -> "FactorRegressor":
         """Fit to a pandas or polars frame, or an array. The other arguments are as in `regress`."""
-        loss, name = self._checked_loss(), _name_of(y)
+        loss = self._checked_loss()
+        name = _name_of(y)
         by_row = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
         X, y = self._read(X, y, **by_row)
         y = np.asarray(checks.shaped(name, y, X.shape[:1]), np.float64)
@@ -231,10 +236,8 @@ class FactorClassifier(Classifier, _FactorModel):
         self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None, groups: Data = None
     ) -> "FactorClassifier":
         """Fit to a pandas or polars frame, or an array. The other arguments are as in `regress`."""
-        name, by_row = (
-            _name_of(y),
-            {"sample_weight": sample_weight, "offset": offset, "groups": groups},
-        )
+        name = _name_of(y)
+        by_row = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
         X, y = self._read(X, y, **by_row)
         read_labels(name, y, X.shape[0])
         self._fit(X, y, self._one_against_the_rest(y, offset), "logistic", **by_row)

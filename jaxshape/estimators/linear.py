@@ -176,7 +176,8 @@ class ShapeRegressor(Regressor, _ShapeModel):
         X, y = validate_data(self, X, y, ensure_min_samples=1 + (self.lam is None), **rules)
         y = y.toarray() if issparse(y) else y
         tasks = task_shape(y)
-        F, y = self._set_function(*tasks), y.reshape(len(y), *tasks)
+        F = self._set_function(*tasks)
+        y = y.reshape(len(y), *tasks)
         options = loss, sample_weight, self._search(X, y, groups, self.lams)
         if tasks and F.size == self.n_features_in_:
             offsets = read_offset(offset, len(y), tasks, np.dtype(np.float64))
@@ -217,7 +218,8 @@ class ShapeClassifier(Classifier, _ShapeModel):
         """Fit to the rows of X, dense or sparse. The other arguments are as in `regress`."""
         checks.require_same_rows(X=X, offset=offset, groups=groups)
         X, y = validate_data(self, X, y, **READING)
-        targets, F = self._one_against_the_rest(y, offset), self._set_function()
+        targets = self._one_against_the_rest(y, offset)
+        F = self._set_function()
         options = offset, "logistic", sample_weight, self._search(X, y, groups, self.lams)
         self._keep_rows([self._regress(F, X, target, *options) for target in targets])
         return self

@@ -92,7 +92,8 @@ def _from_array(name: Hashable, array: np.ndarray) -> Column:
             f"Column {name!r} is infinite in row {np.isinf(array).argmax()}. Use NaN for a missing "
             "value, or clip it."
         )
-    is_present, codes = array == array, np.full(array.size, MISSING, np.int32)
+    is_present = array == array
+    codes = np.full(array.size, MISSING, np.int32)
     values, codes[is_present] = np.unique(np.asarray(array[is_present]), return_inverse=True)
     return Column(name, "numbers", values, codes)
 

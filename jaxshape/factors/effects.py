@@ -33,7 +33,8 @@ class ColumnEffects(NamedTuple):
 
     def merged(self) -> Iterator[Group]:
         """In the order of the levels, or of the effects if the levels have none."""
-        term, effects = self.term, self.effects
+        term = self.term
+        effects = self.effects
         firsts = np.sort(np.unique(self.groups, return_index=True)[1])
         if isinstance(term, Factor) and not term.has_order:
             firsts = firsts[np.argsort(effects[firsts], kind="stable")]

@@ -28,7 +28,8 @@ class Encoded(NamedTuple):
 
 def encode_table(table: Data, penalties: Data, bins: int, weights: np.ndarray) -> list[Encoded]:
     """Rows without weight bring no level."""
-    names, bins = names_of(table), checks.count("bins", bins, least=2)
+    names = names_of(table)
+    bins = checks.count("bins", bins, least=2)
     checks.require_size("bins", bins, MAX_LEVELS, "Take fewer.")
     penalties = {} if penalties is None else penalties
     if not isinstance(penalties, Mapping):
@@ -67,16 +68,19 @@ def design(table: list[Encoded], columns: list[np.ndarray], width: int) -> spars
     """`columns` holds, for each term, the column of the design that each coefficient goes to."""
     shape = table[0].places.size, len(table)
     are_ones = all(encoded.entries is None for encoded in table)
-    places, entries = np.empty(shape, np.int32), np.empty(shape, np.int8 if are_ones else float)
+    places = np.empty(shape, np.int32)
+    entries = np.empty(shape, np.int8 if are_ones else float)
     for index, (encoded, own) in enumerate(zip(table, columns, strict=True)):
         size = 1 if encoded.entries is None else encoded.entries
-        places[:, index], entries[:, index] = own[encoded.places], size * (encoded.places != UNSEEN)
+        places[:, index] = own[encoded.places]
+        entries[:, index] = size * (encoded.places != UNSEEN)
     rows = np.repeat(np.arange(shape[0], dtype=np.int32), shape[1])
     return sparse.coo_array((entries.ravel(), (rows, places.ravel())), (shape[0], width))
 
 
 def _term(column: Column, penalty: Data, bins: int, row_weights: np.ndarray) -> Term:
-    name, (weights, missing) = column.name, column.weights(row_weights)
+    name = column.name
+    weights, missing = column.weights(row_weights)
     if penalty is None:
         penalty = "chain" if column.kind in ("numbers", "ordered") else "pairwise"
     is_named = isinstance(penalty, str)
@@ -85,13 +89,16 @@ def _term(column: Column, penalty: Data, bins: int, row_weights: np.ndarray) -> 
             f"The penalty of column {name!r} is {penalty!r}, but it must be one of "
             f"{', '.join(PENALTIES)}, or a list of pairs of levels."
         )
-    is_kept, pairs, spans = weights > 0, None, None
+    is_kept = weights > 0
+    pairs = None
+    spans = None
     if not is_named:
         penalty, pairs = "pairs", _read_pairs(column, penalty)
         # A category without rows can take its effect from its neighbours.
         is_kept[pairs] = True
         pairs = (np.cumsum(is_kept) - 1)[pairs]
-    column, weights = column._replace(values=column.values[is_kept]), weights[is_kept]
+    column = column._replace(values=column.values[is_kept])
+    weights = weights[is_kept]
     if penalty == "linear":
         return _slope(column, weights, missing)
     levels = column.values.tolist()
@@ -107,12 +114,15 @@ def _term(column: Column, penalty: Data, bins: int, row_weights: np.ndarray) -> 
     remedy = "Drop it if it is an id, or join its rare levels into one."
     checks.require_size(f"The number of levels of column {name!r}", len(levels), MAX_LEVELS, remedy)
     if missing > 0:
-        levels, weights = [*levels, None], np.append(weights, missing)
+        levels = [*levels, None]
+        weights = np.append(weights, missing)
     return Factor(name, penalty, levels, weights, pairs, spans)
 
 
 def _slope(column: Column, weights: np.ndarray, missing: float) -> Slope:
-    values, mean, scale = column.as_numbers(), 0.0, 1.0
+    values = column.as_numbers()
+    mean = 0.0
+    scale = 1.0
     if values.size:
         mean = values[0] + np.average(values - values[0], weights=weights)
         scale = np.average((values - mean) ** 2, weights=weights) ** 0.5 or 1.0

@@ -52,7 +52,8 @@ def fit_table(
         for term, levels, defect in _defective(table, columns, y, options):
             raise ValueError(f"{_holding(term, levels, defect)}, so lam must be positive.")
         # At lam = 0 even a hard edge would be free.
-        F, lam = order_penalty(terms, columns), 1.0
+        F = order_penalty(terms, columns)
+        lam = 1.0
     elif adaptive:
         pilot = np.asarray(fit(F, columns, None, search._replace(rule="min")).w)
         F, columns = adaptive_penalty(terms, [pilot[places] for places in columns])
@@ -70,7 +71,8 @@ def refit_table(
 
     A group that alone would get an infinite effect keeps its distance from the nearest other one.
     """
-    terms, groups = [c.term for c in fitted.columns], [c.groups for c in fitted.columns]
+    terms = [c.term for c in fitted.columns]
+    groups = [c.groups for c in fitted.columns]
     owners = {c.term: c.groups.copy() for c in fitted.columns}
     held = {c.term: np.zeros(c.groups.size) for c in fitted.columns}
     is_free = {c.term: np.isin(c.groups, c.groups[c.term.weights > 0]) for c in fitted.columns}
@@ -78,18 +80,21 @@ def refit_table(
     for term, levels, defect in _defective(table, groups, y, options):
         is_free[term][levels] = False
         concerns.append(f"{_holding(term, levels, defect)}, so refit leaves its effect penalised.")
-    columns, width = [], 0
+    columns = []
+    width = 0
     for term, w, own in fitted.columns:
         if not is_free[term].any():
             is_free[term][term.weights.argmax()] = True
         for level in np.flatnonzero(~is_free[term]):
             nearest = np.where(is_free[term], np.abs(w - w[level]), np.inf).argmin()
-            owners[term][level], held[term][level] = own[nearest], w[level] - w[nearest]
+            owners[term][level] = own[nearest]
+            held[term][level] = w[level] - w[nearest]
         columns.append(width + np.unique(owners[term], return_inverse=True)[1])
         width = columns[-1].max() + 1
     known = TableEffects([c._replace(coefficients=held[c.term]) for c in fitted.columns], 0.0)
     offset = known.scores(table) + (0 if options.offset is None else options.offset)
-    F, X = order_penalty(terms, columns), design(table, columns, width)
+    F = order_penalty(terms, columns)
+    X = design(table, columns, width)
     model, failures = fit_model(F, X, y, 1.0, options._replace(offset=offset), Search(None))
     if failures:
         return fitted, [
@@ -119,11 +124,13 @@ def _defective(
     table: list[Encoded], groups: list[np.ndarray], y: np.ndarray, options: ModelOptions
 ) -> Iterator[tuple[Term, np.ndarray, str]]:
     """The levels of each group to whose targets no constant fits best, and what those hold."""
-    loss, has_weight = read_loss(options.loss), options.sample_weight > 0
+    loss = read_loss(options.loss)
+    has_weight = options.sample_weight > 0
     if loss.separates is None:
         return
     for (term, places, _), labels in zip(table, groups, strict=True):
-        of_rows, targets = labels[places[has_weight]], y[has_weight]
+        of_rows = labels[places[has_weight]]
+        targets = y[has_weight]
         for label in np.unique(of_rows):
             levels = np.flatnonzero(labels == label)
             is_constant = isinstance(term, Factor) or levels[0] > 0

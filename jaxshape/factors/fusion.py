@@ -35,9 +35,11 @@ CHAINS = "chain", "increasing", "decreasing"
 
 def fusion_penalty(terms: list[Term]) -> tuple[SetFunction, list[np.ndarray]]:
     """The set function, and the places of each term's coefficients in it."""
-    columns, size = {}, 0
+    columns = {}
+    size = 0
     for term in sorted(terms, key=_is_sorted):
-        columns[term], size = size + np.arange(len(term.levels)), size + len(term.levels)
+        columns[term] = size + np.arange(len(term.levels))
+        size = size + len(term.levels)
     listed = sum(len(term.levels) for term in terms if not _is_sorted(term))
     parts = [_cut(_joined(_edges(t, columns[t]) for t in terms), listed)] if listed else []
     for count in (len(term.levels) for term in terms if _is_sorted(term)):
@@ -52,7 +54,9 @@ def adaptive_penalty(
 
     Levels that may all merge form a chain, in the pilot's order.
     """
-    own, columns, pilot = [], [], np.zeros(0)
+    own = []
+    columns = []
+    pilot = np.zeros(0)
     for term, w in zip(terms, effects, strict=True):
         order = np.arange(w.size)
         if _is_pairwise(term):
@@ -112,11 +116,13 @@ def _edges(term: Term, places: np.ndarray) -> Edges:
     """Between the `places` of its levels."""
     if not isinstance(term, Factor) or _is_sorted(term):
         return Edges(*on_host([np.zeros(0, int)] * 2 + [np.zeros(0)] * 2))
-    (tail, head), count = _neighbours(term), len(term.levels)
+    tail, head = _neighbours(term)
+    count = len(term.levels)
     # A category without rows counts as the rarest one, so that its edges hold.
     shares = term.weights.clip(term.weights[term.weights > 0].min()) / term.weights.sum()
     if term.penalty in CHAINS or term.present == 2:
-        below, total = np.cumsum(shares)[tail], shares[: term.present].sum()
+        below = np.cumsum(shares)[tail]
+        total = shares[: term.present].sum()
         above = np.cumsum(shares[: term.present][::-1])[::-1][head]
         weights = np.sqrt(below * above / total)
     else:

@@ -13,10 +13,12 @@ from jaxshape.support import arrays
 
 # A constant region grows from an element with this many ties around it and no other edge: the
 # middle of five in a series, or of a cross in an image. It grows along ties, by this many steps.
-LEAST_TIES, GROWTH = 4, 3
+LEAST_TIES = 4
+GROWTH = 3
 # What is left is noise if it has this many pairs, and this many for each one on its rim. The thin
 # lines of a drawing have fewer.
-LEAST_PAIRS, PAIRS_PER_RIM = 12, 2
+LEAST_PAIRS = 12
+PAIRS_PER_RIM = 2
 # If more than this share of those pairs tie too, as low counts do, chance explains the regions.
 MOST_TIES = 0.3
 
@@ -66,7 +68,8 @@ def _constant_elements(pairs: Pairs, is_tie: Array, size: int) -> Array:
         values = values.astype(np.int32)
         return totals_at_ends(pairs, ties * values[head], ties * values[tail], size)
 
-    ties, jumps = is_tie.astype(np.int32), (is_live & ~is_tie).astype(np.int32)
+    ties = is_tie.astype(np.int32)
+    jumps = (is_live & ~is_tie).astype(np.int32)
     degree = totals_at_ends(pairs, ties, ties, size)
     is_flat = totals_at_ends(pairs, jumps, jumps, size) == 0
     further = over_ties(arrays.where(is_flat, degree - 1, 0))

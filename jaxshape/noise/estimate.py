@@ -21,7 +21,8 @@ from jaxshape.support import arrays
 from jaxshape.support.driver import each
 
 # An estimated sigma of 0 is suspect if this share of neighbours differ, and at least this many.
-BUSY_SHARE, BUSY_COUNT = 0.1, 10
+BUSY_SHARE = 0.1
+BUSY_COUNT = 10
 # Texture is taken to explain at most what lies above this share of the plain estimate.
 LEAST_SHARE = 0.8
 # A difference past this many deviations of the noise is a jump or an outlier.
@@ -82,7 +83,8 @@ def _noise(xp: ModuleType, readings: Readings, pairs: Pairs) -> Noise:
 
     is_used, sigmas = each(one_channel, (z, differences, is_live), pairs)
     is_used &= (sigmas > 0)[:, None]
-    sigma, covariance = sigmas[0], None
+    sigma = sigmas[0]
+    covariance = None
     if len(z) > 1:
         sigma, covariance = _pooled(xp, differences, is_used, sigmas, pairs, size)
     is_known = is_live.any() | (xp.sum(is_seen, axis=1) == 1).all()
@@ -99,7 +101,8 @@ def _coarse_sigma(
 ) -> float:
     """Rounded and held readings tie most neighbours, as a signal without noise does."""
     first = slice(recording.SAMPLE)
-    rows, steps = pairs.tail[first][is_live[0, first]], differences[0, first][is_live[0, first]]
+    rows = pairs.tail[first][is_live[0, first]]
+    steps = differences[0, first][is_live[0, first]]
     is_series = len(z) == 1 and np.all(np.abs(pairs.head[first][is_live[0, first]] - rows) == 1)
     found = 0.0
     if is_series and np.isnan(series := recording.as_measured(np.asarray(z[0, rows], float))).any():
@@ -118,7 +121,9 @@ def _pooled(
     xp: ModuleType, differences: Array, is_used: Array, sigmas: Array, pairs: Pairs, size: int
 ) -> tuple[Array, Array | None]:
     """One sigma for the channels that have noise, and their covariance in units of its square."""
-    dtype, is_noisy, plain = differences.dtype, sigmas > 0, _deviation(differences, is_used)
+    dtype = differences.dtype
+    is_noisy = sigmas > 0
+    plain = _deviation(differences, is_used)
     # Each channel is compared with the last one before it that has noise.
     index = xp.arange(len(sigmas), dtype=np.int32)
     accumulate = np.maximum.accumulate if xp is np else lax.cummax
@@ -126,7 +131,8 @@ def _pooled(
     is_compared = is_used[1:] & is_used[before]
     # Texture inflates the plain estimate, and cancels between channels. So does shared noise.
     own = _deviation(differences[1:] - differences[before], is_compared) / 2**0.5
-    shared, covariance = xp.zeros((), dtype), None
+    shared = xp.zeros((), dtype)
+    covariance = None
     if len(sigmas) <= MOST_CHANNELS:
         units = xp.where(is_noisy, sigmas, 1)[:, None]
         correlation = _correlation(xp, differences / units, is_used, pairs, size)
@@ -183,6 +189,7 @@ def _total_around(values: Array, pairs: Pairs, size: int) -> Array:
     tail, head, is_live = pairs
     live = is_live.astype(values.dtype)
     near = totals_at_ends(pairs, values, values, size)
-    past_tail, past_head = live * (near[tail] - values), live * (near[head] - values)
+    past_tail = live * (near[tail] - values)
+    past_head = live * (near[head] - values)
     far = totals_at_ends(pairs, past_head, past_tail, size)
     return far[tail] - past_head + far[head] - past_tail

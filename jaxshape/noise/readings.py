@@ -57,7 +57,8 @@ def read_values(F: SetFunction, z: Data, sample_weight: Data, others: object) ->
     sample_size = np.int32(z.size)
     if (shared := padded_function(F, z, weights, others)) is not None:
         # Where a robust fit is not unique, it is the one nearest the mean, which must not move.
-        F, z = shared, pad(z, shared.size, np.mean(np.asarray(z), dtype=np.float64))
+        F = shared
+        z = pad(z, shared.size, np.mean(np.asarray(z), dtype=np.float64))
         weights, is_seen = (a if a is None else pad(a, F.size) for a in (weights, is_seen))
     return Readings(F, z, weights, is_seen, sample_size)
 
@@ -92,7 +93,8 @@ def _masked(z: Numbers, weights: Numbers | None) -> tuple[Numbers, Numbers, Numb
 
     Data that is known to be complete gets no weights, since the kernels are faster without.
     """
-    values, weights = arrays.on_host(z), arrays.on_host(weights)
+    values = arrays.on_host(z)
+    weights = arrays.on_host(weights)
     xp = arrays.namespace(values, weights)
     is_missing = xp.isnan(values) | (weights == 0)
     if weights is not None or xp is not np or is_missing.any():

@@ -78,7 +78,8 @@ def scatter(steps: np.ndarray, tie: float) -> Scatter:
     is_coarse = 2 * moves.size < sizes.size
     if moves.size == 0:
         return Scatter(0.0, 0.0, 0.0)
-    usual, ties = median(moves), sizes.size - moves.size
+    usual = median(moves)
+    ties = sizes.size - moves.size
     if is_coarse and not _is_restless(is_new := _new_moves(steps, tie)):
         # There is no noise. But many equal steps that keep their direction are a slope, rounded.
         new = steps[is_new] / usual
@@ -96,7 +97,8 @@ def _repeats(z: np.ndarray, steps: np.ndarray) -> np.ndarray | None:
     if not HABIT <= np.count_nonzero(is_move) <= steps.size - HABIT:
         return None
     firsts = np.append(0, np.flatnonzero(is_move) + 1)
-    lengths, moves = np.diff(firsts, append=z.size), np.abs(steps[is_move])
+    lengths = np.diff(firsts, append=z.size)
+    moves = np.abs(steps[is_move])
     # Ties at a floor, at a ceiling or at one usual value are real readings.
     tied = z[firsts[lengths > 1]]
     is_spread = (tied != z.min()) & (tied != z.max()) & (tied != median(tied))

@@ -33,16 +33,19 @@ def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes
             "Call clusters(X, convex_clustering(X, ...))."
         )
     points = checks.real("X", X)
-    points, means = as_floats("X", points.reshape(len(points), -1), 2), found.means
+    points = as_floats("X", points.reshape(len(points), -1), 2)
+    means = found.means
     checks.require_shape("X", points, (found.labels.size, means.shape[1]))
     names = arrays.column_names(X) or ("column 0", "column 1")
     if points.shape[1] == 1:
-        points, means = np.c_[points, found.labels], np.c_[means, np.arange(len(means))]
+        points = np.c_[points, found.labels]
+        means = np.c_[means, np.arange(len(means))]
         names = names[0], "cluster"
     elif points.shape[1] > 2:
         centre = points.mean(axis=0)
         directions = np.linalg.eigh(np.cov(points.T, bias=True))[1][:, :-3:-1]
-        points, means = (points - centre) @ directions, (means - centre) @ directions
+        points = (points - centre) @ directions
+        means = (means - centre) @ directions
         names = "first principal component", "second principal component"
     ax = axes(ax)
     size = 20 if len(points) <= 200 else 5

@@ -8,7 +8,9 @@ from jaxshape.factors.effects import ColumnEffects
 from jaxshape.factors.terms import Factor, Slope
 from jaxshape.support.arrays import Data
 
-PANELS_ACROSS, PANEL_INCHES, MOST_TICKS = 3, (3.6, 2.8), 16
+PANELS_ACROSS = 3
+PANEL_INCHES = (3.6, 2.8)
+MOST_TICKS = 16
 
 
 def effects(model: Data, *, ax: Data = None) -> np.ndarray:
@@ -64,7 +66,8 @@ def _draw_levels(ax: Axes, columns: list[ColumnEffects]) -> None:
     heights = term.weights[order] / term.weights.max() / 4
     ax.bar(places, heights, color="0.88", transform=ax.get_xaxis_transform(), zorder=0)
     for index, column in enumerate(columns):
-        values, splits = column.effects[order], np.flatnonzero(np.diff(column.groups[order])) + 1
+        values = column.effects[order]
+        splits = np.flatnonzero(np.diff(column.groups[order])) + 1
         ax.plot(places, values, ".", color=f"C{index}")
         for run in np.split(places, splits):
             ax.plot([run[0] - 0.4, run[-1] + 0.4], values[run[[0, 0]]], color=f"C{index}")

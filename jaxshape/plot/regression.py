@@ -57,13 +57,17 @@ def _choice_of(model: Data) -> tuple[CrossValidation, Data, float]:
 
 def coefficient_path(path: RegressionPath | Regression, ax: Axes | None) -> Axes:
     if isinstance(path, RegressionPath):
-        lams, coefficients = np.asarray(path.lams), np.asarray(path.coefficients)
-        has_tasks, names = np.ndim(path.intercepts) == 2, None
+        lams = np.asarray(path.lams)
+        coefficients = np.asarray(path.coefficients)
+        has_tasks = np.ndim(path.intercepts) == 2
+        names = None
     elif path.cv is None:
         raise ValueError("This model was fitted at one lam. Leave lam out, or use regress_path.")
     else:
-        lams, coefficients = np.asarray(path.cv.lams), np.asarray(path.cv.coefficients)
-        has_tasks, names = np.ndim(path.intercept) == 1, path.columns
+        lams = np.asarray(path.cv.lams)
+        coefficients = np.asarray(path.cv.coefficients)
+        has_tasks = np.ndim(path.intercept) == 1
+        names = path.columns
     ax = axes(ax)
     if not has_tasks:
         lines = ax.plot(lams, coefficients.reshape(lams.size, -1), linewidth=1)

@@ -41,11 +41,13 @@ def signal(
     if isinstance(z, Denoised | ChangePoints):
         raise TypeError("The data come first: call signal(z, fit).")
     found = fit if isinstance(fit, Denoised | ChangePoints) else None
-    index, fit_index = _index_of(z), _index_of(fit)
+    index = _index_of(z)
+    fit_index = _index_of(fit)
     # A fit with labels of its own is drawn by position, but z's in another order are a slip.
     if index is not None and fit_index is not None and set(index) == set(fit_index):
         checks.require_same_rows(z=z, fit=fit)
-    readings, fitted = _channels("z", z), _channels("fit", fit if found is None else found.signal)
+    readings = _channels("z", z)
+    fitted = _channels("fit", fit if found is None else found.signal)
     checks.require_shape("fit", fitted, readings.shape)
     flags = (
         np.zeros(readings.shape, bool)
@@ -115,7 +117,8 @@ def _channels(name: str, series: Data) -> np.ndarray:
 
 def _stacked(readings: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Channel k scaled to a band around −k."""
-    low, high = np.fmin.reduce(readings), np.fmax.reduce(readings)
+    low = np.fmin.reduce(readings)
+    high = np.fmax.reduce(readings)
     factor = 0.9 / np.where(high > low, high - low, 1)
     shift = np.arange(low.size) + factor * (low + high) / 2
     return factor[None] * readings - shift[None], factor[None] * fitted - shift[None]

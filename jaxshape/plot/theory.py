@@ -108,10 +108,12 @@ def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None =
         >>> import jaxshape as js
         >>> ax = js.plot.hasse(js.lattice(js.chain(3), [1, 0, 1]))
     """
-    labels, edges = np.ravel(lattice.labels), np.asarray(lattice.edges).reshape(-1, 2)
+    labels = np.ravel(lattice.labels)
+    edges = np.asarray(lattice.edges).reshape(-1, 2)
     count = int(labels.max()) + 1
     checks.require_size("The number of blocks", count, MAX_HASSE_BLOCKS, "Draw a smaller lattice.")
-    depth, across = np.zeros(count, int), np.zeros(count)
+    depth = np.zeros(count, int)
+    across = np.zeros(count)
     for above, below in sorted(edges.tolist()):
         depth[below] = max(depth[below], depth[above] + 1)
     for block in set(edges[:, 0]) - set(
@@ -229,7 +231,8 @@ def recovery_map(
     sigmas, upward = _map_axis("sigmas", sigmas)
 
     def cells(name: str, values: ArrayLike) -> np.ndarray:
-        table, shape = np.asarray(checks.real(name, values), float), (lams.size, sigmas.size)
+        table = np.asarray(checks.real(name, values), float)
+        shape = (lams.size, sigmas.size)
         if table.shape != shape:
             raise ValueError(
                 f"{name} must have shape {shape}, with a row for each lam and a column for each "
@@ -239,7 +242,8 @@ def recovery_map(
 
     shares = cells("result", result.estimate if isinstance(result, RecoveryProbability) else result)
     bounds = None if bound is None else cells("bound", bound)
-    (xscale, xedges), (yscale, yedges) = _scale_and_edges(lams), _scale_and_edges(sigmas)
+    xscale, xedges = _scale_and_edges(lams)
+    yscale, yedges = _scale_and_edges(sigmas)
     ax = axes(ax)
     mesh = ax.pcolormesh(xedges, yedges, shares, vmin=0, vmax=1, cmap="Blues")
     ax.figure.colorbar(mesh, ax=ax, label="probability of recovery")

@@ -67,7 +67,11 @@ differentiable_solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 def free_blocks(problem: Problem, x: Array) -> tuple[Array, Array]:
     """The blocks of the lifted minimiser x, and whether neither l1 nor a bound holds each."""
-    F, z, lam, l1, bounds = problem.F, problem.z, problem.lam, problem.l1, problem.bounds
+    F = problem.F
+    z = problem.z
+    lam = problem.lam
+    l1 = problem.l1
+    bounds = problem.bounds
     labels = jnp.where(lam > 0, lifted(F).blocks(x), jnp.arange(x.size, dtype=jnp.int32))
     is_free = jnp.ones(x.size, bool)
     if l1 is not None:
@@ -80,13 +84,18 @@ def free_blocks(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 def prox_tangent(problem: Problem, d: Problem, x: Array) -> Array:
     """How x moves with `d`, a tangent of the problem in which zeros may be symbolic."""
-    F, z, lam, bounds = problem.F, problem.z, problem.lam, problem.bounds
-    w, fixed = x[: z.size], lax.stop_gradient(x)
+    F = problem.F
+    z = problem.z
+    lam = problem.lam
+    bounds = problem.bounds
+    w = x[: z.size]
+    fixed = lax.stop_gradient(x)
 
     def padded(terms: Array) -> Array:
         return jnp.pad(jnp.broadcast_to(terms, z.shape), (0, x.size - z.size))
 
-    sample_weight, imbalance = problem.dense_weight, jnp.zeros_like(x)
+    sample_weight = problem.dense_weight
+    imbalance = jnp.zeros_like(x)
     if _varies(d.z):
         imbalance += padded(sample_weight * d.z)
     if d.sample_weight is not None and _varies(d.sample_weight):

@@ -66,7 +66,8 @@ def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
 def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
     length = np.asarray(s.size, np.int32)
     if (shared := padded_function(F, s)) is not None:
-        F, s = shared, pad(s, shared.size)
+        F = shared
+        s = pad(s, shared.size)
     require_balanced(F)
     return _gauge(F, s, length, centre, not checks.is_concrete(F))
 

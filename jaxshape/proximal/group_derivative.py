@@ -28,7 +28,10 @@ from jaxshape.support.status import Limits
 MAX_CG_STEPS = 20_000
 # For the trace of the Jacobian, whose error need only stay below its sampling noise. The steps end
 # once one adds less than PROBE_TOL of it.
-PROBED_ENTRIES, MOST_PROBES, PROBE_TOL, PROBE_STEPS = 2**14, 32, 3e-4, 30
+PROBED_ENTRIES = 2**14
+MOST_PROBES = 32
+PROBE_TOL = 3e-4
+PROBE_STEPS = 30
 
 _Arguments = tuple[GroupProblem, Limits, WarmStart | None]
 
@@ -103,7 +106,8 @@ class _BlockSystem:
 @in_turn_on_cpu
 def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) -> Array:
     """The Hessian's inverse times `forces`, or NaN if conjugate gradients stop short."""
-    system, eps = _BlockSystem(problem, w, labels), float(jnp.finfo(w.dtype).eps)
+    system = _BlockSystem(problem, w, labels)
+    eps = float(jnp.finfo(w.dtype).eps)
     moves = system.solve(forces, eps**0.75, min(100 + 10 * w.size, MAX_CG_STEPS))
     error = jnp.abs(system.times(moves) - forces) / system.diagonal
     return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
@@ -121,7 +125,8 @@ def differentiable_group_flow(
 def _group_flow_jvp(
     layout: Layout, primals: _Arguments, tangents: _Arguments
 ) -> tuple[GroupSolved, GroupSolved]:
-    (problem, limits, start), (d_problem, *_) = primals, tangents
+    problem, limits, start = primals
+    d_problem, *_ = tangents
     solved = differentiable_group_flow(problem, limits, start, layout)
     tangent = with_auto_axes(_tangent, recompute=True)
     change = tangent(problem, d_problem, solved.w, solved.labels)

@@ -234,7 +234,8 @@ def solve_rows(
 def _solve_group_prox(
     F: SetFunction, z: Array, lam: Array, weight: Array | None, limits: Limits, *, dtype: np.dtype
 ) -> GroupProxSolution:
-    rows, weights = z.reshape(F.size, -1), None if weight is None else weight.reshape(F.size, -1)
+    rows = z.reshape(F.size, -1)
+    weights = None if weight is None else weight.reshape(F.size, -1)
     problem, is_valid = group_problem(F, rows, lam, weights)
     if z.shape[-1] == 1:
         lam = jnp.where(is_valid, lam, jnp.nan)

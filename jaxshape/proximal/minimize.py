@@ -52,7 +52,8 @@ def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array,
 @functools.partial(jax.jit, static_argnames="may_have_seeds")
 @with_auto_axes
 def _minimize(F: SetFunction, z: Array, lam: Array, *, may_have_seeds: bool) -> tuple[Array, Array]:
-    F, gain = F.astype(z.dtype), jnp.where(jnp.isinf(z), 0, z)
+    F = F.astype(z.dtype)
+    gain = jnp.where(jnp.isinf(z), 0, z)
     mask, status = (_find_seeded_minimizer if may_have_seeds else find_minimizer)(F, z, lam)
     value = scale(lam, F.value(mask)) - jnp.sum(jnp.where(mask, gain, 0))
     is_good = F.is_valid() & checks.are_nonnegative(lam) & jnp.isfinite(gain).all()

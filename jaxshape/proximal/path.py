@@ -21,7 +21,8 @@ from jaxshape.support import arrays, checks, printing
 from jaxshape.support.padding import pad
 
 # Longer sequences are first cut into pieces, at this many times the typical first merge's lam.
-SMALL, COARSENESS = 4096, 16.0
+SMALL = 4096
+COARSENESS = 16.0
 
 
 @jax.tree_util.register_dataclass
@@ -62,8 +63,11 @@ class Path:
     def _flat_prox(self, lam: ArrayLike) -> tuple[SetFunction, Array]:
         """F and the prox, both at a shared size if the call is eager."""
         lam = checks.nonnegative("lam", lam, dtype=self._times.dtype, infinite=True)
-        z, (order, subgradient), times = self.z, self._lineup, self._times
-        F, length = padded_function(self.F, z, self._lineup, times, lam), np.int32(z.size)
+        z = self.z
+        order, subgradient = self._lineup
+        times = self._times
+        F = padded_function(self.F, z, self._lineup, times, lam)
+        length = np.int32(z.size)
         if F is None:
             return self.F, _evaluate(self.F, z, self._lineup, times, lam, length)
         size = F.size
@@ -75,11 +79,14 @@ class Path:
         times = np.asarray(self._times, np.float64)
         if np.isinf(times).any():
             raise ValueError("F costs nothing to cut, so its blocks never merge into one tree.")
-        size, rows = self.z.size, []
+        size = self.z.size
+        rows = []
         # Each end of a block holds the other end, and the block's first position its cluster.
-        cluster, other_end = np.asarray(self._lineup.order).tolist(), list(range(size))
+        cluster = np.asarray(self._lineup.order).tolist()
+        other_end = list(range(size))
         for step, gap in enumerate(np.argsort(times, kind="stable").tolist()):
-            first, last = other_end[gap], other_end[gap + 1]
+            first = other_end[gap]
+            last = other_end[gap + 1]
             rows.append((*sorted((cluster[first], cluster[gap + 1])), times[gap], last + 1 - first))
             cluster[first], other_end[first], other_end[last] = size + step, last, first
         return np.array(rows, np.float64).reshape(-1, 4)
@@ -111,10 +118,12 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
             "weighted chains, grids and noisy cuts, blocks can split as lam grows. Use a grid of "
             "lam: jax.vmap(lambda lam: prox(F, z, lam))(lams)."
         )
-    shared, size = padded_function(F) or F, values.size
+    shared = padded_function(F) or F
+    size = values.size
     sequence = arrays.on_host(_merge_order(shared, pad(values, shared.size)))
     sequence = MergeOrder(*(array[:size] for array in sequence))
-    times, knots = np.zeros(0, values.dtype), np.zeros(0, values.dtype)
+    times = np.zeros(0, values.dtype)
+    knots = np.zeros(0, values.dtype)
     if size > 1:
         times, knots = _knots(*_merge(F, values, sequence, shared.size))
     return Path(*arrays.on_device((F, values.astype(checks.float_type(z)), knots, sequence, times)))
@@ -151,7 +160,8 @@ def _groups(F: SetFunction, z: np.ndarray, sequence: MergeOrder) -> tuple[np.nda
             / (np.abs(np.diff(subgradient)).mean() or 1)
         )
         is_open = np.diff(np.asarray(prox(F, z, lam))[order]) != 0
-    closed, rest = np.flatnonzero(~is_open), np.flatnonzero(is_open)
+    closed = np.flatnonzero(~is_open)
+    rest = np.flatnonzero(is_open)
     ends = np.append(np.flatnonzero(np.diff(closed) > 1) + 1, [closed.size, z.size - 1])
     return np.append(closed, rest).astype(np.int32), np.repeat(
         ends, np.diff(ends, prepend=0)
@@ -161,7 +171,9 @@ def _groups(F: SetFunction, z: np.ndarray, sequence: MergeOrder) -> tuple[np.nda
 def _knots(times: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The times and the knots, once times that differ by rounding alone are made equal."""
     order = np.argsort(times)[: np.isfinite(times).sum()]
-    ascending, error, snapped = times[order], errors[order], np.array(times)
+    ascending = times[order]
+    error = errors[order]
+    snapped = np.array(times)
     is_new = np.diff(ascending, prepend=-np.inf) > np.maximum(error, np.roll(error, 1))
     knots = ascending[is_new]
     if not is_new.all():
@@ -175,7 +187,8 @@ def _evaluate(
 ) -> Array:
     """Without the knots, whose number varies, one compiled function serves every path."""
     order, subgradient = sequence
-    dtype, z = z.dtype, z.astype(lam.dtype)[order]
+    dtype = z.dtype
+    z = z.astype(lam.dtype)[order]
     labels = number_runs(jnp.pad((times > lam) | jnp.isinf(times), (1, 0)))
     sizes = block_totals(jnp.ones_like(z), labels)
     mean = block_totals(z, labels) / sizes

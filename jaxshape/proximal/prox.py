@@ -101,7 +101,8 @@ def prox(
     """
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
-    given, z = z, checks.real("z", z)
+    given = z
+    z = checks.real("z", z)
     problem = _for_result(
         checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
     )
@@ -150,7 +151,8 @@ def solve_prox(
     """
     require_set_function(F)
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
-    given, z = z, checks.real("z", z)
+    given = z
+    z = checks.real("z", z)
     problem = _for_result(
         checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
     )
@@ -224,13 +226,11 @@ def _solve_prox(
     answer = solved.lifted[: problem.z.size]
 
     problem, solved = lax.stop_gradient((problem, solved))
-    F, z, lam, sample_weight, l1 = (
-        problem.F,
-        problem.z,
-        problem.lam,
-        problem.sample_weight,
-        problem.l1,
-    )
+    F = problem.F
+    z = problem.z
+    lam = problem.lam
+    sample_weight = problem.sample_weight
+    l1 = problem.l1
     scaled_dual = solved.scaled_dual
     if l1 is not None and (sample_weight is not None or l1.ndim):
         unbounded = differentiable_solve(problem._replace(bounds=None), limits, None, method, True)
@@ -252,8 +252,13 @@ def _solve_prox(
 
 def _gap(problem: Problem, x: Array, s: Array, scaled_dual: Array) -> Array:
     """The objective at x less the dual's at `scaled_dual`, as a sum of small terms."""
-    z, lam, l1, bounds = problem.z, problem.lam, problem.l1, problem.bounds
-    w, sample_weight, target = x[: z.size], problem.dense_weight, problem.weighted_z - scaled_dual
+    z = problem.z
+    lam = problem.lam
+    l1 = problem.l1
+    bounds = problem.bounds
+    w = x[: z.size]
+    sample_weight = problem.dense_weight
+    target = problem.weighted_z - scaled_dual
     l1 = jnp.zeros_like(lam) if l1 is None else l1
     best = (target - jnp.clip(target, -l1, l1)) / sample_weight
     best = jnp.where(sample_weight > 0, best if bounds is None else jnp.clip(best, *bounds), w)

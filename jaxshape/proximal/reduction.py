@@ -41,7 +41,10 @@ def _unless_unpenalised(lam: Array, z: Array, x: Array) -> Array:
 
 def _solve_each_sign(problem: Problem, l1: Array, limits: Limits, method: Method) -> Solved:
     """Thresholds that differ do not commute with the prox. Each sign of w takes its own solve."""
-    F, z, lam, sample_weight = problem.F, problem.z, problem.lam, problem.sample_weight
+    F = problem.F
+    z = problem.z
+    lam = problem.lam
+    sample_weight = problem.sample_weight
     if sample_weight is not None:
         sample_weight = _with_least_weight(sample_weight, l1 > 0)
 

@@ -17,7 +17,9 @@ def concerns_of_fit(
 ) -> list[str]:
     if is_known(separation.is_found):
         return [f"regress stopped with DIVERGED. {_no_minimum(problem)}"]
-    concerns, status, place = [], found.status, f"after {found.steps} steps"
+    concerns = []
+    status = found.status
+    place = f"after {found.steps} steps"
     if choice is not None and is_known(~choice.is_used.all()):
         concerns.append(
             f"Cross-validation left out {(~choice.is_used).sum()} of {choice.is_used.size} folds, "
@@ -29,7 +31,8 @@ def concerns_of_fit(
             f"the end of the grid that it could fit. {_advice(problem, found.w)}"
         )
     if choice is not None and is_known((status == 0) & choice.is_used.any()):
-        status, place = choice.status, "at every lam of the grid"
+        status = choice.status
+        place = "at every lam of the grid"
     if is_known(status != 0):
         name = Status(int(status)).name
         concerns.append(f"regress stopped with {name} {place}. {_advice(problem, found.w)}")

@@ -86,8 +86,10 @@ class Regression:
                 "Pass X[list(model.columns)]."
             )
         split = self.w.ndim - self._has_tasks
-        rows, tasks = read_design(X, self.w.shape[:split]), self.w.shape[split:]
-        W, intercept = jnp.reshape(self.w, (-1, math.prod(tasks))), self.intercept
+        rows = read_design(X, self.w.shape[:split])
+        tasks = self.w.shape[split:]
+        W = jnp.reshape(self.w, (-1, math.prod(tasks)))
+        intercept = self.intercept
         if isinstance(rows, SparseMatrix):
             rows = dataclasses.replace(rows, entries=checks.floats("X", rows.entries, W.dtype))
             scores = jax.jit(SparseMatrix.times)(rows, W).T
@@ -123,16 +125,19 @@ _CHILDREN = tuple(f.name for f in dataclasses.fields(Regression) if f.name not i
 
 def _flatten(model: Regression) -> tuple[list, tuple]:
     """Labels that JAX cannot hold, such as strings, are static like the names of the columns."""
-    children, static = {name: getattr(model, name) for name in _CHILDREN}, None
+    children = {name: getattr(model, name) for name in _CHILDREN}
+    static = None
     if labels.are_static(model.classes):
         classes = children["classes"]
-        children["classes"], static = None, (tuple(classes.tolist()), classes.dtype.str)
+        children["classes"] = None
+        static = (tuple(classes.tolist()), classes.dtype.str)
     keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
     return keyed, (static, *(getattr(model, name) for name in _STATIC))
 
 
 def _unflatten(static: tuple, children: Iterable) -> Regression:
-    fields, (classes, *others) = dict(zip(_CHILDREN, children, strict=True)), static
+    fields = dict(zip(_CHILDREN, children, strict=True))
+    classes, *others = static
     if classes is not None:
         fields["classes"] = np.array(*classes)
     return Regression(**fields, **dict(zip(_STATIC, others, strict=True)))

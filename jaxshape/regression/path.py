@@ -155,6 +155,7 @@ def _fit_along(
     if lams is None:
         flat = lax.stop_gradient(fit_at(start, np.asarray(np.inf, start.w.dtype))[1])
         top = on_host(lam_grid.least_flat_lam(problem.penalty, problem.metric, flat))
-        lams, start = lam_grid.default_lams(top), start._replace(w=flat.next_start.w)
+        lams = lam_grid.default_lams(top)
+        start = start._replace(w=flat.next_start.w)
     is_separated = where(lams > 0, penalised.is_found, free.is_found)
     return lams, is_separated, driver.scan(fit_at, start, lams, (problem, penalised, free))

@@ -119,7 +119,8 @@ def fit_model(
             "fit each use regress_path."
         )
     with read_problem(F, X, y, options, (lam, search.lams, search.key)) as (problem, layout):
-        exact, choice = problem.data.y.dtype, None
+        exact = problem.data.y.dtype
+        choice = None
         if lam is not None:
             lam = checks.nonnegative("lam", lam, dtype=exact, infinite=True)
             problem = problem.at(lam)
@@ -137,7 +138,9 @@ def fit_model(
         found = on_host(found)
         concerns = concerns_of_fit(problem, separation, found, choice)
         intercept, score = layout.intercepts(found.w, found.intercept)
-        status, cv, errors = found.status, None, None
+        status = found.status
+        cv = None
+        errors = None
         if choice is not None:
             status = where(status == 0, choice.status, status)
             grid, scores, errors = (
@@ -145,7 +148,8 @@ def fit_model(
             )
             ws = layout.coefficients(choice.coefficients)
             cv = CrossValidation(grid, scores, ws, choice.converged)
-        w, lam = layout.coefficients(found.w), on_host(lam).astype(layout.dtype)
+        w = layout.coefficients(found.w)
+        lam = on_host(lam).astype(layout.dtype)
     w, intercept, lam, steps, status = jax.device_put((w, intercept, lam, found.steps, status))
     model = Regression(
         w,

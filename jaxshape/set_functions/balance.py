@@ -25,7 +25,8 @@ def is_balanced(F: SetFunction) -> Array:
     """A necessary test: the prefixes and suffixes of one order, and the empty set."""
     order = jnp.arange(F.size, dtype=jnp.int32)
     vertices = lax.map(softened(F, 0).marginals, jnp.stack([order, order[::-1]]))
-    prefixes, suffixes = running_sums(vertices[0]), running_sums(vertices[1, ::-1])
+    prefixes = running_sums(vertices[0])
+    suffixes = running_sums(vertices[1, ::-1])
     rounding = 16 * jnp.finfo(F.dtype).eps * jnp.abs(vertices).sum() + F.rounding_error(vertices[0])
     empty = F.value(jnp.zeros(F.size, bool))
     worst = jnp.stack([abs(prefixes[-1]), abs(empty), -prefixes.min(), -suffixes.min()]).max()

@@ -64,7 +64,8 @@ class SetFunction(abc.ABC):
         checks.require_size(
             "The size p for a generic greedy", self.size, MAX_SIZE_FOR_GREEDY, remedy
         )
-        rank, lengths = inverse(order), jnp.arange(self.size + 1, dtype=jnp.int32)
+        rank = inverse(order)
+        lengths = jnp.arange(self.size + 1, dtype=jnp.int32)
         values = lax.map(lambda k: self.value(rank < k), lengths, batch_size=PREFIXES_AT_ONCE)
         return unsort(jnp.diff(values), order)
 
@@ -177,7 +178,8 @@ class Sum(SetFunction):
         return self.left.extension(w) + self.right.extension(w)
 
     def scaled(self, factor: Array) -> SetFunction:
-        left, right = self.left.scaled(factor), self.right.scaled(factor)
+        left = self.left.scaled(factor)
+        right = self.right.scaled(factor)
         return dataclasses.replace(self, left=left, right=right)
 
     def blocks(self, w: Array) -> Array:

@@ -70,6 +70,7 @@ def blocks_through_hidden_nodes(F: NetworkFunction, w: Array) -> Array:
         return jnp.where(ranks < w.size, w[order[jnp.minimum(ranks, w.size - 1)]], -jnp.inf)
 
     tail, head, forward, backward = edges = F.astype(F.dtype).edges()
-    low, high = least_values(edges, w), -least_values(Edges(tail, head, backward, forward), -w)
+    low = least_values(edges, w)
+    high = -least_values(Edges(tail, head, backward, forward), -w)
     x = jnp.concatenate([w, jnp.where(low >= high, low, jnp.nan)])
     return components(tail, head, edges.is_live & (x[tail] == x[head]), size=x.size)[: F.size]

@@ -44,7 +44,8 @@ def is_cut_plus_cardinality(F: SetFunction) -> bool:
 
 def minimize_in_turn(F: SetFunction, gain: Array, lam: Array, parts: Array | None) -> Array:
     """`Minimizable.minimize` for such a sum: the set where the second prox would be positive."""
-    network, counts = cast(NetworkFunction, other_terms(F)), cardinality_terms(F)
+    network = cast(NetworkFunction, other_terms(F))
+    counts = cardinality_terms(F)
     w = network.prox_of_parts(gain, lam, parts)
 
     def largest(terms: Array) -> Array:

@@ -95,7 +95,8 @@ class NetworkFunction(
         return w
 
     def value(self, mask: Array) -> Array:
-        edges, x = self.edges(), self.lift(mask.astype(jnp.int32))
+        edges = self.edges()
+        x = self.lift(mask.astype(jnp.int32))
         return jnp.sum(jnp.abs(edges.full_flow(edges.drops(x))))
 
     def extension(self, w: Array) -> Array:
@@ -149,7 +150,8 @@ class NetworkFunction(
         return x, scaled_dual[: self.size]
 
     def _split(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Edges, Array]:
-        edges, gain = self.edges().scaled(lam), jnp.pad(gain, (0, self.hidden))
+        edges = self.edges().scaled(lam)
+        gain = jnp.pad(gain, (0, self.hidden))
         return (edges, gain) if parts is None else split_at_levels(edges, gain, self.lift(-parts))
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
@@ -163,7 +165,8 @@ class NetworkFunction(
         return graph_prox(*self._split(z, lam, parts), weights, None)[0][: self.size]
 
     def blocks(self, w: Array) -> Array:
-        edges, x = self.edges(), self.lift(w)
+        edges = self.edges()
+        x = self.lift(w)
         is_joined = edges.is_live & (x[edges.tail] == x[edges.head])
         return components(edges.tail, edges.head, is_joined, size=x.size)[: self.size]
 
@@ -271,7 +274,8 @@ class NetworkSum(Sum, NetworkFunction, Paddable, Reweightable):
         return dataclasses.replace(self, left=as_network(left), right=as_network(right))
 
     def reversed(self) -> NetworkFunction:
-        left, right = self.left.reversed(), self.right.reversed()
+        left = self.left.reversed()
+        right = self.right.reversed()
         is_same = left is self.left and right is self.right
         return self if is_same else NetworkSum(left, right, shape=self.shape)
 

@@ -287,7 +287,8 @@ def _what_it_holds(array: Numbers, given: Data) -> str:
         return f"has type {array.dtype}"
     if isinstance(given, str):
         return f"is the text {given!r}"
-    entries, is_polars = array.ravel().tolist(), _is_polars(given)
+    entries = array.ravel().tolist()
+    is_polars = _is_polars(given)
     index = next((i for i, x in enumerate(entries) if not _reads_as_number(x)), None)
     if index is None:
         entry = next((x for x in entries if isinstance(x, str | bytes)), None)
@@ -295,9 +296,11 @@ def _what_it_holds(array: Numbers, given: Data) -> str:
             return "is None"
         remedy = ".cast(pl.Float64)" if is_polars else ".astype(float)"
         return f"holds the text {entry!r}. Convert it, as with `{remedy}`"
-    entry, place = entries[index], [int(i) for i in np.unravel_index(index, array.shape)]
+    entry = entries[index]
+    place = [int(i) for i in np.unravel_index(index, array.shape)]
     where = f"at {place} " if place else ""
-    is_text, kind = isinstance(entry, str | bytes), type(entry).__name__
+    is_text = isinstance(entry, str | bytes)
+    kind = type(entry).__name__
     found = f"{where}holds {entry!r}" if is_text else f"{where}holds a value of type {kind}"
     column = array[:, place[1]] if array.ndim == 2 else entries
     if is_text and 2 * sum(map(_reads_as_number, column)) > len(column):

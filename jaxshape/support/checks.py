@@ -143,7 +143,8 @@ def _require_same_labels(arguments: dict[str, Data], leading_axes: int | None) -
             if not _labels_differ(one.labels, other.labels, axis):
                 continue
             if axis == 0 and all(offers(arguments[name], "iloc") for name in (first, second)):
-                kind, remedy = "indexes", f"Pass {second}.loc[{first}.index], or"
+                kind = "indexes"
+                remedy = f"Pass {second}.loc[{first}.index], or"
             else:
                 kind = ("indexes", "columns", f"coordinates along axis {axis}")[min(axis, 2)]
                 remedy = f"Give {second} the labels of {first}, in their order, or pass"

@@ -37,7 +37,8 @@ def scan(
     """The stacked outputs of `lax.scan`. From Python, they are NumPy's arrays."""
     if not arrays.is_concrete((state, rows, given)):
         return lax.scan(step, state, rows)[1]
-    (columns, structure), outputs = jax.tree.flatten(rows), []
+    columns, structure = jax.tree.flatten(rows)
+    outputs = []
     with eagerly():
         for leaves in zip(*map(np.asarray, columns), strict=True):
             state, output = step(state, jax.tree.unflatten(structure, leaves))

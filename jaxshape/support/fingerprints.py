@@ -60,7 +60,8 @@ def _parts(value: Any) -> list[object]:
 
 
 def _function_parts(function: types.FunctionType) -> list[object]:
-    code, scope = function.__code__, function.__globals__
+    code = function.__code__
+    scope = function.__globals__
     steps = list(_all_instructions(code))
     if _is_library(scope.get("__name__")):  # Its globals hold caches, which differ between runs.
         read = {"__name__": scope["__name__"]}
@@ -117,7 +118,8 @@ def _all_instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
 
 def _is_from_library(value: object) -> bool:
     """Whether `value` is a function or class that can be imported from a library by its name."""
-    home, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
+    home = getattr(value, "__module__", None)
+    name = getattr(value, "__name__", None)
     if not (isinstance(home, str) and isinstance(name, str) and _is_library(home)):
         return False
     is_built_in = isinstance(value, type) and home == "builtins"

@@ -42,7 +42,8 @@ class _Described:
         self.description = description
 
     def __eq__(self, other: object) -> bool:
-        mine, theirs = self.description, _describe(other)
+        mine = self.description
+        theirs = _describe(other)
         # Programs of format 2 hold only the name.
         key = "fingerprint" if "fingerprint" in mine and "fingerprint" in theirs else "name"
         return mine[key] == theirs[key]

@@ -187,7 +187,8 @@ def same_face(F: SetFunction, v: Array, w: Array) -> Array:
     if isinstance(F, KnownLattice) and (known := F.same_face(v, w)) is not None:
         return known
     labels = F.blocks(w)
-    s, t = F.subgradient(v), F.subgradient(w)
+    s = F.subgradient(v)
+    t = F.subgradient(w)
     rounding = 4 * jnp.finfo(w.dtype).eps * block_totals(jnp.abs(s) + jnp.abs(t), labels)
     has_same_total = jnp.abs(block_totals(s - t, labels)) <= rounding + F.rounding_error(t)
     return jnp.all(F.blocks(v) == labels) & jnp.all(has_same_total)

@@ -36,11 +36,15 @@ def recovery_test(F: SetFunction, w_star: Array, lam: Array, sigma: Array) -> Re
 
 def _chain_test(F: Chain, w_star: Array, lam: Array, sigma: Array) -> RecoveryTest:
     """A block holds if the flow that evens out its data fits through each of its edges."""
-    labels, weights = F.blocks(w_star), jnp.broadcast_to(F.weights, F.size - 1)
-    is_inner, direction = labels[:-1] == labels[1:], jnp.sign(w_star[:-1] - w_star[1:])
-    first, sizes = first_members(labels), block_totals(jnp.ones_like(w_star), labels)
+    labels = F.blocks(w_star)
+    weights = jnp.broadcast_to(F.weights, F.size - 1)
+    is_inner = labels[:-1] == labels[1:]
+    direction = jnp.sign(w_star[:-1] - w_star[1:])
+    first = first_members(labels)
+    sizes = block_totals(jnp.ones_like(w_star), labels)
     full_flow = jnp.pad(jnp.where(is_inner, 0, direction * weights), 1)
-    inflow, outflow = full_flow[first], full_flow[first + sizes.astype(jnp.int32)]
+    inflow = full_flow[first]
+    outflow = full_flow[first + sizes.astype(jnp.int32)]
     speed = (outflow - inflow) / sizes
     # Without noise, the flow passes evenly from that into a block to that out of it.
     taken = (jnp.arange(F.size, dtype=jnp.int32) - first + 1).astype(speed.dtype)
@@ -77,12 +81,14 @@ def _cardinality_test(F: Cardinality, w_star: Array, lam: Array, sigma: Array) -
     ranked, order = sort_descending(w_star)
     labels = number_runs(run_starts(F.blocks(w_star)[order]))
     is_inner = labels[:-1] == labels[1:]
-    first, sizes = first_members(labels), block_totals(jnp.ones_like(w_star), labels)
+    first = first_members(labels)
+    sizes = block_totals(jnp.ones_like(w_star), labels)
     speed = block_totals(F.increments, labels) / sizes
     slack = jnp.maximum(_sums_within(F.increments - speed, first)[:-1], 0)
     last = first + sizes.astype(jnp.int32) - 1
     is_jump = ~is_inner & (F.increments[first[:-1]] - F.increments[last[1:]] > F.rounding)
-    jumps, layers = _positions(is_jump), number_runs(jnp.pad(is_jump, (1, 0)))
+    jumps = _positions(is_jump)
+    layers = number_runs(jnp.pad(is_jump, (1, 0)))
 
     def is_recovered(noise: Array) -> Array:
         noise = noise[order]
@@ -112,7 +118,8 @@ def _blocks_hold(
     load: Array, above: Array, below: Array, is_inner: Array, lam: Array, sigma: Array
 ) -> Array:
     """Whether −lam·below ≤ sigma·load ≤ lam·above at each place that `is_inner` to a block."""
-    ahead, behind = jnp.where(load > 0, above, below), jnp.where(load > 0, below, above)
+    ahead = jnp.where(load > 0, above, below)
+    behind = jnp.where(load > 0, below, above)
     binds = is_inner & ((load != 0) | (ahead < 0))
     most = jnp.min(ahead / jnp.abs(load), where=binds, initial=jnp.inf)
     # A negative slack splits a block, unless the noise is strong and pushes the other way.

@@ -63,7 +63,8 @@ def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions
     checks.require_concrete("recovery_conditions", (F, w))
     require_balanced(F)
     with jax.ensure_compile_time_eval():
-        F, w = F.astype(w.dtype), np.asarray(w)
+        F = F.astype(w.dtype)
+        w = np.asarray(w)
         labels, arcs = lattice(F, w.reshape(F.shape))
         labels = labels.reshape(-1)
         if isinstance(F, Agglomerative) and F.only_merges():
@@ -71,7 +72,8 @@ def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions
         else:
             eta = _enumerated_eta(F, labels)
         s = np.asarray(greedy(F, w.reshape(F.shape)), np.float64).reshape(-1)
-    sizes, values = np.bincount(labels), np.zeros(labels.max() + 1)
+    sizes = np.bincount(labels)
+    values = np.zeros(labels.max() + 1)
     values[labels] = w
     nu = float(np.min(values[arcs[:, 0]] - values[arcs[:, 1]], initial=np.inf))
     speed = float(np.max(np.abs(np.bincount(labels, s)) / sizes))
@@ -106,9 +108,12 @@ def recovery_bound(
     dtype = checks.working_type(checks.real("w_star", w_star))
     lam = jnp.asarray(checks.nonnegative("lam", lam, dtype=dtype))
     sigma = jnp.asarray(checks.nonnegative("sigma", sigma, dtype=dtype))
-    a, eta, is_group = sizes.astype(dtype), eta.astype(dtype), sizes > 1
+    a = sizes.astype(dtype)
+    eta = eta.astype(dtype)
+    is_group = sizes > 1
     merging = nu * jnp.sqrt(a) / (4 * sigma)
-    a, reach = a[is_group], jnp.where(lam > 0, lam * eta[is_group] / sigma, 0)
+    a = a[is_group]
+    reach = jnp.where(lam > 0, lam * eta[is_group] / sigma, 0)
     if sharp:
         risks = 2 * norm.sf(merging), 2 * a * norm.sf(reach / np.sqrt(a * (a - 1)))
     else:

@@ -91,10 +91,13 @@ def _ordered_partitions(table: Table, above: int) -> Iterator[tuple[int, ...]]:
 
 def _tight_sets(table: Table, blocks: tuple[int, ...]) -> np.ndarray:
     """The unions of blocks on which F is the sum of the blocks' gains."""
-    unions, sums, above = np.zeros(1, int), np.zeros(1), 0
+    unions = np.zeros(1, int)
+    sums = np.zeros(1)
+    above = 0
     for block in blocks:
         gain = table.values[above | block] - table.values[above]
-        unions, sums = np.append(unions, unions | block), np.append(sums, sums + gain)
+        unions = np.append(unions, unions | block)
+        sums = np.append(sums, sums + gain)
         above |= block
     is_tight = np.zeros(table.codes.size, bool)
     is_tight[unions] = table.values[unions] - sums <= table.rounding

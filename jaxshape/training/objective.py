@@ -76,7 +76,8 @@ def checked_objective(
     dtype = start.dtype
     lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
-    lasso, box = checked_l1(l1, F.shape, dtype), checked_bounds(bounds, dtype)
+    lasso = checked_l1(l1, F.shape, dtype)
+    box = checked_bounds(bounds, dtype)
     return Objective(evaluate, Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)), start
 
 

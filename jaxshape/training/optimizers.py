@@ -284,7 +284,8 @@ def _empty_backlog(terms: _Terms, leaf: Array, has_metric: bool) -> Backlog:
 
 
 def _initial_state(terms: _Terms, params: Params, *, has_metric: bool) -> State:
-    count, labels = jnp.zeros((), jnp.int32), _initial_labels(terms.F, params)
+    count = jnp.zeros((), jnp.int32)
+    labels = _initial_labels(terms.F, params)
     if not _is_periodic(terms):
         return ProximalState(count, labels)
     if is_placeholder(params):
@@ -331,7 +332,8 @@ def _apply(
     if params is None:
         raise ValueError("The prox needs the parameters: call update(gradients, state, params).")
     now = {name: _at(getattr(terms, name), state.count) for name in _SCHEDULED}
-    given, terms = terms, terms._replace(**trees.with_private_copies(now))
+    given = terms
+    terms = terms._replace(**trees.with_private_copies(now))
     leaves, moves, labels, metrics = map(
         trees.arrays_by_path, (params, updates, state.labels, metric)
     )
@@ -382,7 +384,8 @@ def _leaf_step(
     """The update of one leaf with the prox included, its new labels and its new backlog."""
     leaf, update = trees.with_private_copies((given.value, given.update))
     like = jnp.asarray(leaf)
-    leaf, update = replicated(like), replicated(update)
+    leaf = replicated(like)
+    update = replicated(update)
     dtype = checks.working_type(leaf)
 
     def flat(array: Array) -> Array:

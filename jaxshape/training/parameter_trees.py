@@ -85,7 +85,8 @@ def stored_set_functions(tree: object, path: Path = ()) -> Iterator[Path]:
 
 
 def _match(entry: object, node: object, path: Path) -> Iterator[tuple[Path, SetFunction]]:
-    entry, node = _unwrapped(entry), _unwrapped(node)
+    entry = _unwrapped(entry)
+    node = _unwrapped(node)
     if entry is None or not _arrays(node):
         return
     children = _children(node)

@@ -21,14 +21,16 @@ from jaxshape.support.stopping import MAX_STEPS, checked_tol
 from jaxshape.training.objective import Fit, Objective, checked_objective, checked_step
 
 # The step grows fast until it first proves too long, and gently from then on.
-FIRST_GROWTH, GROWTH = 8.0, 1.03
+FIRST_GROWTH = 8.0
+GROWTH = 1.03
 MAX_BACKTRACKS = 100
 # Steps of rounding size that bring no progress, after which none is to be had.
 PATIENCE = 30
 # A run is in doubt if rounding could hide a proximal gradient of this share of the loss's gradient.
 DOUBT = 1e-4
 # It is then repeated from this far away, and must come this near again, both relative to w.
-DETOUR, AGREEMENT = 0.1, 1e-4
+DETOUR = 0.1
+AGREEMENT = 1e-4
 # A prox on the way may stop once its own steps are this share of the solver's last one.
 SLACK = 0.03
 
@@ -97,7 +99,8 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         """
         objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
         steps = checks.step_limit(max_steps)
-        tol, step = checked_tol(tol, start.dtype), checked_step(step_size, start.dtype)
+        tol = checked_tol(tol, start.dtype)
+        step = checked_step(step_size, start.dtype)
         choose(F, False, method)  # Refuses an unknown name.
         plan = Plan(accelerated, method, steps if record else 0)
         fit = descend(objective, start, StepControl(tol, jnp.int32(steps), step), plan)
@@ -219,7 +222,8 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
             functools.partial(try_step, base, slack),
             _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state),
         )
-        point, moved = trial.point, _norm(trial.point.w - base.w)
+        point = trial.point
+        moved = _norm(trial.point.w - base.w)
         residual = moved / trial.step
         has_gained = residual < 0.7 * state.least_residual
         # Momentum can add steps of rounding size up to real progress.
@@ -273,7 +277,8 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         return pick(is_void, again, moved_on)
 
     first = evaluate(objective.penalty.clipped(start))
-    one, zero = jnp.ones((), start.dtype), jnp.int32(0)
+    one = jnp.ones((), start.dtype)
+    zero = jnp.int32(0)
     is_valid = objective.penalty.prox_problem(start, one).is_valid()
     state = _State(
         point=first,

@@ -21,7 +21,8 @@ from jaxshape.training.backlog import Backlog, with_step
 @jax.jit
 @with_auto_axes
 def prox_with_labels(problem: Problem) -> tuple[Array, Array]:
-    x, size = exact_solve(problem), problem.z.size
+    x = exact_solve(problem)
+    size = problem.z.size
     return x[:size], lifted(problem.F).blocks(x)[:size]
 
 

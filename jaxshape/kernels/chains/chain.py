@@ -57,7 +57,8 @@ def _finish(
         marks = jnp.where(jnp.arange(values.size, dtype=jnp.int32) < reached.at, values, jnp.nan)
         marks = taut_string(marks, weighted_z, sample_weight, edge_lam, reached, stop)
         if sample_weight is None:  # Tied data on a slope keep their value, and so stay one block.
-            z, lost = weighted_z, 2 * jnp.finfo(marks.dtype).eps * jnp.abs(marks)
+            z = weighted_z
+            lost = 2 * jnp.finfo(marks.dtype).eps * jnp.abs(marks)
             is_tied = (z == jnp.roll(z, 1)) | (z == jnp.roll(z, -1))
             marks = jnp.where(is_tied & (jnp.abs(marks - z) <= lost), z, marks)
         # Weights round twice more, as data half as far again would.
@@ -96,7 +97,8 @@ def _drop_weightless(
     def visit(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, weakest, jump = state
         has_weight = read(sample_weight, i) > 0
-        kept_z[count], kept_weight[count] = read(weighted_z, i), read(sample_weight, i)
+        kept_z[count] = read(weighted_z, i)
+        kept_weight[count] = read(sample_weight, i)
         kept_lam[jnp.maximum(count - 1, 0)] = weakest
         owner[i] = jnp.maximum(count - 1, 0)
 

@@ -58,8 +58,10 @@ def scan(
 
     Sample weights are positive, or None for ones. With `count`, only that many elements count.
     """
-    size, dtype = weighted_z.size if count is None else count, weighted_z.dtype
-    zero, nothing = jnp.zeros((), dtype), CompensatedSum.zero(dtype)
+    size = weighted_z.size if count is None else count
+    dtype = weighted_z.dtype
+    zero = jnp.zeros((), dtype)
+    nothing = CompensatedSum.zero(dtype)
     seeks_slopes = sample_weight is None and weighted_z.size > LONG_ARRAY
     work = Workspace()
     values = work.full(weighted_z.size, 0, dtype)
@@ -92,12 +94,15 @@ def scan(
 
         def extend(block: _Block) -> _Block:
             # Bounds that go on past the close stay crossed, and show it without waiting for `idle`.
-            first, lowest, highest = block.next, block.low.value, block.high.value
+            first = block.next
+            lowest = block.low.value
+            highest = block.high.value
             for step in range(UNROLLED):
                 end = first + step + 1
                 radius = lam_after(edge_lam, end - 1) * (end < size).astype(dtype)
                 if sample_weight is None or block.sample_weight is None:
-                    total, weight = add(block.total, read(weighted_z, end - 1) - origin), None
+                    total = add(block.total, read(weighted_z, end - 1) - origin)
+                    weight = None
                     length = (end - anchor.at).astype(dtype)
                 else:
                     total = add(
@@ -112,7 +117,8 @@ def scan(
                 lowest = jnp.where(low > lowest, low, lowest)
                 highest = jnp.where(high < highest, high, highest)
                 if step:  # A step past the block's close must move neither bound.
-                    low, high = low - idle, high + idle
+                    low = low - idle
+                    high = high + idle
                 bounds = block.low.raised(low, end), block.high.lowered(high, end)
                 block = _Block(end, total, weight, *bounds)
             return block

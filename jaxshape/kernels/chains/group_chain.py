@@ -16,7 +16,8 @@ from jaxshape.kernels.xla.loops import native, pick
 
 MAX_STEPS = 100
 # A step aims at no less than this share of the present gap, and goes this far toward the boundary.
-LEAST_CENTRING, TO_BOUNDARY = 0.15, 0.95
+LEAST_CENTRING = 0.15
+TO_BOUNDARY = 0.95
 
 
 class _Point(NamedTuple):
@@ -58,7 +59,8 @@ def interior_point(
         is_sound = jnp.isfinite(sum(a.sum() for a in moved))
         return steps + 1, jnp.where(is_sound, length, 0), pick(is_sound, moved, point)
 
-    zeros, ones = jnp.zeros_like(start), jnp.ones_like(capacity)
+    zeros = jnp.zeros_like(start)
+    ones = jnp.ones_like(capacity)
     first = jnp.int32(0), jnp.ones((), start.dtype), _Point(start, zeros, zeros, ones, ones / 2)
     w, _, direction, multiplier, slack = lax.while_loop(goes_on, advance, first)[2]
     # Of an edge's jump and its room, the smaller stands for zero.
@@ -72,7 +74,8 @@ def _newton_step(
 ) -> _Point:
     """Toward capacity·multiplier·slack = `aim`. No formula divides by a slack, which may vanish."""
     _, jump, direction, multiplier, slack = point
-    is_live, squared = capacity > 0, _dot(direction, direction)
+    is_live = capacity > 0
+    squared = _dot(direction, direction)
     product = jnp.where(is_live, aim / capacity, 0)
     offset = product + multiplier * (slack + (squared - 1) / 2)
 

@@ -73,7 +73,8 @@ def _program(
     capacity: int,
 ) -> tuple[Array, Array]:
     """The solution to within rounding, and whether the kinks always fitted in the queue."""
-    size, zero = weighted_z.size, jnp.zeros((), weighted_z.dtype)
+    size = weighted_z.size
+    zero = jnp.zeros((), weighted_z.dtype)
     work = Workspace()
     kinks = queue(work, capacity, weighted_z.dtype)
     limits = [work.full(size, 0, weighted_z.dtype) for _ in range(2)]
@@ -87,7 +88,8 @@ def _program(
         may_reach_top: Array,
     ) -> Span:
         """Walk in from one end to the level −radius, and make the graph flat outside it."""
-        sign, is_needed = 1 - 2 * side, walk.level < -radius
+        sign = 1 - 2 * side
+        is_needed = walk.level < -radius
         # Where the graph is flat at that level, the fit is not unique. Stopping before the flat
         # piece, whichever way it rounds, makes such readings follow the next block.
         slack = TIE * jnp.finfo(zero.dtype).eps * jnp.minimum(-walk.level, 2 * radius)
@@ -136,7 +138,8 @@ def _program(
             sign = (1 - 2 * side).astype(zero.dtype)
             return kinks.push(span, Item(CompensatedSum(centre, -sign * run), sign * weight))
 
-        first, stop = is_passed[0].astype(jnp.int32), 2 - is_passed[1].astype(jnp.int32)
+        first = is_passed[0].astype(jnp.int32)
+        stop = 2 - is_passed[1].astype(jnp.int32)
         span = work.fold(first, jnp.where(influence > 0, stop, 0), add_kink, span)
         # The first walk may run up to an upper end that is not in the queue. Beyond, all is flat.
         has_ramp = [passed & (influence > 0) for passed in is_passed]
@@ -169,7 +172,9 @@ def _polish(
     reach: Array,
 ) -> Array:
     """Correct each block by one Newton step on its own data, and close jumps of rounding size."""
-    size, zero, eps = rough.size, jnp.zeros((), rough.dtype), jnp.finfo(rough.dtype).eps
+    size = rough.size
+    zero = jnp.zeros((), rough.dtype)
+    eps = jnp.finfo(rough.dtype).eps
     work = Workspace()
     values = work.full(size, 0, rough.dtype)
 

@@ -81,7 +81,8 @@ def parallel_best_prefixes(gain: Array, parts: Array | None) -> Array:
 def _min_cut(gain: Array, links: _Links) -> Array:
     """The smallest set that minimises its cut less its gain, by Viterbi's algorithm."""
     advantage = gain + clipped_sums(gain, -links.rise, links.fall, 0)
-    is_in, may_follow = advantage > links.fall, advantage > -links.rise
+    is_in = advantage > links.fall
+    may_follow = advantage > -links.rise
     return is_in[next_marked(is_in | ~may_follow)]
 
 
@@ -95,7 +96,8 @@ def _divide(
     def split(runs: _Runs) -> _Runs:
         outflow = runs.flow - jnp.roll(runs.flow, 1)
         # Measured from the last level, the new one is known to far below its own last bit.
-        residual, own_weight = weighted_z - weight * runs.level, weight
+        residual = weighted_z - weight * runs.level
+        own_weight = weight
         if threshold is not None:
             residual = jnp.where(runs.side == 0, residual, runs.side * threshold)
             own_weight = jnp.where(runs.side == 0, weight, 0)
@@ -107,17 +109,17 @@ def _divide(
         is_above = _min_cut(influence - outflow, inside)
         is_cut = ~runs.is_end & (is_above != jnp.roll(is_above, -1))
         flow = jnp.where(is_cut, jnp.where(is_above, links.fall, -links.rise), runs.flow)
-        side, has_changed = runs.side, is_cut.any()
+        side = runs.side
+        has_changed = is_cut.any()
         if threshold is not None:
             leaves = jnp.where(is_above, -residual, residual) > threshold
-            side, has_changed = (
-                jnp.where(leaves, jnp.sign(residual), side),
-                has_changed | leaves.any(),
-            )
+            side = jnp.where(leaves, jnp.sign(residual), side)
+            has_changed = has_changed | leaves.any()
         calm_rounds = jnp.where(has_changed, 0, runs.calm_rounds + 1)
         return _Runs(calm_rounds, runs.is_end | is_cut, flow, runs.level + shift, run_weight, side)
 
-    zeros, is_free = jnp.zeros_like(weighted_z), (links.fall == 0) & (links.rise == 0)
+    zeros = jnp.zeros_like(weighted_z)
+    is_free = (links.fall == 0) & (links.rise == 0)
     start = _Runs(jnp.int32(0), is_free, zeros, zeros, zeros, zeros)
     # The first calm round may still have moved the levels far, with the rounding of that move.
     return lax.while_loop(lambda runs: runs.calm_rounds < 2, split, start)
@@ -133,7 +135,8 @@ def _merged_levels(runs: _Runs, sample_weight: Array | None) -> Array:
 
 def _follow_next_block(runs: _Runs, weighted_z: Array, weight: Array, threshold: Array) -> Array:
     """A run of outliers alone may lie anywhere in an interval. Move it toward the next run."""
-    eps, residual = jnp.finfo(weighted_z.dtype).eps, weighted_z - weight * runs.level
+    eps = jnp.finfo(weighted_z.dtype).eps
+    residual = weighted_z - weight * runs.level
     tie = jnp.minimum(2 * eps * (jnp.abs(weighted_z) + threshold), eps**0.5 * threshold)
     is_inlier = (weight > 0) & (runs.side == 0) & (jnp.abs(residual) < threshold - tie)
     is_held = reduce_runs(jnp.logical_or, is_inlier, runs.is_start)
@@ -146,7 +149,8 @@ def _follow_next_block(runs: _Runs, weighted_z: Array, weight: Array, threshold:
         bound = accumulate_runs(jnp.minimum, own, runs.is_start & (sign * inflow <= 0))
         return sign * jnp.maximum(bound, sign * runs.level)
 
-    low, high = farthest(-1), farthest(1)
+    low = farthest(-1)
+    high = farthest(1)
     mean = weighted_z.sum() / weight.sum()
     following = clipped_sums(jnp.zeros_like(low), low[::-1], high[::-1], mean)[::-1]
     return jnp.where(is_held, runs.level, jnp.clip(following, low, high))
@@ -173,7 +177,8 @@ def _chain_links(edge_lam: Array, like: Array, sample_weight: Array | None) -> _
             return jnp.minimum(one[0], other[0]), jnp.where(other[0] < one[0], other[1], one[1])
 
         _, weakest = reduce_runs(weaker, (price, positions), has_weight[:-1])
-        first, last = jnp.argmax(has_weight), price.size - jnp.argmax(has_weight[::-1])
+        first = jnp.argmax(has_weight)
+        last = price.size - jnp.argmax(has_weight[::-1])
         is_between = (positions >= first.astype(jnp.int32)) & (positions < last.astype(jnp.int32))
         price = jnp.where((weakest == positions) & is_between, price, _uncuttable(like))
     return _Links(*[jnp.pad(price, (0, 1))] * 2)

@@ -28,7 +28,9 @@ def end_of_slope(work: Workspace, z: Array, edge_lam: Array, anchor: Anchor) -> 
     The area that the penalty cuts off a peak, or fills into a valley, is at most the lam of its two
     edges. So a cap is widened from the end of the slope until it is larger. The rest is untouched.
     """
-    size, side, radius = z.size, jnp.sign(anchor.offset), jnp.abs(anchor.offset)
+    size = z.size
+    side = jnp.sign(anchor.offset)
+    radius = jnp.abs(anchor.offset)
 
     def height(i: Array) -> Array:
         return side * read(z, i)
@@ -41,7 +43,8 @@ def end_of_slope(work: Workspace, z: Array, edge_lam: Array, anchor: Anchor) -> 
         return (cap.start >= anchor.at) & ~(cap.area.value > radius + far_radius)
 
     def widen(cap: _Cap) -> _Cap:
-        level, width = height(cap.start), (cap.stop - cap.start).astype(z.dtype)
+        level = height(cap.start)
+        width = (cap.stop - cap.start).astype(z.dtype)
         start, stop, gain = pick(
             continues(cap.stop, level),
             (cap.start, cap.stop + 1, height(cap.stop) - level),

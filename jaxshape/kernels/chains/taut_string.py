@@ -97,7 +97,8 @@ def _advance_funnel(
 
     def store(slot: Array, corner: _Corner) -> None:
         slot = ring(slot)
-        indices[slot], offsets[slot] = corner.at, corner.offset
+        indices[slot] = corner.at
+        offsets[slot] = corner.offset
         for (high, low), total in zip(sums, corner.sums, strict=True):
             high[slot], low[slot] = total
 
@@ -132,7 +133,8 @@ def _advance_funnel(
 
         def step_back(slot: Array) -> Array:
             # Passing a corner of the other hull bends the string there, which settles a block.
-            first, settled = indices[ring(slot)], slopes[ring(slot - side)]
+            first = indices[ring(slot)]
+            settled = slopes[ring(slot - side)]
             values[first] = jnp.where(is_past_apex(slot), settled, jnp.nan)
             return slot - side
 

@@ -26,7 +26,8 @@ class _Forest:
         return self.work.while_loop(lambda node: self.parent[node] != node, halve, node)
 
     def leaders(self, one: Array, other: Array) -> tuple[Array, Array]:
-        one, other = self.leader(one), self.leader(other)
+        one = self.leader(one)
+        other = self.leader(other)
         return jnp.minimum(one, other), jnp.maximum(one, other)
 
     def flattened(self) -> Array:
@@ -46,12 +47,14 @@ def components(tail: Array, head: Array, is_joined: Array, *, size: int) -> Arra
 
 def _parallel_leaders(tail: Array, head: Array, *, size: int) -> Array:
     def hook(parent: Array) -> Array:
-        one, other = parent[tail], parent[head]
+        one = parent[tail]
+        other = parent[head]
         parent = parent.at[jnp.maximum(one, other)].min(jnp.minimum(one, other))
         return lax.while_loop(lambda up: (up[up] != up).any(), lambda up: up[up], parent)
 
     # Clamped, a bad traced index cannot keep the loop going.
-    tail, head = tail.clip(0, size - 1), head.clip(0, size - 1)
+    tail = tail.clip(0, size - 1)
+    head = head.clip(0, size - 1)
     nodes = jnp.arange(size, dtype=jnp.int32)
     return lax.while_loop(lambda parent: (parent[tail] != parent[head]).any(), hook, nodes)
 
@@ -88,13 +91,15 @@ def level_neighbours(tail: Array, head: Array, values: Array, rounding: Array) -
     """
     work = Workspace()
     forest = _Forest(work, values.size)
-    low, high = work.buffer(values), work.buffer(values + 0)
+    low = work.buffer(values)
+    high = work.buffer(values + 0)
 
     def join(edge: Array) -> None:
         ends = read(tail, edge), read(head, edge)
         allowed = jnp.maximum(*(read(rounding, end) for end in ends))
         first, second = forest.leaders(*ends)
-        least, most = jnp.minimum(low[first], low[second]), jnp.maximum(high[first], high[second])
+        least = jnp.minimum(low[first], low[second])
+        most = jnp.maximum(high[first], high[second])
         is_joined = (most - least <= allowed) | (read(values, ends[0]) == read(values, ends[1]))
         forest.parent[second] = jnp.where(is_joined, first, second)
         low[first] = jnp.where(is_joined, least, low[first])

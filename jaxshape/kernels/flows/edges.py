@@ -9,7 +9,8 @@ from jaxshape.kernels.xla.loops import Workspace, native, read
 from jaxshape.support.serialization import exportable
 
 # The bits of an arc's `openings`: it has room, and its reverse has room.
-OUTWARD, INWARD = 1, 2
+OUTWARD = 1
+INWARD = 2
 
 
 def capacity(weights: Array, lam: Array) -> Array:
@@ -87,7 +88,8 @@ class Arcs(NamedTuple):
 
 def openings_of(room: Array, reverse_room: Array) -> tuple[Array, Array]:
     """The openings of an arc and of its reverse."""
-    out, back = (room > 0).astype(jnp.int8), (reverse_room > 0).astype(jnp.int8)
+    out = (room > 0).astype(jnp.int8)
+    back = (reverse_room > 0).astype(jnp.int8)
     return OUTWARD * out + INWARD * back, OUTWARD * back + INWARD * out
 
 
@@ -105,7 +107,8 @@ def _list_arcs(edges: Edges, flow: Array | None, stop: Array, *, size: int) -> t
     work = Workspace()
     first = work.full(size + 1, 0)
     # One spare slot takes the writes for dead edges.
-    target, reverse = work.full(2 * count + 1, 0), work.full(2 * count + 1, 0)
+    target = work.full(2 * count + 1, 0)
+    reverse = work.full(2 * count + 1, 0)
     room = work.full(2 * count + 1, 0, edges.forward.dtype)
     openings = work.full(2 * count + 1, 0, jnp.int8)
     of_edge = work.full(count, 0)
@@ -130,8 +133,10 @@ def _list_arcs(edges: Edges, flow: Array | None, stop: Array, *, size: int) -> t
         first[edge.tail] = out = first[edge.tail] - is_live
         first[edge.head] = back = first[edge.head] - is_live
         out, back = (jnp.where(is_live, slot, 2 * count) for slot in (out, back))
-        target[out], reverse[out] = edge.head, back
-        target[back], reverse[back] = edge.tail, out
+        target[out] = edge.head
+        reverse[out] = back
+        target[back] = edge.tail
+        reverse[back] = out
         room[out], room[back] = rooms = edge.forward - sent, edge.backward + sent
         openings[out], openings[back] = openings_of(*rooms)
         of_edge[index] = out

@@ -16,7 +16,8 @@ from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.xla.loops import Workspace, native, read
 
 # The relative error at which the steps end, and their limit.
-TOL, MAX_STEPS = 1e-3, 30
+TOL = 1e-3
+MAX_STEPS = 30
 # The factor's room, in entries for each edge. A grid needs less than half of it.
 FILL = 8
 # Sorted neighbours give a closer factor, but insertion would be slow at a hub.
@@ -61,18 +62,26 @@ def _uniform(index: Array) -> Array:
 
 @native
 def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
-    work, count, dtype = Workspace(), links[0].size, links[2].dtype
+    work = Workspace()
+    count = links[0].size
+    dtype = links[2].dtype
     room = min(FILL * count, 2**30)
     # Nodes take their turns by a stride that spreads them evenly.
     stride = next(s for s in itertools.count(int(GOLDEN * size)) if math.gcd(s, size) == 1)
-    turn_of, entry_of = work.full(size, 0), work.full(size, -1)
+    turn_of = work.full(size, 0)
+    entry_of = work.full(size, -1)
     # Each edge is in a linked list at the end that goes first.
-    first, following, far_end = work.full(size, -1), work.full(count, 0), work.full(count, 0)
-    conductance, resistance = work.full(count, 0, dtype), work.full(size, 0, dtype)
-    source, target = work.full(room + size, 0), work.full(room + size, 0)
+    first = work.full(size, -1)
+    following = work.full(count, 0)
+    far_end = work.full(count, 0)
+    conductance = work.full(count, 0, dtype)
+    resistance = work.full(size, 0, dtype)
+    source = work.full(room + size, 0)
+    target = work.full(room + size, 0)
     share = work.full(room + size, 0, dtype)
     # For each neighbour of the current node: an edge to reuse, and the sum from there on.
-    freed, rest = work.full(size, 0), work.full(size, 0, dtype)
+    freed = work.full(size, 0)
+    rest = work.full(size, 0, dtype)
 
     def schedule(turn: Array, node: Array) -> Array:
         turn_of[node] = turn
@@ -80,7 +89,8 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
 
     def link(edge: Array, one: Array, other: Array, strength: Array) -> None:
         near = jnp.where(turn_of[one] < turn_of[other], one, other)
-        far_end[edge], conductance[edge] = one + other - near, strength
+        far_end[edge] = one + other - near
+        conductance[edge] = strength
         following[edge] = old = first[near]
         first[near] = jnp.where(one == other, old, edge)
 
@@ -92,19 +102,24 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
             other = far_end[edge]
             is_new = (known := entry_of[other]) < start
             entry_of[other] = entry = jnp.where(is_new, stop, known)
-            source[entry], target[entry], freed[entry - start] = node, other, edge
+            source[entry] = node
+            target[entry] = other
+            freed[entry - start] = edge
             share[entry] += conductance[edge]
             return following[edge], stop + is_new
 
         def insert(entry: Array) -> None:
-            other, strength = target[entry], share[entry]
+            other = target[entry]
+            strength = share[entry]
 
             def shift(place: Array) -> Array:
-                target[place], share[place] = target[place - 1], share[place - 1]
+                target[place] = target[place - 1]
+                share[place] = share[place - 1]
                 return place - 1
 
             place = work.while_loop(lambda p: (p > start) & (share[p - 1] > strength), shift, entry)
-            target[place], share[place] = other, strength
+            target[place] = other
+            share[place] = strength
 
         def add(step: Array, total: Array) -> Array:
             rest[stop - start - 1 - step] = total = total + share[stop - 1 - step]
@@ -112,7 +127,8 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
 
         def reconnect(entry: Array) -> None:
             """Link this neighbour to a later one, drawn in proportion to its conductance."""
-            is_last, later = entry == stop - 1, rest[entry + 1 - start]
+            is_last = entry == stop - 1
+            later = rest[entry + 1 - start]
             drawn = _uniform(entry).astype(dtype) * later
 
             def bisect(ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -141,7 +157,9 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
 
 @native
 def _potential(factor: _Factor, links: tuple[Array, Array, Array], supply: Array) -> Array:
-    work, size, zero = Workspace(), supply.size, jnp.zeros((), supply.dtype)
+    work = Workspace()
+    size = supply.size
+    zero = jnp.zeros((), supply.dtype)
     unmet = work.buffer(supply)
     potential, guess, direction, outflow = (work.full(size, 0, supply.dtype) for _ in range(4))
 

@@ -159,7 +159,8 @@ class _Partition:
 
     def balance(self, count: Array) -> Array:
         """Give the members their mean level and their excess over it. Return their weight."""
-        graph, zero = self.graph, CompensatedSum.zero(self.weighted_z.dtype)
+        graph = self.graph
+        zero = CompensatedSum.zero(self.weighted_z.dtype)
 
         def add(
             index: Array, totals: tuple[CompensatedSum, CompensatedSum]
@@ -212,7 +213,8 @@ class _Partition:
 
     def attach_if_weightless(self, leader: Array) -> None:
         """Join a block without sample weight to its nearest neighbour, which costs nothing."""
-        count, level = self.gather(leader, jnp.int32(0)), self.level[leader]
+        count = self.gather(leader, jnp.int32(0))
+        level = self.level[leader]
 
         def compare(arc: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
             other = read(self.graph.arcs.target, arc)
@@ -225,7 +227,8 @@ class _Partition:
             return self.work.fold(*self.graph.arcs_of(member), compare, best)
 
         _, host = self.work.fold(0, count, inspect, (jnp.full_like(level, jnp.inf), leader))
-        label, level = jnp.where(host == leader, ~leader, self.label[host]), self.level[host]
+        label = jnp.where(host == leader, ~leader, self.label[host])
+        level = self.level[host]
 
         def join(index: Array) -> None:
             member = self.members[index]

@@ -26,11 +26,13 @@ from jaxshape.kernels.xla.platforms import on_accelerators
 
 # Steps soon cross a graph with fewer edges, or a grid with no longer side, so that leaps would not
 # repay their compilation.
-MIN_EDGES, SHORT_SIDE = 512, 64
+MIN_EDGES = 512
+SHORT_SIDE = 64
 # A leap needs blocks so wide that less than one in so many edges joins two of them.
 SHRINKAGE = 8
 # Steps on the blocks end once they move no flow by more than this many roundings of its capacity.
-AT_REST, MAX_STEPS = 100, 10_000
+AT_REST = 100
+MAX_STEPS = 10_000
 # Large and odd, so that the pairs of blocks scatter over a table.
 HASH_FACTORS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA77)
 
@@ -59,7 +61,8 @@ def leap(edges: Edges, loss: Quadratic, flow: Array, labels: Array, effort: Arra
     slack = slacks(edges, flow)
     weight = jnp.zeros_like(loss.centre).at[labels].add(loss.weight)
     centre = jnp.zeros_like(loss.centre).at[labels].add(loss.weight * loss.centre) / weight
-    tail, head = labels[edges.tail], labels[edges.live_head]
+    tail = labels[edges.tail]
+    head = labels[edges.live_head]
     small = _contracted(tail, head, edges.forward)
     # Parallel edges share their flow in proportion to their capacities.
     sign = jnp.sign(head - tail).astype(flow.dtype)[:, None]
@@ -86,14 +89,18 @@ def leap(edges: Edges, loss: Quadratic, flow: Array, labels: Array, effort: Arra
 @native
 def _contracted(tail: Array, head: Array, capacity: Array) -> _Contracted:
     """Merge parallel edges by a hash table. There is room for them if the blocks `are_wide`."""
-    work, room = Workspace(), tail.size // SHRINKAGE
-    table, place = work.full(2 * room + 1, room), work.full(tail.size, room)
-    lows, highs = work.full(room + 1, 0), work.full(room + 1, 0)
+    work = Workspace()
+    room = tail.size // SHRINKAGE
+    table = work.full(2 * room + 1, room)
+    place = work.full(tail.size, room)
+    lows = work.full(room + 1, 0)
+    highs = work.full(room + 1, 0)
     total = work.full(room + 1, 0, capacity.dtype)
 
     def visit(index: Array, count: Array) -> Array:
         ends = read(tail, index), read(head, index)
-        low, high = jnp.minimum(*ends), jnp.maximum(*ends)
+        low = jnp.minimum(*ends)
+        high = jnp.maximum(*ends)
 
         def is_taken(slot: Array) -> Array:
             found = table[slot]
@@ -104,7 +111,8 @@ def _contracted(tail: Array, head: Array, capacity: Array) -> _Contracted:
             slot = (key * HASH_FACTORS[1] % np.uint32(table.array.size)).astype(jnp.int32)
             slot = work.while_loop(is_taken, lambda slot: (slot + 1) % table.array.size, slot)
             table[slot] = place[index] = found = jnp.minimum(table[slot], count)
-            lows[found], highs[found] = low, high
+            lows[found] = low
+            highs[found] = high
             total[found] += read(capacity, index)
             return jnp.clip(found + 1, count, room)
 
@@ -125,8 +133,12 @@ def _settled(
     channels: int,
 ) -> Array:
     """The steps of `group_steps.py` on the first `count` edges. The rows are laid end to end."""
-    work, (tail, head, capacity, rates), zero = Workspace(), edges, jnp.zeros((), start.dtype)
-    flow, previous, w = work.buffer(start), work.buffer(start + 0), work.buffer(loss.centre)
+    work = Workspace()
+    tail, head, capacity, rates = edges
+    zero = jnp.zeros((), start.dtype)
+    flow = work.buffer(start)
+    previous = work.buffer(start + 0)
+    w = work.buffer(loss.centre)
     least_move = AT_REST * jnp.finfo(start.dtype).eps
 
     def ends_of(entry: Array) -> list[Array]:
@@ -148,7 +160,9 @@ def _settled(
                 w[end] += sent / read(loss.weight, end)
 
         def update(edge: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            first, limit, rate = edge * channels, read(capacity, edge), read(rates, edge)
+            first = edge * channels
+            limit = read(capacity, edge)
+            rate = read(rates, edge)
 
             def move(entry: Array, squares: Array) -> Array:
                 one, other = ends_of(entry)

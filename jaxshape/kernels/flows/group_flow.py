@@ -41,16 +41,19 @@ from jaxshape.support.status import Limits, Status, first_status
 MAX_FLOW_PER_ENTRY = 4.0
 
 # A stage adds one in so many to the steps, and at least so many.
-STAGE, LEAST_STAGE = 4, 2 * ROUND
+STAGE = 4
+LEAST_STAGE = 2 * ROUND
 # After so many steps, each stage tries whether closing the smallest jumps would end the run.
 SLOW_RUN = 25 * ROUND
 
 # The first leap waits for about as many steps as it costs. Those by shifts are cheaper.
-FIRST_LEAP, FIRST_LEAP_ON_GRID = 2 * ROUND, 8 * ROUND
+FIRST_LEAP = 2 * ROUND
+FIRST_LEAP_ON_GRID = 8 * ROUND
 # After a leap that is undone, the next waits until the steps have grown by this factor.
 LEAP_DELAY = 3
 # The effort on the contracted graph is so many whole steps, and one for each so many of the run.
-LEAST_EFFORT, STEPS_PER_EFFORT = 4, 64
+LEAST_EFFORT = 4
+STEPS_PER_EFFORT = 64
 
 # The most weight, relative to a typical reading's, that holds a missing one near its last value.
 MAX_PROXIMAL_WEIGHT = 0.1
@@ -70,7 +73,8 @@ MAX_STALL_ROUNDINGS = 1000
 
 # A gap g bounds the whole error by √(2g), so a true tie may show as a jump of up to 2√g.
 # If closing all such jumps costs too much, the distance shrinks by this factor, for so many tries.
-TIE_SHRINKAGE, TIE_TRIES = 8, 4
+TIE_SHRINKAGE = 8
+TIE_TRIES = 4
 
 # On a grid each channel has steps of its own to compile, which only a few channels repay.
 MAX_SHIFTED_CHANNELS = 4
@@ -207,11 +211,14 @@ def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
 def _solve(
     problem: GroupProblem, limits: Limits, layout: Layout, w: Array, flow: Array
 ) -> GroupSolved:
-    edges, z = problem.edges, problem.z
-    size, eps = len(z), jnp.finfo(z.dtype).eps
+    edges = problem.edges
+    z = problem.z
+    size = len(z)
+    eps = jnp.finfo(z.dtype).eps
 
     def has_converged(state: _State) -> Array:
-        gap, objective = state.tied.gap, state.tied.objective
+        gap = state.tied.gap
+        objective = state.tied.objective
         # The longer the gap has not halved, the surer it is that rounding holds it up.
         waited = state.steps.astype(z.dtype) / (2 * state.halved_at.astype(z.dtype) + GRACE_STEPS)
         roundings = jnp.minimum(waited**STALL_POWER, MAX_STALL_ROUNDINGS)
@@ -224,7 +231,8 @@ def _solve(
     def run_round(state: _State) -> _State:
         loss = _majorant(problem, state.drift.ahead)
         iterate = dual_round(edges, loss, state.iterate, ROUND, layout.strides)
-        tied, steps = _tie(problem, loss, iterate.flow, 0), state.steps + ROUND
+        tied = _tie(problem, loss, iterate.flow, 0)
+        steps = state.steps + ROUND
         has_halved = tied.gap < state.halved_gap / 2
         return _State(
             steps=steps,
@@ -241,7 +249,8 @@ def _solve(
 
     def run_stage(run: _Run) -> _Run:
         """One round from a leap, or else rounds until the steps have grown by a share."""
-        last, leaps = run.state, jnp.bool(False)
+        last = run.state
+        leaps = jnp.bool(False)
         iterate = last.iterate
         if may_be_wide(edges, size, layout.strides) and not layout.is_chain:
             leaps = (last.steps >= run.leap_at) & are_wide(edges, last.tied.labels)
@@ -257,13 +266,16 @@ def _solve(
         leap_at = jnp.where(is_undone, LEAP_DELAY * state.steps, run.leap_at)
 
         # Near a knot, a jump may be too small for its flow ever to settle. Closing it ends the run.
-        target, is_last = limits.tol * state.tied.objective, ~goes_on(state)
+        target = limits.tol * state.tied.objective
+        is_last = ~goes_on(state)
         allowed_gap = jnp.where(is_last, jnp.maximum(target, state.tied.gap), target)
         tries = jnp.where(is_last | (state.steps >= SLOW_RUN), TIE_TRIES, 0)
         answer = _tie_close_blocks(problem, state, allowed_gap, tries)
         return _Run(state, leap_at, answer, has_converged(state) | (answer.gap <= target))
 
-    zero, unknown, no_steps = jnp.zeros((), z.dtype), jnp.full((), jnp.inf, z.dtype), jnp.int32(0)
+    zero = jnp.zeros((), z.dtype)
+    unknown = jnp.full((), jnp.inf, z.dtype)
+    no_steps = jnp.int32(0)
     untied = _Tied(w, jnp.arange(size, dtype=jnp.int32), unknown, zero)
     start = _State(
         no_steps,
@@ -298,8 +310,11 @@ def _has_repaid(edges: Edges, before: _State, after: _State) -> Array:
 
 def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
     """A quadratic with the loss's slope at w, that lies above it. Mostly it is the loss itself."""
-    edges, z, weight = problem.edges, problem.z, problem.weight
-    influence, size = problem.influence(w), len(z)
+    edges = problem.edges
+    z = problem.z
+    weight = problem.weight
+    influence = problem.influence(w)
+    size = len(z)
     is_exact = (weight > 0) & (influence == weight * (z - w))
     # The least weight is light enough for the edges to pull a node across its widest jump in one
     # round.
@@ -319,7 +334,8 @@ def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
 
 def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | float) -> _Tied:
     """The answer of `flow`, tied along edges that have slack or whose jump is within `distance`."""
-    edges, capacity = problem.edges, problem.edges.forward
+    edges = problem.edges
+    capacity = problem.edges.forward
     untied_w = loss.minimiser(edges, flow)
     is_close = edges.is_live & (lengths(edges.drops(untied_w)) <= distance)
     labels = components(

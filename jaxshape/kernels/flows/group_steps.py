@@ -75,7 +75,8 @@ def lengths(rows: Array) -> Array:
 
 def slacks(edges: Edges, flow: Array) -> Array:
     """The capacity that each edge has left."""
-    slack, eps = edges.forward - lengths(flow), jnp.finfo(flow.dtype).eps
+    slack = edges.forward - lengths(flow)
+    eps = jnp.finfo(flow.dtype).eps
     return jnp.where(edges.is_live & (slack > SATURATION_ROUNDINGS * eps * edges.forward), slack, 0)
 
 
@@ -135,9 +136,11 @@ def _steps_by_shifts(
 
     Each array holds an edge at its tail, with a margin of zeros on both sides.
     """
-    (size, channels), margin = loss.centre.shape, max(strides)
+    size, channels = loss.centre.shape
+    margin = max(strides)
     band = sum(jnp.where(edges.head - edges.tail == s, b, 0) for b, s in enumerate(strides))
-    slot, width = edges.tail + margin, size + 2 * margin
+    slot = edges.tail + margin
+    width = size + 2 * margin
 
     def banded(values: Array) -> Array:
         return jnp.zeros((len(strides), width), values.dtype).at[band, slot].set(values)
@@ -148,8 +151,10 @@ def _steps_by_shifts(
     def with_margins(values: Array) -> Array:
         return jnp.pad(values, margin)
 
-    rates, capacities = shifted(banded(rate), 0), shifted(banded(edges.forward), 0)
-    centre, softness = loss.centre.T, jnp.broadcast_to(1 / loss.weight, loss.centre.shape).T
+    rates = shifted(banded(rate), 0)
+    capacities = shifted(banded(edges.forward), 0)
+    centre = loss.centre.T
+    softness = jnp.broadcast_to(1 / loss.weight, loss.centre.shape).T
 
     def step(_: Array, state: tuple[_Bands, _Bands, Array]) -> tuple[_Bands, _Bands, Array]:
         flows, previous, age = state

@@ -35,12 +35,14 @@ def breadth_first(edges: Edges, *, size: int) -> Array:
 def _search(first: Array, target: Array) -> Array:
     size = first.size - 1
     work = Workspace()
-    queue, turns = work.full(size + 1, 0), work.full(size, -1)
+    queue = work.full(size + 1, 0)
+    turns = work.full(size, -1)
 
     def meet(node: Array, count: Array) -> Array:
         turn = turns[node]
         is_new = (turn < 0).astype(jnp.int32)
-        queue[count], turns[node] = node, turn + is_new * (count + 1)
+        queue[count] = node
+        turns[node] = turn + is_new * (count + 1)
         return count + is_new
 
     def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:

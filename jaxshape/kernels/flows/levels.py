@@ -19,7 +19,8 @@ def exact_levels(
 
     Many pushes leave rounding in the flow. Between blocks it is known exactly: edges are full.
     """
-    size, dense_weight = weighted_z.size, or_ones(sample_weight, weighted_z)
+    size = weighted_z.size
+    dense_weight = or_ones(sample_weight, weighted_z)
     excess = (weighted_z - dense_weight * levels) - edges.divergence(crossing, size)
     weight = block_totals(dense_weight, blocks)
     levels += jnp.where(weight > 0, block_totals(excess, blocks) / weight, 0)

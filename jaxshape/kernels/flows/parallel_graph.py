@@ -20,7 +20,8 @@ from jaxshape.kernels.sequences.sums import block_totals, or_ones
 # The height of a node that can reach no deficit.
 UNREACHED = 2**30
 # Dual steps, for each node along the side of a square graph of the same size, and at most.
-DUAL_STEPS_PER_SIDE, MAX_DUAL_STEPS = 4, 2048
+DUAL_STEPS_PER_SIDE = 4
+MAX_DUAL_STEPS = 2048
 # Pushes between two searches, beyond one for each level of the last search.
 EXTRA_PUSHES = 4
 
@@ -47,7 +48,8 @@ def parallel_graph_prox(
     edges: Edges, weighted_z: Array, sample_weight: Array | None, layout: Array | None
 ) -> tuple[Array, Array]:
     """The twin of `graph_prox`. It has no use for a layout."""
-    size, weight = weighted_z.size, or_ones(sample_weight, weighted_z)
+    size = weighted_z.size
+    weight = or_ones(sample_weight, weighted_z)
     edges = edges.within(size)
     parts = _divide(edges, weighted_z, weight, _dual_steps(edges, weighted_z, weight))
     is_inside = parts.leader[edges.tail] == parts.leader[edges.head]
@@ -82,7 +84,8 @@ def parallel_min_cut(edges: Edges, gain: Array) -> Array:
 
 def _dual_steps(edges: Edges, weighted_z: Array, weight: Array) -> Array:
     """A feasible flow near the optimal one. Edges at a node without weight stay empty."""
-    size, dtype = weighted_z.size, weighted_z.dtype
+    size = weighted_z.size
+    dtype = weighted_z.dtype
     centred = weighted_z - weight * (weighted_z.sum() / weight.sum())
     inverse_weight = jnp.where(weight > 0, 1 / weight, 0)
     is_used = edges.is_live & (weight[edges.tail] > 0) & (weight[edges.head] > 0)
@@ -110,10 +113,8 @@ def _divide(edges: Edges, weighted_z: Array, weight: Array, flow: Array) -> _Par
 
     def balanced(parts: _Parts, is_new: Array) -> _Parts:
         """Give each new part its mean level, and its nodes their excess over that level."""
-        total_weight, outflow = (
-            block_totals(weight, parts.leader),
-            edges.divergence(parts.flow, size),
-        )
+        total_weight = block_totals(weight, parts.leader)
+        outflow = edges.divergence(parts.flow, size)
 
         def mean(terms: Array) -> Array:
             return jnp.where(total_weight > 0, block_totals(terms, parts.leader) / total_weight, 0)
@@ -143,14 +144,16 @@ def _divide(edges: Edges, weighted_z: Array, weight: Array, flow: Array) -> _Par
         is_open = parts.is_open & (is_busy | is_split)
         return balanced(_Parts(firsts[leader, side], is_open, parts.level, flow, excess), is_split)
 
-    everything, zeros = jnp.ones(size, bool), jnp.zeros_like(weighted_z)
+    everything = jnp.ones(size, bool)
+    zeros = jnp.zeros_like(weighted_z)
     start = balanced(_Parts(0 * nodes, everything, zeros, flow, zeros), everything)
     return lax.while_loop(lambda parts: parts.is_open.any(), advance, start)
 
 
 def _lowest_neighbours(edges: Edges, is_usable: Array, flow: Array, height: Array) -> Array:
     """The least height that each node reaches by one arc with room."""
-    at_tail, at_head = height[edges.tail], height[edges.head]
+    at_tail = height[edges.tail]
+    at_head = height[edges.head]
     ahead = jnp.where(is_usable & (flow < edges.forward), at_head, UNREACHED)
     behind = jnp.where(is_usable & (flow > -edges.backward), at_tail, UNREACHED)
     return jnp.full_like(height, UNREACHED).at[edges.tail].min(ahead).at[edges.head].min(behind)
@@ -233,7 +236,8 @@ def _attach_weightless(edges: Edges, levels: Array, weight: Array, mean: Array) 
 
     def attach(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, upward, levels = state
-        own, other = levels[ends], levels[ends[::-1]]
+        own = levels[ends]
+        other = levels[ends[::-1]]
         blocks = components(ends[0], ends[1], own[0] == own[1], size=size)
         is_weightless = ~jnp.zeros(size, bool).at[blocks].max(weight > 0)[blocks]
         far = jnp.full_like(levels, jnp.inf)

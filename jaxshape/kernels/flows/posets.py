@@ -20,7 +20,8 @@ def covering_arcs(
 def _tied_components(w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) -> np.ndarray:
     """Hook each leader to a smaller one and flatten, until no tie joins two. Nothing compiles."""
     is_tied = w[one_end] == w[other_end]
-    leaders, ends = np.arange(w.size), np.stack([one_end[is_tied], other_end[is_tied]])
+    leaders = np.arange(w.size)
+    ends = np.stack([one_end[is_tied], other_end[is_tied]])
     while ends.size:
         np.minimum.at(leaders, ends.max(axis=0), ends.min(axis=0))
         while not np.array_equal(further := leaders[leaders], leaders):
@@ -32,7 +33,8 @@ def _tied_components(w: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) 
 
 def hasse_arcs(labels: np.ndarray, one_end: np.ndarray, other_end: np.ndarray) -> np.ndarray:
     """The sorted Hasse arcs of the order in which each link runs to the higher-numbered block."""
-    one, other = labels[one_end].astype(np.int64), labels[other_end].astype(np.int64)
+    one = labels[one_end].astype(np.int64)
+    other = labels[other_end].astype(np.int64)
     codes = np.unique((np.minimum(one, other) * labels.size + np.maximum(one, other))[one != other])
     return _reduce(np.stack(np.divmod(codes, labels.size), axis=1).astype(np.int32))
 
@@ -49,13 +51,15 @@ def _reduce(arcs: np.ndarray) -> np.ndarray:
     # From the bottom up, so that each search runs over arcs that are already reduced.
     children: list[list[int]] = [[] for _ in range(count)]
     for block in reversed(range(count)):
-        first, stop = starts[block], starts[block + 1]
+        first = starts[block]
+        stop = starts[block + 1]
         for arc in range(first, stop):
             if reached_from[heads[arc]] == block:
                 is_kept[arc] = False
                 continue
             children[block].append(heads[arc])
-            stack, last = [heads[arc]], heads[stop - 1]
+            stack = [heads[arc]]
+            last = heads[stop - 1]
             while stack:
                 for child in children[stack.pop()]:
                     if child > last:

@@ -18,7 +18,9 @@ from jaxshape.kernels.xla.loops import Buffer, Workspace, native, read
 MIN_SIZE = 256
 MAX_SWEEPS = 256
 # From the flow of a close problem: the fewest and the most sweeps, and how far each overshoots.
-MIN_WARM_SWEEPS, MAX_WARM_SWEEPS, WARM_FACTOR = 4, 64, 1.6
+MIN_WARM_SWEEPS = 4
+MAX_WARM_SWEEPS = 64
+WARM_FACTOR = 1.6
 # Before an exact solve, such a flow gets this share of the sweeps that would cross a square.
 WARM_SHARE = 0.25
 
@@ -69,7 +71,8 @@ def _relax(edges: Edges, start: Array, inverse_weight: Array | None, limits: _Li
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, stop, first = state
-        done, left = index.astype(start.dtype), (stop - 1 - index).astype(start.dtype)
+        done = index.astype(start.dtype)
+        left = (stop - 1 - index).astype(start.dtype)
         # Overshooting grows as flow must travel farther. Plain steps at the end smooth it out.
         factor = 1 + done / (done + 8) * jnp.minimum(1, 8 * left / (done + 1))
         change = _sweep(work, edges, limits.edges, level, flow, inverse_weight, factor)
@@ -106,7 +109,8 @@ def refreshed_flow(edges: Edges, z: Array, flow: Array) -> Array:
 @native
 def _resume(edges: Edges, z: Array, start: Array, limits: _Limits) -> tuple[Array, Array, Array]:
     work = Workspace()
-    level, flow = work.buffer(z), work.buffer(start)
+    level = work.buffer(z)
+    flow = work.buffer(start)
 
     def send(index: Array) -> None:
         sent = flow[index]
@@ -137,12 +141,15 @@ def _sweep(
 
     def equalize(index: Array) -> Array:
         tail, head, forward, backward = (read(column, index) for column in edges)
-        high, low, old = level[tail], level[head], flow[index]
+        high = level[tail]
+        low = level[head]
+        old = flow[index]
         if inverse_weight is None:
             tail_inverse = head_inverse = jnp.ones_like(factor)
             rate = factor / 2
         else:
-            tail_inverse, head_inverse = read(inverse_weight, tail), read(inverse_weight, head)
+            tail_inverse = read(inverse_weight, tail)
+            head_inverse = read(inverse_weight, head)
             rate = jnp.where(
                 tail_inverse * head_inverse > 0, factor / (tail_inverse + head_inverse), 0
             )

@@ -101,7 +101,8 @@ class ResidualGraph:
         A node that is blocked moves farther out, as in push–relabel, and joins the end of the
         queue for another turn. So does whatever it then passes its excess to.
         """
-        sign, last = self._sign(from_deficits), _turns(count)
+        sign = self._sign(from_deficits)
+        last = _turns(count)
 
         def is_idle(turn: Array) -> Array:
             return (turn < count - 1) & (sign * self.excess[self.queue[count - 1 - turn]] <= 0)
@@ -118,9 +119,11 @@ class ResidualGraph:
 
             def push(state: _Discharge) -> _Discharge:
                 arc = state.arc
-                other, reverse = read(self.arcs.target, arc), read(self.arcs.reverse, arc)
+                other = read(self.arcs.target, arc)
+                reverse = read(self.arcs.reverse, arc)
                 along = jnp.where(from_deficits, arc, reverse)
-                room, place = self.room[along], self.place[other].astype(jnp.uint32)
+                room = self.room[along]
+                place = self.place[other].astype(jnp.uint32)
                 is_nearer = (place < distance).astype(room.dtype)
                 amount = jnp.where(state.left < room, state.left, room) * is_nearer
                 against = arc + reverse - along

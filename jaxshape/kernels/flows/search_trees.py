@@ -16,11 +16,14 @@ from jaxshape.kernels.flows.edges import Arcs
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 
 # What stands for the parent of a node that has none.
-ROOT, ORPHAN = -1, -2
+ROOT = -1
+ORPHAN = -2
 FAR = 2**30
 # The budget, in steps along an arc, starts at one for each arc and grows as roots are used up.
 # Only so much can be saved, so that a quick start does not pay for a slow end.
-STEPS_PER_ROOT, MAX_SAVED_PER_ARC, MAX_SAVED = 150, 2, 2**29
+STEPS_PER_ROOT = 150
+MAX_SAVED_PER_ARC = 2
+MAX_SAVED = 2**29
 
 
 class Augmented(NamedTuple):
@@ -112,7 +115,8 @@ class _Forests:
     def grow(self, node: Array, progress: _Progress) -> _Progress:
         """Take in the free neighbours of `node`, and fill its paths to the other forest."""
         self.is_queued[node] = jnp.int8(0)
-        side, (first, stop) = self.side[node], self.arcs_of(node)
+        side = self.side[node]
+        first, stop = self.arcs_of(node)
 
         def next_exit(arc: Array) -> Array:
             def is_inside(arc: Array) -> Array:
@@ -122,8 +126,10 @@ class _Forests:
 
         def cross(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
             arc, progress = state
-            other, link = read(self.arcs.target, arc), self.along(arc, side)
-            has_room, is_free = self.room[link] > 0, self.side[other] == 0
+            other = read(self.arcs.target, arc)
+            link = self.along(arc, side)
+            has_room = self.room[link] > 0
+            is_free = self.side[other] == 0
 
             def take_in(end: Array) -> Array:
                 self.side[other], self.parent[other], self.link[other] = side, node, link
@@ -169,7 +175,9 @@ class _Forests:
             parent = self.parent[node]
             return parent, self.set_parent(node, parent, orphans, send(self.link[node]) <= 0)
 
-        amount, credit, orphans = self.room[bridge], progress.credit - 1, progress.orphans
+        amount = self.room[bridge]
+        credit = progress.credit - 1
+        orphans = progress.orphans
         for node in tail, head:
             root, amount, credit = self.work.while_loop(has_parent, narrow, (node, amount, credit))
             amount = jnp.minimum(amount, jnp.abs(self.excess[root]))
@@ -190,7 +198,8 @@ class _Forests:
         top, steps = self.work.while_loop(
             is_unchecked, lambda state: (self.parent[state[0]], state[1] + 1), (start, jnp.int32(0))
         )
-        is_rooted, depth = self.parent[top] != ORPHAN, self.depth[top] + steps
+        is_rooted = self.parent[top] != ORPHAN
+        depth = self.depth[top] + steps
 
         def record(step: Array, node: Array) -> Array:
             self.depth[node], self.checked[node] = depth - step, now
@@ -203,7 +212,8 @@ class _Forests:
         """Give the last orphan the shallowest parent in its forest, or else set it free."""
         credit, now, end, count = progress
         node = self.orphans[count - 1]
-        side, (first, stop) = self.side[node], self.arcs_of(node)
+        side = self.side[node]
+        first, stop = self.arcs_of(node)
 
         def could_be_parent(arc: Array) -> tuple[Array, Array, Array]:
             other = read(self.arcs.target, arc)

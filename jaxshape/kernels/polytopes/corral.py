@@ -34,8 +34,10 @@ class Corrals(NamedTuple):
 
     @staticmethod
     def empty(size: int, dtype: DTypeLike) -> "Corrals":
-        matrix, vector = jnp.zeros(size * (size + 1), dtype), jnp.zeros(size, dtype)
-        none, members = jnp.zeros(size, jnp.int32), jnp.arange(size, dtype=jnp.int32)
+        matrix = jnp.zeros(size * (size + 1), dtype)
+        vector = jnp.zeros(size, dtype)
+        none = jnp.zeros(size, jnp.int32)
+        members = jnp.arange(size, dtype=jnp.int32)
         ranks = jnp.zeros(matrix.size, jnp.int16)
         summaries = vector, vector, vector
         return Corrals(matrix, matrix, matrix, vector, ranks, members, none, none, *summaries)
@@ -77,7 +79,8 @@ class _Part:
         """into += factor @ matrix."""
 
         def add(row: Array) -> None:
-            scale, first = factor(row), self.at(row, 0)
+            scale = factor(row)
+            first = self.at(row, 0)
             self.assign(
                 into, 0, columns, lambda i: into[i] + scale * matrix[first + i].astype(scale.dtype)
             )
@@ -93,14 +96,19 @@ class _Part:
 
     def average(self, into: Buffer, matrix: Buffer, count: Array) -> None:
         """into = weights @ matrix, by element."""
-        weights, vector = self.all.weights, self.vector
+        weights = self.all.weights
+        vector = self.vector
         self.combine(vector, matrix, count, self.size, lambda k: weights[self.start + k])
         self.work.each(0, self.size, lambda i: into.__setitem__(self.member(i), vector[i]))
 
     def add(self, count: Array, point: Array, ranks: Array) -> Array:
         """Take in `point` at weight zero, unless it is affinely dependent. Return the count."""
-        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
-        size, row, vector = self.size, self.at(jnp.minimum(count, self.size - 1), 0), self.vector
+        points = self.all.points
+        basis = self.all.basis
+        mixing = self.all.mixing
+        size = self.size
+        row = self.at(jnp.minimum(count, self.size - 1), 0)
+        vector = self.vector
         self.assign(vector, 0, size, lambda i: read(point, self.member(i)))
         length = jnp.sqrt(self.total(size, lambda i: vector[i] ** 2))
         lift = jnp.where(count > 0, points[self.at(0, size)], jnp.where(length > 0, length, 1))
@@ -129,9 +137,13 @@ class _Part:
 
     def drop(self, count: Array, slot: Array) -> Array:
         """Reflect the basis so that its last row alone involves the point, and cut that row."""
-        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
-        weights, ranks = self.all.weights, self.all.ranks
-        last, mirror = count - 1, self.overlap
+        points = self.all.points
+        basis = self.all.basis
+        mixing = self.all.mixing
+        weights = self.all.weights
+        ranks = self.all.ranks
+        last = count - 1
+        mirror = self.overlap
         self.assign(mirror, 0, count, lambda k: mixing[self.at(k, slot)])
         length = jnp.sqrt(self.total(count, lambda k: mirror[k] ** 2))
         mirror[last] += jnp.where(mirror[last] < 0, -length, length)
@@ -141,7 +153,8 @@ class _Part:
             self.combine(self.vector, matrix, count, columns, mirror.__getitem__)
 
             def reflect(k: Array, matrix: Buffer = matrix, columns: Array = columns) -> None:
-                first, factor = self.at(k, 0), scale * mirror[k]
+                first = self.at(k, 0)
+                factor = scale * mirror[k]
                 self.assign(
                     matrix, first, columns, lambda i: matrix[first + i] - factor * self.vector[i]
                 )
@@ -159,9 +172,14 @@ class _Part:
 
     def approach(self, count: Array, goal: Array) -> Array:
         """Wolfe's minor cycle: move the weights towards `goal`, dropping points on the way."""
-        points, basis, mixing = self.all.points, self.all.basis, self.all.mixing
+        points = self.all.points
+        basis = self.all.basis
+        mixing = self.all.mixing
         weights = self.all.weights
-        position, start, size, change = self.all.position, self.start, self.size, self.combination
+        position = self.all.position
+        start = self.start
+        size = self.size
+        change = self.combination
 
         def normal(k: Array) -> Array:
             return basis[self.at(k, size)]
@@ -201,7 +219,8 @@ class _Part:
 
     def summarize_ranks(self, count: Array, quantile: Array) -> None:
         """Average the ranks, and draw those of the point at `quantile` of the weights."""
-        ranks, drawn = self.all.ranks, self.all.drawn_ranks
+        ranks = self.all.ranks
+        drawn = self.all.drawn_ranks
         self.average(self.all.mean_ranks, ranks, count)
 
         def scan(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -32,7 +32,8 @@ def tied_blocks(value: Value, w: Array, order: Array, vertex: Array) -> Array:
     """Labels of the components that dependence forms among the equal values of w."""
     remedy = "Give the family its own `blocks` method."
     checks.require_size("The size p for generic blocks", w.size, MAX_SIZE_FOR_BLOCKS, remedy)
-    rank, tolerance = inverse(order), rounding(vertex)
+    rank = inverse(order)
+    tolerance = rounding(vertex)
 
     def join_earlier(position: Array, leaders: Array) -> Array:
         element = order[position]
@@ -63,7 +64,8 @@ def needed_sets(value: Value, order: Array, vertex: Array) -> Array:
     size = order.size
     remedy = "Cuts and cardinality functions have no such limit."
     checks.require_size("The size p of a generic lattice", size, MAX_SIZE_FOR_ARCS, remedy)
-    rank, tolerance = inverse(order), rounding(vertex)
+    rank = inverse(order)
+    tolerance = rounding(vertex)
 
     def needs(position: Array) -> Array:
         def test(step: Array, tight: Array) -> Array:

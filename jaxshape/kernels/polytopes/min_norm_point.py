@@ -105,7 +105,8 @@ def cold_start(size: int, dtype: jnp.dtype) -> Corrals:
 def warm_start(marginals: Marginals, w: Array, dual: Array, sample_weight: Array | None) -> Corrals:
     """A start from an earlier solution. Its dual is used only if it is tight on w's level sets."""
     order = descending_order(w)
-    is_start, vertex = run_starts(w[order]), marginals(order)
+    is_start = run_starts(w[order])
+    vertex = marginals(order)
     slack = jnp.roll(jnp.cumsum((vertex - dual)[order]), 1)
     is_tight = jnp.all(~is_start | (jnp.abs(slack) <= rounding(vertex)))
     point = jnp.where(is_tight, dual, vertex) / (
@@ -113,7 +114,8 @@ def warm_start(marginals: Marginals, w: Array, dual: Array, sample_weight: Array
     )
     # The dual comes with no order of its own, and that of its values is the best guess.
     order = descending_order(dual, unsort(number_runs(is_start), order))
-    empty, zero = cold_start(w.size, w.dtype), jnp.zeros_like(point)
+    empty = cold_start(w.size, w.dtype)
+    zero = jnp.zeros_like(point)
     return advance(empty, order, inverse(order), is_start, point, point, zero, zero[0])[0]
 
 
@@ -132,9 +134,11 @@ def min_norm_point(
     with the lower-numbered ones contracted.
     """
     corrals = cold_start(weighted_z.size, weighted_z.dtype) if corrals is None else corrals
-    eps, zero = jnp.finfo(weighted_z.dtype).eps, jnp.zeros((), weighted_z.dtype)
+    eps = jnp.finfo(weighted_z.dtype).eps
+    zero = jnp.zeros((), weighted_z.dtype)
     dense_weight = or_ones(sample_weight, weighted_z)
-    root, mean = jnp.sqrt(dense_weight), weighted_z.sum() / dense_weight.sum()
+    root = jnp.sqrt(dense_weight)
+    mean = weighted_z.sum() / dense_weight.sum()
     deviations = (weighted_z - mean * dense_weight) / root
     # Removing the mean saves precision under an offset, and would lose it beside an outlier.
     mean = jnp.where(abs(mean) > jnp.max(jnp.abs(deviations / root)), mean, 0)
@@ -149,7 +153,8 @@ def min_norm_point(
 
     def play_round(state: _State) -> _State:
         corrals = state.corrals
-        was_start, x = corrals.stops > 0, target - corrals.position
+        was_start = corrals.stops > 0
+        x = target - corrals.position
         level_sets = unsort(number_runs(was_start), corrals.members)
         if parts is not None:
             level_sets = jnp.where(was_start[0], level_sets, parts)
@@ -180,7 +185,8 @@ def min_norm_point(
         excess = jnp.max(jnp.cumsum(((corrals.position - vertex) * root)[order]))
         is_beaten = was_start[0] & (excess > jnp.sum(error * root) / eps**0.5)
 
-        ranks, quantile = inverse(order), even_draw(state.rounds // ROUNDS, x.dtype)
+        ranks = inverse(order)
+        quantile = even_draw(state.rounds // ROUNDS, x.dtype)
         corrals, missing = advance(corrals, order, ranks, is_start, vertex, goal, error, quantile)
         gap = jnp.sum((goal - corrals.position) ** 2) / 2
         has_moved = jnp.any(is_start != was_start)
@@ -205,7 +211,8 @@ def min_norm_point(
         has_steps_left = state.rounds // ROUNDS < jnp.maximum(limits.max_steps, 1)
         return (state.status == Status.MAX_STEPS) & has_steps_left
 
-    none, unfinished = _Progress(zero + jnp.inf, jnp.int32(0)), jnp.int32(Status.MAX_STEPS)
+    none = _Progress(zero + jnp.inf, jnp.int32(0))
+    unfinished = jnp.int32(Status.MAX_STEPS)
     progress = (
         none,
         none,

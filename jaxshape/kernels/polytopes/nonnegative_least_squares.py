@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxshape.kernels.xla.precision import dot
 
 # The method takes about one step for each row that ends up active.
-STEPS_PER_SLOT, EXTRA_STEPS = 6, 20
+STEPS_PER_SLOT = 6
+EXTRA_STEPS = 20
 
 
 class _Active(NamedTuple):
@@ -26,11 +27,13 @@ class _Active(NamedTuple):
         # Updates leave errors in the duals, so the refinements measure against the rows themselves.
         for _ in range(2):
             change = dot(self.duals, dot(dot(self.rows, vector), self.duals))
-            coefficients, vector = coefficients + change, vector - dot(change, self.rows)
+            coefficients = coefficients + change
+            vector = vector - dot(change, self.rows)
         return coefficients, vector
 
     def with_row(self, index: Array, row: Array, coefficients: Array, rest: Array) -> "_Active":
-        slot, dual = jnp.argmin(self.u), rest / (dot(rest, rest))
+        slot = jnp.argmin(self.u)
+        dual = rest / (dot(rest, rest))
         duals = (self.duals - jnp.outer(coefficients, dual)).at[slot].set(dual)
         return _Active(self.indices.at[slot].set(index), self.u, self.rows.at[slot].set(row), duals)
 
@@ -42,7 +45,8 @@ class _Active(NamedTuple):
 
 def nonnegative_least_squares(rows: Array, start: Array) -> tuple[Array, Array]:
     """u and the shortest vector, for rows of length at most 1. A step costs O(rows.size)."""
-    eps, slots = jnp.finfo(start.dtype).eps, min(rows.shape)
+    eps = jnp.finfo(start.dtype).eps
+    slots = min(rows.shape)
     floor = 8 * eps * jnp.linalg.norm(start)
 
     def step(state: tuple) -> tuple:

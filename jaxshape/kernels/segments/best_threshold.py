@@ -62,7 +62,9 @@ class Prices(NamedTuple):
     sums: CompensatedSum
 
     def between(self, start: Array, stop: Array) -> CompensatedSum:
-        (high, low), start, stop = self.sums, unsigned(start), unsigned(stop)
+        high, low = self.sums
+        start = unsigned(start)
+        stop = unsigned(stop)
         total = CompensatedSum(read(high, stop), read(low, stop) - read(low, start))
         return total.plus(-read(high, start))
 
@@ -105,18 +107,23 @@ class ThresholdSearch:
 
     def __init__(self, work: Workspace, prices: Prices) -> None:
         self.work, self.prices = work, prices
-        size, dtype = prices.increments.size, prices.increments.dtype
+        size = prices.increments.size
+        dtype = prices.increments.dtype
         self.unroll = unrolling(size)
         self.keys = work.full(size + 1, 0, dtype)
         # Each pivot halves the width of a range, which a float allows only so often.
         halvings = jnp.finfo(dtype).maxexp - jnp.finfo(dtype).minexp + jnp.finfo(dtype).nmant
-        rank, key, profit = jnp.int32(0), jnp.zeros((), dtype), CompensatedSum.zero(dtype)
+        rank = jnp.int32(0)
+        key = jnp.zeros((), dtype)
+        profit = CompensatedSum.zero(dtype)
         example = _Range(rank, rank, key, key, key, profit, profit)
         self.ranges = Records(work, min(size, halvings) + 2, example)
 
     def best(self, key_at: Callable[[Array], Array], start: Array, stop: Array) -> Choice:
         """The most profitable choice among the keys and the ranks from `start` up to `stop`."""
-        work, keys, increments = self.work, self.keys, self.prices.increments
+        work = self.work
+        keys = self.keys
+        increments = self.prices.increments
         precision = jnp.finfo(increments.dtype)
 
         def narrow(last: _Screening) -> _Screening:
@@ -136,7 +143,8 @@ class ThresholdSearch:
         def is_shrinking(last: _Screening) -> Array:
             return (last.undecided > 0) & (last.decided > last.undecided >> SLOWEST_SHRINKING)
 
-        dearest, cheapest = read(increments, start), read(increments, stop - 1)
+        dearest = read(increments, start)
+        cheapest = read(increments, stop - 1)
         found = self._screen(key_at, start, stop - start, dearest, cheapest)
         found = work.while_loop(is_shrinking, narrow, found)
         nothing = Choice(found.first, found.dearest, CompensatedSum.zero(dearest.dtype))
@@ -157,7 +165,8 @@ class ThresholdSearch:
         def step(i: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
             first, undecided = counts
             self.keys[unsigned(undecided)] = key = key_at(i)
-            is_taken, is_undecided = key >= dearest, (key > cheapest) & (key < dearest)
+            is_taken = key >= dearest
+            is_undecided = (key > cheapest) & (key < dearest)
             return first + is_taken.astype(jnp.int32), undecided + is_undecided.astype(jnp.int32)
 
         first, undecided = self.work.fold(
@@ -167,9 +176,14 @@ class ThresholdSearch:
 
     def _search(self, nothing: Choice, count: Array) -> Choice:
         """The same for the first `count` keys of the buffer, whose ranks follow `nothing`."""
-        work, keys, prices, ranges = self.work, self.keys, self.prices, self.ranges
-        first, zero = nothing.stop, nothing.profit
-        infinity, far = jnp.full((), jnp.inf, zero.high.dtype), jnp.finfo(zero.high.dtype).max
+        work = self.work
+        keys = self.keys
+        prices = self.prices
+        ranges = self.ranges
+        first = nothing.stop
+        zero = nothing.profit
+        infinity = jnp.full((), jnp.inf, zero.high.dtype)
+        far = jnp.finfo(zero.high.dtype).max
 
         def profit(
             before: CompensatedSum, taken: CompensatedSum, start: Array, stop: Array
@@ -183,7 +197,8 @@ class ThresholdSearch:
         def may_improve(span: _Range, best: Choice) -> Array:
             """Whether the profit has room to climb to the best one from both ends."""
             # The first few ranks cost at least the mean price each, and the last few at most.
-            rise, fall = span.greatest - span.mean_price, span.mean_price - span.least
+            rise = span.greatest - span.mean_price
+            fall = span.mean_price - span.least
             ranks = best.profit.minus(span.profit_before) / rise
             ranks += best.profit.minus(span.profit_after) / fall
             has_room = ranks < (span.stop - span.start).astype(ranks.dtype)
@@ -198,7 +213,8 @@ class ThresholdSearch:
                 i: Array, state: tuple[Array, CompensatedSum, Array, Array]
             ) -> tuple[Array, CompensatedSum, Array, Array]:
                 front, taken, above, below = state
-                key, displaced = keys[unsigned(i)], keys[unsigned(front)]
+                key = keys[unsigned(i)]
+                displaced = keys[unsigned(front)]
                 keys[unsigned(i)], keys[unsigned(front)] = displaced, key
                 # Selecting in place of multiplying would compile to a mispredicted branch.
                 is_above = (key > pivot).astype(key.dtype)
@@ -209,7 +225,8 @@ class ThresholdSearch:
                     _greater(key - is_above * far, below),
                 )
 
-            start, stop = span.start - first, span.stop - first
+            start = span.start - first
+            stop = span.stop - first
             front, taken, above, below = fold_sums(
                 work, start, stop, place, (start, zero, infinity, -infinity), unroll=self.unroll
             )
@@ -236,7 +253,8 @@ class ThresholdSearch:
             return height, best
 
         def pop(state: tuple[Array, Choice]) -> tuple[Array, Choice]:
-            span, best = ranges[state[0] - 1], state[1]
+            span = ranges[state[0] - 1]
+            best = state[1]
             return work.when(
                 may_improve(span, best), lambda s: divide(span, *s), (state[0] - 1, best)
             )
@@ -252,10 +270,10 @@ class ThresholdSearch:
         )
         stop = first + count
         everything = Choice(stop, least, profit(zero, total, first, stop))
-        whole, best = (
-            _Range(first, stop, least, greatest, prices.mean(first, stop), zero, everything.profit),
-            better(nothing, everything),
+        whole = _Range(
+            first, stop, least, greatest, prices.mean(first, stop), zero, everything.profit
         )
+        best = better(nothing, everything)
         ranges[0] = whole
         height = may_improve(whole, best).astype(jnp.int32)
         return work.while_loop(lambda state: state[0] > 0, pop, (height, best))[1]

@@ -55,7 +55,8 @@ class _Agenda:
         return self.times[1]
 
     def earliest_index(self) -> Array:
-        node, time = jnp.int32(1), self.times[1]
+        node = jnp.int32(1)
+        time = self.times[1]
         for _ in range(self.depth):
             node = 2 * node + (self.times[2 * node] > time).astype(jnp.int32)
         return node - self.leaves
@@ -69,7 +70,9 @@ def _lesser(a: Array, b: Array) -> Array:
 @native
 def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, Array]:
     """Σ mᵢ(zᵢ − wᵢ)², and how many blocks hold weight, at each of the ascending `lams`."""
-    size, places, eps = z.size, lams.size, jnp.finfo(z.dtype).eps
+    size = z.size
+    places = lams.size
+    eps = jnp.finfo(z.dtype).eps
     zero = jnp.zeros((), z.dtype)
     work = Workspace()
     # A block's numbers stand at its first run, and each end of a block holds the other's index.
@@ -88,8 +91,10 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         value = jnp.where(weight > 0, read(z, i), level)
         is_new = (weight > 0) & ((runs == 0) | (value != level))
         drops[runs] = jnp.where(is_new & (runs > 0), jnp.sign(level - value), 0)
-        runs, mass = runs + is_new.astype(jnp.int32), jnp.where(is_new, weight, mass + weight)
-        means[jnp.maximum(runs - 1, 0)], masses[jnp.maximum(runs - 1, 0)] = value, mass
+        runs = runs + is_new.astype(jnp.int32)
+        mass = jnp.where(is_new, weight, mass + weight)
+        means[jnp.maximum(runs - 1, 0)] = value
+        masses[jnp.maximum(runs - 1, 0)] = mass
         return runs, value, mass
 
     def block(first: Array, last: Array) -> _Block:
@@ -97,22 +102,30 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         return _Block(means[first], mass, (drops[last + 1] - drops[first]) / mass)
 
     def closing_time(gap: Array, now: Array) -> Array:
-        left, right = block(other_end[gap], gap), block(gap + 1, other_end[gap + 1])
-        distance, closing = drops[gap + 1] * (left.mean - right.mean), abs(left.speed - right.speed)
+        left = block(other_end[gap], gap)
+        right = block(gap + 1, other_end[gap + 1])
+        distance = drops[gap + 1] * (left.mean - right.mean)
+        closing = abs(left.speed - right.speed)
         # Blocks that meet at this very moment merge now, even if they have both stopped.
         rounding = 2 * eps * (abs(left.mean) + abs(right.mean))
         is_apart = distance - now * closing > jnp.where(now > 0, rounding, 0)
         return jnp.where(is_apart, distance / closing, now)
 
     def merge(left_over: Array, place: Array) -> Array:
-        now, gap = due.earliest_time(), due.earliest_index()
-        first, last = other_end[gap], other_end[gap + 1]
-        left, right = block(first, gap), block(gap + 1, last)
-        mass, closing = left.mass + right.mass, left.speed - right.speed
+        now = due.earliest_time()
+        gap = due.earliest_index()
+        first = other_end[gap]
+        last = other_end[gap + 1]
+        left = block(first, gap)
+        right = block(gap + 1, last)
+        mass = left.mass + right.mass
+        closing = left.speed - right.speed
         share = right.mass / mass
         rate = left.mass * share * closing * closing
-        misfits[place], rates[place] = misfits[place] + rate * now * now, rates[place] + rate
-        means[first], masses[first] = left.mean + share * (right.mean - left.mean), mass
+        misfits[place] = misfits[place] + rate * now * now
+        rates[place] = rates[place] + rate
+        means[first] = left.mean + share * (right.mean - left.mean)
+        masses[first] = mass
         other_end[first], other_end[last] = last, first
         due[gap] = zero + jnp.inf
 
@@ -138,7 +151,8 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
 
     def add_later(step: Array, rate: Array) -> Array:
         place = places - 1 - step
-        rate, lam = rate + rates[place + 1], read(lams, place)
+        rate = rate + rates[place + 1]
+        lam = read(lams, place)
         misfits[place] = misfits[place] + jnp.where(rate == 0, 0, rate * lam * lam)
         return rate
 

@@ -21,7 +21,8 @@ from jaxshape.support.padding import SMALLEST
 
 # A curve without noise keeps every start alive, which would take quadratic time. The search gives
 # up once it has visited this many pieces for each row, or holds too many at once.
-MEAN_PIECES, MAX_PIECES = 1024, 2**14
+MEAN_PIECES = 1024
+MAX_PIECES = 2**14
 # For a short series, clearing a larger table would take longer than the search.
 SHORT_PIECES = 128
 
@@ -34,7 +35,8 @@ class Parabola(NamedTuple):
     cost: Numbers
 
     def plus(self, other: "Parabola") -> "Parabola":
-        weight, distance = self.weight + other.weight, other.mean - self.mean
+        weight = self.weight + other.weight
+        distance = other.mean - self.mean
         shift = other.weight / jnp.maximum(weight, TINY) * distance
         cost = self.cost + other.cost + self.weight * shift * distance
         return Parabola(weight, self.mean + shift, cost)
@@ -50,23 +52,28 @@ def best_flat_partitions(
     The pieces lag that far behind, so that each of their segments is long enough.
     """
     rules = Rules(*(read(packed_rules, i) for i in range(len(Rules._fields))))
-    work, zero = Workspace(), jnp.zeros((), float)
-    least, last_starts = work.full(entry.size, jnp.inf, float), work.full(entry.size, -1)
+    work = Workspace()
+    zero = jnp.zeros((), float)
+    least = work.full(entry.size, jnp.inf, float)
+    last_starts = work.full(entry.size, -1)
     # Each row reads the pieces from one half of the table and writes them to the other.
     half = SHORT_PIECES if entry.size <= SMALLEST else min(4 * entry.size, MAX_PIECES)
     rights, starts, *parabolas = work.columns(jnp.zeros((2 * half, 5)))
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         row, count, visits = state
-        source, target = (row & 1) * half, (1 - (row & 1)) * half
+        source = (row & 1) * half
+        target = (1 - (row & 1)) * half
         is_chained = (rules.is_chained > 0) & (row > 0)
         price = read(entry, row) + jnp.where(is_chained, least[jnp.maximum(row - 1, 0)], 0)
         reading = Parabola(read(weights, row), read(values, row), -zero)
-        fresh, here = reading._replace(cost=price), row.astype(float)
+        fresh = reading._replace(cost=price)
+        here = row.astype(float)
         rest = None if ahead is None else Parabola(*(read(column, row) for column in ahead))
 
         def put(slot: Array, right: Array, start: Array, parabola: Parabola) -> None:
-            rights[slot], starts[slot] = right, start
+            rights[slot] = right
+            starts[slot] = start
             for column, value in zip(parabolas, parabola, strict=True):
                 column[slot] = value
 
@@ -75,14 +82,17 @@ def best_flat_partitions(
 
         def cut(slot: Array, state: tuple) -> tuple:
             free, left, covered, best = state
-            right, start = rights[slot], starts[slot]
+            right = rights[slot]
+            start = starts[slot]
             old = Parabola(*(column[slot] for column in parabolas))
             is_below = old.cost < price
             reach = jnp.sqrt(
                 jnp.where(is_below, price - old.cost, 0) / jnp.maximum(old.weight, TINY)
             )
-            low, high = jnp.maximum(left, old.mean - reach), jnp.minimum(right, old.mean + reach)
-            survives, new = is_below & (low <= high), old.plus(reading)
+            low = jnp.maximum(left, old.mean - reach)
+            high = jnp.minimum(right, old.mean + reach)
+            survives = is_below & (low <= high)
+            new = old.plus(reading)
 
             def fill_gap(free: Array) -> Array:
                 put(free, low, here, fresh)
@@ -104,7 +114,8 @@ def best_flat_partitions(
         free, _, covered, (cost, start) = done
         put(free, zero + jnp.inf, here, fresh)
         end = row + rules.min_size - 1
-        least[end], last_starts[end] = cost, start.astype(jnp.int32)
+        least[end] = cost
+        last_starts[end] = start.astype(jnp.int32)
         return row + 1, free - target + (covered < jnp.inf).astype(jnp.int32), visits + count
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:

@@ -52,11 +52,13 @@ def isotonic(
     Neighbouring pools within rounding of each other get one value: see `Run`. No pool spans two
     runs of `parts`.
     """
-    size, dtype = weighted_z.size, weighted_z.dtype
+    size = weighted_z.size
+    dtype = weighted_z.dtype
     work = Workspace()
     # A pool keeps its total at its first element, and the rest at its last. Without weights, an
     # element is thus a pool as it stands, and one that stays alone is never written.
-    totals, errors = work.buffer(weighted_z), work.full(size, 0, dtype)
+    totals = work.buffer(weighted_z)
+    errors = work.full(size, 0, dtype)
     further_members = work.full(size, 0)
     weights = None if sample_weight is None else work.buffer(sample_weight)
     means = totals if weights is None else work.full(size, 0, dtype)
@@ -73,13 +75,15 @@ def isotonic(
         return _Pool(start, stop, total, None if weights is None else weights[stop - 1])
 
     def store(pool: _Pool) -> None:
-        last, total = pool.stop - 1, pool.weighted_z.normalized()
+        last = pool.stop - 1
+        total = pool.weighted_z.normalized()
         mean = total.high / pool.weight
         if data is not None:  # A pool of equal data keeps their value to the last bit.
             datum = read(data, last)
             mean = jnp.where(datum * pool.weight == total.high, datum, mean)
         totals[pool.start], errors[last] = total
-        means[last], further_members[last] = mean, last - pool.start
+        means[last] = mean
+        further_members[last] = last - pool.start
         if weights is not None:
             weights[last] = pool.weight
 

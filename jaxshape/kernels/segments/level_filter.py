@@ -17,7 +17,8 @@ from jaxshape.support.arrays import Numbers
 
 # What a reading adds to `error_sums`: nothing, its error, or its error and a degree of freedom.
 SKIPPED, CONSTANT, NOISY = range(3)
-TINY, LARGE = 1e-300, 1e100
+TINY = 1e-300
+LARGE = 1e100
 
 
 class Table(NamedTuple):
@@ -52,8 +53,10 @@ def absorb(
     """The level after a reading and a step of variance `step`, and the cost of that reading."""
     information = level.information + weight
     inverse = 1 / jnp.maximum(information, TINY)
-    gain, kept = weight * inverse, level.information * inverse
-    precision, error = weight * kept, z - level.mean - level.slope * level.lag
+    gain = weight * inverse
+    kept = level.information * inverse
+    precision = weight * kept
+    error = z - level.mean - level.slope * level.lag
     slope_information = level.slope_information + precision * level.lag**2
     slope_inverse = 1 / jnp.maximum(slope_information, TINY)
     unexplained = jnp.where(slope_information > 0, level.slope_information * slope_inverse, 1)
@@ -72,10 +75,8 @@ def absorb_cell(
 ) -> tuple[Level, Array]:
     """`absorb` for one entry of the table."""
     z, weight, spread = (read(column, cell) for column in table)
-    weight, step = (
-        weight * read(dynamics.precision, channel),
-        spread * read(dynamics.wander, channel),
-    )
+    weight = weight * read(dynamics.precision, channel)
+    step = spread * read(dynamics.wander, channel)
     return absorb(level, z, weight, step, jnp.asarray(dynamics.slopes))
 
 
@@ -99,17 +100,20 @@ def error_sums(
     has three sums over the standardised errors of prediction: of their squares, of the products
     of neighbours, and of the logarithms of the factors by which their variances exceed the noise's.
     """
-    work, zero = Workspace(), jnp.zeros((), float)
+    work = Workspace()
+    zero = jnp.zeros((), float)
     results = work.columns(jnp.zeros((jnp.size(dynamics.wander), 3)))
 
     def run(entry: Array) -> None:
-        precision, wander = read(dynamics.precision, entry), read(dynamics.wander, entry)
+        precision = read(dynamics.precision, entry)
+        wander = read(dynamics.wander, entry)
 
         def advance(row: Array, state: tuple) -> tuple:
             level, last, squares, products, logs, factor = state
             level = pick(read(is_start, row), empty_level(), level)
             cell = row * channels + entry % channels
-            (z, weight, spread), role = (read(column, cell) for column in table), read(roles, cell)
+            z, weight, spread = (read(column, cell) for column in table)
+            role = read(roles, cell)
             weight = jnp.where(role == SKIPPED, 0, weight * precision)
             after, cost = absorb(level, z, weight, spread * wander, jnp.asarray(dynamics.slopes))
             error = jnp.copysign(jnp.sqrt(cost), z - level.mean - level.slope * level.lag)
@@ -152,7 +156,8 @@ def plausible_places(
     """
     work = Workspace()
     costs = work.full(ends.size, 0, float)
-    lows, highs = work.full(ends.size, 0), work.full(ends.size, 0)
+    lows = work.full(ends.size, 0)
+    highs = work.full(ends.size, 0)
 
     def profile(change: Array) -> None:
         first, place, stop = (read(ends, change + i) for i in range(3))
@@ -160,14 +165,16 @@ def plausible_places(
 
         def sweep(turn: Array) -> None:
             """Add the cost of the rows before each place, or of those from it on."""
-            channel, is_forward = turn >> 1, turn & 1 == 0
+            channel = turn >> 1
+            is_forward = turn & 1 == 0
 
             def advance(i: Array, state: tuple[Level, Array]) -> tuple[Level, Array]:
                 row = jnp.where(is_forward, first + i, stop - 1 - i)
                 level, cost = absorb_cell(
                     state[0], table, dynamics, row * channels + channel, channel
                 )
-                after, total = row + is_forward.astype(jnp.int32), state[1] + cost
+                after = row + is_forward.astype(jnp.int32)
+                total = state[1] + cost
                 costs[after] = costs[after] + total
                 return level, total
 

@@ -43,8 +43,10 @@ def merge_times(
     `gaps` lists them in ascending groups, and `stops[i]` is where the group from i on ends.
     A group closes before any gap that is listed later and touches it. Small groups run in cache.
     """
-    size, eps = values.size, jnp.finfo(values.dtype).eps
-    zero, zeros = jnp.zeros((), values.dtype), jnp.zeros_like(values)
+    size = values.size
+    eps = jnp.finfo(values.dtype).eps
+    zero = jnp.zeros((), values.dtype)
+    zeros = jnp.zeros_like(values)
     work = Workspace()
     # A block's sums stand at its first element, and each end of a block holds the other's index.
     fields = work.columns(jnp.stack([values, zeros, subgradient, zeros], axis=1))
@@ -52,7 +54,8 @@ def merge_times(
     other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
     places = work.full(size, -1)  # of each gap within the group at work
     due = _Tournament(work, size, values)
-    times, errors = work.full(size, jnp.inf, values.dtype), work.buffer(zeros)
+    times = work.full(size, jnp.inf, values.dtype)
+    errors = work.buffer(zeros)
 
     def means(first: Array, last: Array) -> list[Array]:
         return [high[first] / (last + 1 - first).astype(values.dtype) for high, _ in sums]
@@ -60,7 +63,8 @@ def merge_times(
     def schedule(gap: Array, now: Array) -> None:
         left, left_speed = means(other_end[gap], gap)
         right, right_speed = means(gap + 1, other_end[gap + 1])
-        distance, closing = left - right, left_speed - right_speed
+        distance = left - right
+        closing = left_speed - right_speed
         side = jnp.sign(read(values, gap) - read(values, gap + 1))
         later = jnp.where(side * closing > 0, jnp.maximum(distance / closing, now), jnp.inf)
         # Blocks that meet at this very moment merge now, whichever way they would go on.
@@ -78,10 +82,12 @@ def merge_times(
             schedule(read(gaps, start + place), zero)
 
         def merge(step: Array) -> Array:
-            now, place = due.times[1], due.winners[1]
+            now = due.times[1]
+            place = due.winners[1]
             gap = read(gaps, start + place)
             times[gap] = now
-            first, last = other_end[gap], other_end[gap + 1]
+            first = other_end[gap]
+            last = other_end[gap + 1]
             for high, low in sums:
                 total = CompensatedSum(high[first], low[first] + low[gap + 1]).plus(high[gap + 1])
                 high[first], low[first] = total.normalized()

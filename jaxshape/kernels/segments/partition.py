@@ -21,7 +21,8 @@ from jaxshape.support.arrays import Numbers
 
 MAX_OPEN = 4096
 # The rows between two thinnings, where segments may start and where they may not.
-THINNING_PERIOD, IDLE_PERIOD = 16, 256
+THINNING_PERIOD = 16
+IDLE_PERIOD = 256
 
 T = TypeVar("T")
 
@@ -42,10 +43,13 @@ def best_partitions(
     A segment costs its squared errors, plus the `entry` of its first row, which may be infinite.
     """
     rules = Rules(*(read(packed_rules, i) for i in range(len(Rules._fields))))
-    work, zero = Workspace(), jnp.zeros((), float)
-    least, last_starts = work.full(entry.size, jnp.inf, float), work.full(entry.size, 0)
+    work = Workspace()
+    zero = jnp.zeros((), float)
+    least = work.full(entry.size, jnp.inf, float)
+    last_starts = work.full(entry.size, 0)
     slots = min(entry.size, MAX_OPEN) + 1
-    starts, totals = work.full(slots, 0), work.full(slots, 0, float)
+    starts = work.full(slots, 0)
+    totals = work.full(slots, 0, float)
     levels = work.columns(jnp.zeros((slots * channels, len(Level._fields))))
 
     def over_channels(step: Callable[[Array, T], T], state: T) -> T:
@@ -63,14 +67,17 @@ def best_partitions(
 
         def visit(slot: Array, kept: Array) -> Array:
             last = jnp.maximum(kept - 1, 0)
-            start, rival, total = starts[slot], starts[last], totals[slot]
+            start = starts[slot]
+            rival = starts[last]
+            total = totals[slot]
             is_close = (kept > 0) & ((start ^ rival) < lax.div(row - start, rules.per_octave))
             # A segment that is long enough must not lose to one that may end too short.
             is_close &= (row - start >= rules.min_size) | (row - rival < rules.min_size)
             # One that already costs more than a new segment will always do so.
             loses = (is_close & (total >= totals[last])) | ((total > price) & (rules.min_size == 1))
             target = kept - (is_close & ~loses).astype(jnp.int32)
-            starts[target], totals[target] = start, total
+            starts[target] = start
+            totals[target] = total
             over_channels(lambda channel, _: store(target, channel, load(slot, channel)), None)
             return kept + (~is_close & ~loses).astype(jnp.int32)
 
@@ -82,7 +89,8 @@ def best_partitions(
         may_start = (price < jnp.inf) & (row + rules.min_size <= rules.length)
         is_due = row >= thinned_at + jnp.where(may_start, THINNING_PERIOD, IDLE_PERIOD)
         count = work.when(is_due, lambda count: thin(count, row, price), count)
-        starts[count], totals[count] = row, price
+        starts[count] = row
+        totals[count] = price
         count += may_start.astype(jnp.int32)
 
         def compare(slot: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:

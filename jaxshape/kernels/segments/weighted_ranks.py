@@ -93,7 +93,8 @@ def ranked_dual(terms: Terms, ranked: Array, order: Array) -> Array:
     """lam times an optimal dual, by rank, given what `ranked_prox` returned."""
     ranks = jnp.arange(order.size, dtype=jnp.int32)
     is_start = run_starts(ranked) | (ranks >= terms.length)
-    labels, weight = number_runs(is_start), terms.sample_weight[order]
+    labels = number_runs(is_start)
+    weight = terms.sample_weight[order]
     first = jnp.full_like(ranks, order.size).at[labels].min(ranks)[labels]
     last = jnp.zeros_like(ranks).at[labels].max(ranks)[labels]
     least, most = (_shrinkage(terms.lam, terms.increments[end]) for end in (last, first))
@@ -124,16 +125,16 @@ class _Round(NamedTuple):
 
 def _parallel_split(terms: Terms) -> tuple[Array, Array]:
     """The twin of `_split`, which sorts the keys of all parts in each round."""
-    increments, lam = terms.increments, terms.lam
-    ranks, zeros = jnp.arange(increments.size, dtype=jnp.int32), jnp.zeros_like(increments)
+    increments = terms.increments
+    lam = terms.lam
+    ranks = jnp.arange(increments.size, dtype=jnp.int32)
+    zeros = jnp.zeros_like(increments)
 
     def join(
         a: tuple[_Sums, CompensatedSum], b: tuple[_Sums, CompensatedSum]
     ) -> tuple[_Sums, CompensatedSum]:
-        weighted_z, weight = (
-            a[0].weighted_z.joined(b[0].weighted_z),
-            a[0].weight.joined(b[0].weight),
-        )
+        weighted_z = a[0].weighted_z.joined(b[0].weighted_z)
+        weight = a[0].weight.joined(b[0].weight)
         return _Sums(weighted_z, weight, a[0].magnitude + b[0].magnitude), a[1].joined(b[1])
 
     def better(
@@ -142,9 +143,12 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
         return pick(b[0].minus(a[0]) > 0, b, a)
 
     def split_all(state: _Round) -> _Round:
-        is_start, is_end = state.is_start, jnp.roll(state.is_start, -1)
-        first, last = lax.cummax(jnp.where(is_start, ranks, 0)), next_marked(is_end)
-        b, m = terms.weighted_z[state.order], terms.sample_weight[state.order]
+        is_start = state.is_start
+        is_end = jnp.roll(state.is_start, -1)
+        first = lax.cummax(jnp.where(is_start, ranks, 0))
+        last = next_marked(is_end)
+        b = terms.weighted_z[state.order]
+        m = terms.sample_weight[state.order]
         own = _Sums(CompensatedSum(b, zeros), CompensatedSum(m, zeros), jnp.abs(b))
         sums, price = reduce_runs(join, (own, CompensatedSum(increments, zeros)), is_start)
         is_whole = (first == 0) & (last == terms.length - 1)
@@ -154,8 +158,11 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
 
         keys = jnp.where(is_open, (b - m * level) / lam, 0)
         _, negated, order = lax.sort((first, -keys, state.order), num_keys=2)
-        keys, dearest, cheapest = -negated, increments[first], increments[last]
-        is_taken, is_undecided = keys >= dearest, (keys > cheapest) & (keys < dearest)
+        keys = -negated
+        dearest = increments[first]
+        cheapest = increments[last]
+        is_taken = keys >= dearest
+        is_undecided = (keys > cheapest) & (keys < dearest)
         surplus = CompensatedSum(jnp.where(is_undecided, keys, 0), zeros)
         surplus = surplus.plus(jnp.where(is_undecided, -increments, 0))
         profit = accumulate_runs(CompensatedSum.joined, surplus, is_start)
@@ -178,7 +185,8 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
             jnp.where(ranks < terms.length, marks, jnp.nan),
         )
 
-    is_start, side = (ranks == 0) | (ranks == terms.length), jnp.ones((), zeros.dtype)
+    is_start = (ranks == 0) | (ranks == terms.length)
+    side = jnp.ones((), zeros.dtype)
     start = _Round(jnp.int32(0), side, ranks, is_start, zeros - jnp.inf, zeros + jnp.inf, zeros)
     found = lax.while_loop(lambda state: state.calm_rounds < 2, split_all, start)
     return found.marks, found.order
@@ -187,12 +195,15 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
 @on_accelerators(_parallel_split)
 def _split(terms: Terms) -> tuple[Array, Array]:
     """The value of each block at its first rank, with NaN elsewhere, and the order."""
-    b, m, lam = terms.weighted_z, terms.sample_weight, terms.lam
+    b = terms.weighted_z
+    m = terms.sample_weight
+    lam = terms.lam
     # Side by side, the two numbers of an element share a cache line.
     rows = jnp.stack([b, m], axis=1).reshape(-1)
     prices = Prices(terms.increments, _sums_before(terms.increments))
     marks, order, ceilings = _split_depth_first(rows, prices, terms.total, lam, terms.length)
-    ceiling, floor = ceilings[:-1], ceilings[1:]
+    ceiling = ceilings[:-1]
+    floor = ceilings[1:]
     alone = (b[order] - _shrinkage(lam, terms.increments)) / m[order]
     alone = _mark(alone, m[order], jnp.arange(b.size, dtype=jnp.int32), floor, ceiling)
     return jnp.where(jnp.isnan(ceiling) | jnp.isnan(floor), marks, alone), order
@@ -216,9 +227,12 @@ def _split_depth_first(
     rows: Array, prices: Prices, total: Array, lam: Array, length: Array
 ) -> tuple[Array, Array, Array]:
     """The marks of the blocks of several elements, the order, and the ceiling of each block."""
-    size, dtype = prices.increments.size, rows.dtype
-    work, unroll = Workspace(), unrolling(size)
-    order, marks = work.buffer(jnp.arange(size, dtype=jnp.int32)), work.full(size, jnp.nan, dtype)
+    size = prices.increments.size
+    dtype = rows.dtype
+    work = Workspace()
+    unroll = unrolling(size)
+    order = work.buffer(jnp.arange(size, dtype=jnp.int32))
+    marks = work.full(size, jnp.nan, dtype)
     ceilings = work.full(size + 1, jnp.nan, dtype)
     # The keys are kept, since computing one twice might round it in two ways.
     keys = work.full(size, 0, dtype)
@@ -227,7 +241,8 @@ def _split_depth_first(
     # the floats between a part's floor and ceiling, and at the greatest depth none are left.
     usual_depth = size.bit_length() + SPARE_DEPTH
     greatest_depth = usual_depth + 2 * (8 * dtype.itemsize + 1)
-    zero, infinity = CompensatedSum.zero(dtype), jnp.full((), jnp.inf, dtype)
+    zero = CompensatedSum.zero(dtype)
+    infinity = jnp.full((), jnp.inf, dtype)
     whole = _Part(jnp.int32(0), length, jnp.int32(0), length, -infinity, infinity)
     waiting = Records(work, greatest_depth + 2, whole)
 
@@ -249,7 +264,8 @@ def _split_depth_first(
 
     def divide(part: _Part, level: Array, threshold: Array, height: Array) -> Array:
         def place(rank: Array, front: Array) -> Array:
-            here, there = unsigned(rank), unsigned(front)
+            here = unsigned(rank)
+            there = unsigned(front)
             order[here], order[there] = order[there], order[here]
             return front + (keys[here] >= threshold).astype(jnp.int32)
 

@@ -38,7 +38,8 @@ def _bisect(values: Array, is_known: Array) -> Array:
         low, high, _ = state
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
         excess = at_most(middle) - (count + 1) // 2
-        low, high = jnp.where(excess >= 0, low, middle + 1), jnp.where(excess >= 0, middle, high)
+        low = jnp.where(excess >= 0, low, middle + 1)
+        high = jnp.where(excess >= 0, middle, high)
         return low, high, (excess != 0) & (low < high)
 
     ends = jnp.array([-largest, largest], integer)

@@ -22,7 +22,8 @@ SHORT_BUCKET = 24
 MAX_DIGIT_BITS = 16
 # A range too long for the cache is written to few places at once. Its digit has this many bits, or
 # as many more as it takes to get past a float's exponent and into the top of its mantissa.
-FEW_DIGIT_BITS, MANTISSA_DIGIT_BITS = 8, 4
+FEW_DIGIT_BITS = 8
+MANTISSA_DIGIT_BITS = 4
 
 
 def descending_order(values: Array, parts: Array | None = None) -> Array:
@@ -86,7 +87,8 @@ def _bit_length(number: Array) -> Array:
 
 def _bits_below_digit(span: Array, count: Array) -> Array:
     """The shift that spreads `count` keys over about as many buckets, if they fit in the cache."""
-    span_bits, count_bits = _bit_length(span), _bit_length(count)
+    span_bits = _bit_length(span)
+    count_bits = _bit_length(count)
     mantissa_bits = np.finfo(np.float64 if span.dtype.itemsize == 8 else np.float32).nmant
     few = jnp.clip(span_bits - mantissa_bits + MANTISSA_DIGIT_BITS, FEW_DIGIT_BITS, MAX_DIGIT_BITS)
     digit_bits = jnp.where(count_bits > MAX_DIGIT_BITS, few, count_bits)
@@ -97,10 +99,14 @@ def _bits_below_digit(span: Array, count: Array) -> Array:
 @native
 def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]:
     """Signed integer keys in stable ascending order, and the items that travel with them."""
-    size, dtype = unsorted_keys.size, unsorted_keys.dtype
-    work, unroll = Workspace(), unrolling(size)
-    keys, items = work.buffer(unsorted_keys), work.buffer(their_items)
-    spare_keys, spare_items = work.full(size, 0, dtype), work.full(size, 0)
+    size = unsorted_keys.size
+    dtype = unsorted_keys.dtype
+    work = Workspace()
+    unroll = unrolling(size)
+    keys = work.buffer(unsorted_keys)
+    items = work.buffer(their_items)
+    spare_keys = work.full(size, 0, dtype)
+    spare_items = work.full(size, 0)
     counts = work.full(1 << min(size.bit_length(), MAX_DIGIT_BITS), 0)
     # A stack of the ranges still to be split. At first it holds the whole.
     starts, stops = (work.full(size // SHORT_BUCKET + 1, end) for end in (0, size))
@@ -138,7 +144,8 @@ def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]
 
         def count(i: Array) -> None:
             key = keys[i]
-            spare_keys[i], spare_items[i] = key, items[i]
+            spare_keys[i] = key
+            spare_items[i] = items[i]
             counts[bucket_of(key)] += 1
 
         def lay_out(bucket: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -152,12 +159,14 @@ def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]
             bucket = bucket_of(key)
             position = counts[bucket]
             counts[bucket] = position + 1
-            keys[position], items[position] = key, spare_items[i]
+            keys[position] = key
+            items[position] = spare_items[i]
 
         def push_if_long(bucket: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             first, height = state
             end = counts[bucket]
-            starts[height], stops[height] = first, end
+            starts[height] = first
+            stops[height] = end
             return end, height + (end - first > SHORT_BUCKET).astype(jnp.int32)
 
         buckets = bucket_of(greatest).astype(jnp.int32) + 1
@@ -169,19 +178,23 @@ def _radix_sort(unsorted_keys: Array, their_items: Array) -> tuple[Array, Array]
         return work.fold(0, candidates, push_if_long, (start, height))[1]
 
     def pop_range(height: Array) -> Array:
-        start, stop = starts[height - 1], stops[height - 1]
+        start = starts[height - 1]
+        stop = stops[height - 1]
         is_unsorted = sorted_until(start, stop) < stop
         return work.when(is_unsorted, lambda height: split(start, stop, height), height - 1)
 
     def insert(i: Array) -> Array:
-        key, item = keys[i], items[i]
+        key = keys[i]
+        item = items[i]
 
         def move_up(slot: Array) -> Array:
-            keys[slot], items[slot] = keys[slot - 1], items[slot - 1]
+            keys[slot] = keys[slot - 1]
+            items[slot] = items[slot - 1]
             return slot - 1
 
         slot = work.while_loop(lambda slot: (slot > 0) & (keys[slot - 1] > key), move_up, i)
-        keys[slot], items[slot] = key, item
+        keys[slot] = key
+        items[slot] = item
         return next_descent(i + 1)
 
     def mirror(i: Array) -> None:

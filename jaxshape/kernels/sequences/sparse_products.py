@@ -55,7 +55,8 @@ def _half_gram(rows: Array, columns: Array, entries: Array, *, shape: tuple[int,
     """Each entry meets the earlier ones of its row, which a linked list holds."""
     work = Workspace()
     gram = work.full(shape[1] ** 2, 0, entries.dtype)
-    latest, earlier = work.full(shape[0], -1), work.full(entries.size, -1)
+    latest = work.full(shape[0], -1)
+    earlier = work.full(entries.size, -1)
 
     def add(index: Array) -> None:
         row, column, entry = (read(part, index) for part in (rows, columns, entries))

@@ -129,8 +129,10 @@ def _parallel_run_means(terms: Array, is_start: Array) -> Array:
 @on_accelerators(_parallel_run_means)
 @native
 def _run_means(terms: Array, is_start: Array) -> Array:
-    size, dtype = terms.size, terms.dtype
-    work, empty = Workspace(), (CompensatedSum.zero(dtype), jnp.int32(0))
+    size = terms.size
+    dtype = terms.dtype
+    work = Workspace()
+    empty = (CompensatedSum.zero(dtype), jnp.int32(0))
     means = work.buffer(terms)
 
     def average(i: Array, so_far: tuple[CompensatedSum, Array]) -> tuple[CompensatedSum, Array]:

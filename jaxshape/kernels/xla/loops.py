@@ -191,7 +191,8 @@ class Workspace:
         return self.buffer(jnp.full(size, value, dtype))
 
     def columns(self, rows: Array) -> list[Column]:
-        flat, stride = self.buffer(rows.reshape(-1)), rows.shape[1]
+        flat = self.buffer(rows.reshape(-1))
+        stride = rows.shape[1]
         return [Column(flat, stride, field) for field in range(stride)]
 
     def while_loop(self, keep_going: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -30,7 +30,8 @@ def traced(function: Callable[..., object], inputs: tuple, args: tuple) -> Parti
     so that the data in custom rules is seen too.
     """
     closed = jax.make_jaxpr(function)(*inputs, *args)
-    constants, leaves = list(closed.consts), jax.tree.leaves(args)
+    constants = list(closed.consts)
+    leaves = jax.tree.leaves(args)
 
     def explicit(constants: list[Array], leaves: list[Array], *inputs: Array) -> list[Array]:
         return core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, constants))(*inputs, *leaves)

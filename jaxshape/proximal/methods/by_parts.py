@@ -20,7 +20,8 @@ class ByParts(Method):
     methods: tuple[Method, ...]
 
     def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
-        F, solved = _whole(problem.F), []
+        F = _whole(problem.F)
+        solved = []
         states = state or [None] * len(self.methods)
         parts = zip(F.split(problem.weighted_z), _weights(F, problem.sample_weight), strict=True)
         for ((G, weighted_z), weights), method, own in zip(
@@ -30,7 +31,8 @@ class ByParts(Method):
                 method.solve(Subproblem(G, weighted_z, weights, problem.lam), limits, own)
             )
         lifted, scaled_duals, steps, statuses, states = zip(*solved, strict=True)
-        most, status = jnp.stack(steps).max(), jnp.stack(statuses).max()
+        most = jnp.stack(steps).max()
+        status = jnp.stack(statuses).max()
         return Solved(F.join(lifted), F.join(scaled_duals), most, status, state and states)
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:

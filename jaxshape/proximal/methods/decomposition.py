@@ -42,7 +42,8 @@ class _State(NamedTuple):
 def _decompose(problem: Subproblem, max_steps: Array, keeps_ties: bool) -> Solved:
     """A step is one minimisation."""
     F, weighted_z, sample_weight, lam = problem
-    size, eps = weighted_z.size, jnp.finfo(weighted_z.dtype).eps
+    size = weighted_z.size
+    eps = jnp.finfo(weighted_z.dtype).eps
     dense_weight = or_ones(sample_weight, weighted_z)
 
     def balance(parts: Array, vertex: Array) -> tuple[Array, Array]:
@@ -75,7 +76,8 @@ def _decompose(problem: Subproblem, max_steps: Array, keeps_ties: bool) -> Solve
             return block_totals(jnp.where(is_above, terms, 0), state.parts)
 
         magnitude = jnp.abs(gain) + jnp.abs(shrinkage)
-        surplus, count = above(gain - shrinkage), above(jnp.ones_like(gain))
+        surplus = above(gain - shrinkage)
+        count = above(jnp.ones_like(gain))
         is_below_too = block_totals(jnp.where(is_above, 0, dense_weight), state.parts) > 0
         has_two_sides = (above(dense_weight) > 0) & is_below_too
         is_split = has_two_sides & (surplus > eps * above(magnitude))
@@ -86,7 +88,8 @@ def _decompose(problem: Subproblem, max_steps: Array, keeps_ties: bool) -> Solve
         is_open = is_split & (_sizes(parts) > 1)
         return _State(parts, order, vertex, is_open, state.steps + 1, status)
 
-    order, zero = jnp.arange(size, dtype=jnp.int32), jnp.int32(0)
+    order = jnp.arange(size, dtype=jnp.int32)
+    zero = jnp.int32(0)
     start = _State(
         0 * order, order, vertex_of(order, 0 * order), jnp.full(size, size > 1), zero, zero
     )

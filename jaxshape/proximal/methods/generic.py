@@ -73,7 +73,8 @@ def _solve(problem: Subproblem, limits: Limits, state: PyTree, *, method: Generi
         return _Attempt((tried < lam) & ~is_flat, lam, solved)
 
     first = jnp.minimum(lam, large)
-    vector, zero = jnp.zeros_like(weighted_z), jnp.int32(0)
+    vector = jnp.zeros_like(weighted_z)
+    zero = jnp.int32(0)
     nothing = Solved(vector, vector, zero, zero, state)
     start = _Attempt(jnp.bool(True), first, nothing)
     solved = lax.while_loop(lambda last: last.goes_on, attempt, start).solved

@@ -19,7 +19,8 @@ class InTurn(Method):
     first: Method
 
     def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
-        F, lam = problem.F, problem.lam
+        F = problem.F
+        lam = problem.lam
         assert problem.sample_weight is None
         solved = self.first.solve(problem._replace(F=other_terms(F)), limits, state)
         w, scaled_dual = cardinality_terms(F).solve(solved.lifted[: F.size], None, lam)

@@ -29,14 +29,17 @@ class WarmFlow(Dedicated):
         if state is None:
             return super().solve(problem, limits, state)
         assert problem.sample_weight is None
-        z, lam = problem.weighted_z, problem.lam
-        edges, flow = state.edges.scaled(lam), lam * state.unit_flow
+        z = problem.weighted_z
+        lam = problem.lam
+        edges = state.edges.scaled(lam)
+        flow = lam * state.unit_flow
         w, flow, is_rough = rough_prox(edges, z, state.layout, flow, state.slack)
         state = state._replace(unit_flow=flow / lam, is_rough=is_rough)
         return Solved(w, z - w, jnp.int32(1), jnp.int32(Status.CONVERGED), state)
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
-        edges, layout = as_network(F).edges(), as_network(F).useful_layout()
+        edges = as_network(F).edges()
+        layout = as_network(F).useful_layout()
         flow = jnp.zeros(edges.tail.size, dtype)
         return _State(edges, layout, flow, jnp.zeros((), dtype), jnp.bool(False))
 
@@ -54,8 +57,10 @@ class ExactWarmFlow(WarmFlow):
         if state is None:
             return super().solve(problem, limits, state)
         assert problem.sample_weight is None
-        z, lam = problem.weighted_z, problem.lam
-        edges, flow = state.edges.scaled(lam), lam * state.unit_flow
+        z = problem.weighted_z
+        lam = problem.lam
+        edges = state.edges.scaled(lam)
+        flow = lam * state.unit_flow
         w, scaled_dual, flow = resumed_prox(edges, z, state.layout, flow)
         state = state._replace(unit_flow=flow / lam)
         return Solved(w, scaled_dual, jnp.int32(1), jnp.int32(Status.CONVERGED), state)

@@ -88,7 +88,8 @@ def cross_validate(
     folds, lams = on_host((folds, lams))
     if search.rule == "1se" and checks.is_known(folds.test.any(axis=1).sum() < 2):
         raise ValueError('rule="1se" needs two folds or more, whose spread is the standard error.')
-    is_growing, is_reduced = lams is None, fixed.data.is_tall and fixed.data.loss.is_quadratic
+    is_growing = lams is None
+    is_reduced = fixed.data.is_tall and fixed.data.loss.is_quadratic
     separations = driver.each(lambda rows: find_separation(fixed.on_rows(rows)), folds.train, given)
     # A fold is the weights of its rows, or else p rows that stand for them.
     parts = folds.train
@@ -118,7 +119,8 @@ def cross_validate(
         return scored(sweep, fits), found.next_start
 
     starts = driver.each(lambda part: problem_of(part).cold_start, parts, given)
-    paths, tops = [], None
+    paths = []
+    tops = None
     if suits_knots(fixed, (problem, given)):
         each_part = (jax.tree.map(lambda a, i=i: a[i], parts) for i in range(len(folds.train)))
         started = [FoldPath.start(problem_of(part)) for part in each_part]
@@ -139,7 +141,8 @@ def cross_validate(
 
     choice = on_host(choose(sweep, is_growing, search.rule))
     separation = jax.tree.map(lambda a: a[-1], separations)
-    start, zero = problem.cold_start._replace(w=choice.w), np.int32(0)
+    start = problem.cold_start._replace(w=choice.w)
+    zero = np.int32(0)
     # Reduced rows leave the last digits to Newton's method, which sees the true ones.
     if passed and not is_reduced and (path := passed.get(int(choice.slot))):
         w = path.polished(choice.lam, fixed.max_steps)

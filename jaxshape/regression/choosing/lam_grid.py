@@ -18,12 +18,15 @@ from jaxshape.support.arrays import Data, Numbers, on_host, where
 
 PER_DECADE = 8
 # The grid has GRID_SIZE values from TOP down. It can end sooner, or grow to fill all SLOTS.
-GRID_SIZE, TOP, SLOTS = 33, 4 * PER_DECADE, 28 * PER_DECADE + 1
+GRID_SIZE = 33
+TOP = 4 * PER_DECADE
+SLOTS = 28 * PER_DECADE + 1
 RATIOS = 10 ** ((TOP - np.arange(SLOTS)) / PER_DECADE)
 # A trend in the scores is measured over this many values.
 WINDOW = PER_DECADE // 2
 # The search for the top spans this many powers of two on each side of the gradient's size.
-OCTAVES, BISECTIONS = 48, 46
+OCTAVES = 48
+BISECTIONS = 46
 
 
 def checked_lams(lams: Data, dtype: np.dtype) -> Numbers:
@@ -46,9 +49,11 @@ def least_flat_lam(penalty: Penalty, metric: Array | None, flat: Solution) -> Ar
     penalty, metric, flat = lax.stop_gradient((penalty, metric, flat))
     if metric is not None:
         flat = flat._replace(gradient=_balanced_gradient(penalty, metric, flat))
-    size, height = jnp.abs(flat.gradient).max(), jnp.abs(flat.w).max()
+    size = jnp.abs(flat.gradient).max()
+    height = jnp.abs(flat.w).max()
     room = 1 if penalty.bounds is None else jnp.minimum(1, penalty.bounds[1] - penalty.bounds[0])
-    size, height = jnp.where(size > 0, size, 1), jnp.where(height > 0, height, room)
+    size = jnp.where(size > 0, size, 1)
+    height = jnp.where(height > 0, height, room)
     rounding = jnp.finfo(size.dtype).eps ** 0.75 * height
 
     def bisect(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -73,7 +78,8 @@ def _balanced_gradient(penalty: Penalty, metric: Array, flat: Solution) -> Array
 
     The fit's error lies in the columns of the largest scale, where it can dwarf the other slopes.
     """
-    w, problem = flat.w, penalty.prox_problem(flat.w, jnp.ones_like(penalty.lam))
+    w = flat.w
+    problem = penalty.prox_problem(flat.w, jnp.ones_like(penalty.lam))
     labels, is_free = (a[: w.size] for a in free_blocks(problem, lift(penalty.F, w)))
     force = flat.gradient if penalty.l1 is None else flat.gradient + penalty.l1 * jnp.sign(w)
     error = metric / block_totals(metric, labels) * block_totals(force, labels)
@@ -102,9 +108,11 @@ def unexplained_loss(problem: RegressionProblem, w: Array, scores: Array) -> tup
     Scores can stay level for decades, and fall again when columns of a smaller scale come in.
     Also return the most that is no gain on new rows: twice what fitting noise would remove.
     """
-    data, penalty = problem.data, problem.penalty
+    data = problem.data
+    penalty = problem.penalty
     slopes, curvatures = data.derivatives(jnp.where(data.weights[None] > 0, scores, 0))
-    gradient, scales = data.gradient(slopes), jnp.sqrt(curvatures)
+    gradient = data.gradient(slopes)
+    scales = jnp.sqrt(curvatures)
     l1 = jnp.zeros_like(w) if penalty.l1 is None else penalty.l1
     slope = gradient + jnp.where(w == 0, -jnp.clip(gradient, -l1, l1), l1 * jnp.sign(w))
     if penalty.bounds is not None:
@@ -128,7 +136,8 @@ def reported_slots(first: Array, chosen: Array, best: Array, end: Array) -> Arra
     They include the chosen one and the best, which is the same or a later one.
     """
     xp = arrays.namespace(first, chosen, best, end)
-    first, places = xp.where(chosen > TOP, TOP, first), xp.arange(GRID_SIZE, dtype=np.int32)
+    first = xp.where(chosen > TOP, TOP, first)
+    places = xp.arange(GRID_SIZE, dtype=np.int32)
     first = xp.minimum(first, xp.maximum(end - GRID_SIZE, 0))
     slots = first + places * (end - 1 - first) // (GRID_SIZE - 1)
     for wanted in best, chosen:

@@ -23,7 +23,9 @@ from jaxshape.support.status import Status
 
 # Shares of the best score: a gain that is worth more values of lam, one worth a warning, and a rise
 # after which no smaller lam is likely to do better.
-SLIGHT, NOTABLE, TURNED_UP = 1e-5, 1e-2, 0.1
+SLIGHT = 1e-5
+NOTABLE = 1e-2
+TURNED_UP = 0.1
 # A rise above the best score is clear at this many standard errors of their difference.
 CLEAR_RISE = 2
 # With a smaller X, the rest of the grid takes milliseconds, and completes the curve.
@@ -113,7 +115,8 @@ def first_sweep(
     first = xp.int32(0)
     if lams is None:
         lams, first = lam_grid.lay_out(xp.where(is_separated, 0, tops))
-    test, zero = xp.where(is_separated[:, None], 0, folds.test), xp.zeros((), lams.dtype)
+    test = xp.where(is_separated[:, None], 0, folds.test)
+    zero = xp.zeros((), lams.dtype)
     return Sweep(
         lams=xp.asarray(lams),
         first=first,
@@ -166,8 +169,11 @@ def with_fits(
     problem: RegressionProblem, sweep: Sweep, fits: Fits, eps: float, is_growing: bool
 ) -> tuple[Sweep, Array]:
     """The sweep after the fits at its next lam, and their score. `eps` is that of the results."""
-    xp, found = sweep.xp, on_host(_appraised(problem.at(sweep.lam), sweep.folds, fits, eps))
-    score, is_here, end = found.losses.sum(), sweep.slots == sweep.end, sweep.end + 1
+    xp = sweep.xp
+    found = on_host(_appraised(problem.at(sweep.lam), sweep.folds, fits, eps))
+    score = found.losses.sum()
+    is_here = sweep.slots == sweep.end
+    end = sweep.end + 1
     status = xp.where(sweep.is_used, fits.statuses, 0).max()
     sweep = sweep._replace(
         end=end,

@@ -23,7 +23,8 @@ from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.network import Graph, as_network
 
 # Dinkelbach's method takes a handful of rounds. One that gains fewer eps than this is the last.
-MAX_ROUNDS, LEAST_GAIN = 100, 1024
+MAX_ROUNDS = 100
+LEAST_GAIN = 1024
 
 
 class Split(NamedTuple):
@@ -160,7 +161,8 @@ def _first_full_edge(r0: Array, r1: Array, capacities: Array, noise: Array) -> _
 
     def visit(i: Array, state: tuple[Array, Array, _Edge]) -> tuple[Array, Array, _Edge]:
         flow, slope, best = state
-        flow, slope = flow + read(r0, i), slope + read(r1, i)
+        flow = flow + read(r0, i)
+        slope = slope + read(r1, i)
         room = jnp.maximum(read(capacities, i) - jnp.where(flow > 0, slope, -slope), 0)
         is_sooner = (abs(flow) > noise) & (abs(flow) * best.room > abs(best.flow) * room)
         return flow, slope, pick(is_sooner, _Edge(i, flow, room), best)
@@ -184,7 +186,8 @@ class CardinalityFace(Face):
 
     def neighbours(self, slots: Array, count: int) -> tuple[Array, Array]:
         order = jnp.argsort(self.ranks).astype(jnp.int32)
-        upper, lower = order[:-1], order[1:]
+        upper = order[:-1]
+        lower = order[1:]
         is_pair = (self.ranks[upper] < self.ranks[lower]) & ~self.is_isolated()[lower]
         return jnp.where(is_pair, slots[upper], 0), jnp.where(is_pair, slots[lower], 0)
 

@@ -24,12 +24,14 @@ from jaxshape.support.status import Status
 
 # With more blocks, or more knots from one lam to the next, the path costs more than a fit by
 # Newton's method, which takes some hundreds of passes over X.
-MOST_SLOTS, MOST_KNOTS = SLOT_GROWTH * FIRST_SLOTS, np.int32(200)
+MOST_SLOTS = SLOT_GROWTH * FIRST_SLOTS
+MOST_KNOTS = np.int32(200)
 
 
 def suits_knots(problem: RegressionProblem, given: object) -> bool:
     """Only chains do, on a CPU. Other families have more knots, and must search for each split."""
-    F, is_quadratic = problem.penalty.F, problem.data.loss.is_quadratic
+    F = problem.penalty.F
+    is_quadratic = problem.data.loss.is_quadratic
     if not (is_quadratic and isinstance(F, Chain) and F.size > 1 and arrays.is_concrete(given)):
         return False
     return jax.default_backend() == "cpu" and is_plain(problem) and can_follow(problem)
@@ -43,7 +45,8 @@ class FoldPath(NamedTuple):
     @staticmethod
     def start(problem: RegressionProblem) -> "FoldPath | None":
         """At an infinite lam, or None if it has too many blocks or dependent ones even there."""
-        data, infinite = on_device(problem.data), np.asarray(np.inf, problem.data.y.dtype)
+        data = on_device(problem.data)
+        infinite = np.asarray(np.inf, problem.data.y.dtype)
         piece, squares = first_piece(data, problem.penalty.F, problem.cold_start.w, np.True_)
         if np.asarray(piece.slots).max() >= FIRST_SLOTS:
             return None

@@ -34,7 +34,8 @@ from jaxshape.regression.solving.data_term import DataTerm
 @with_auto_axes
 def follow(data: DataTerm, squares: Array, piece: Piece, lam: Array, most_steps: Array) -> Piece:
     """The piece that holds `lam`, or that which `most_steps` events reach."""
-    A, first_step = Columns.of(data, squares.size), piece.steps
+    A = Columns.of(data, squares.size)
+    first_step = piece.steps
 
     total_norm = jnp.sqrt(squares).sum()
 
@@ -61,8 +62,10 @@ def _next_event(piece: Piece, forces: Forces) -> Event:
     # One more pair of a slot with itself serves a face without any.
     pairs = piece.face.neighbours(piece.slots, len(piece.inverse))
     upper, lower = (jnp.pad(slots, (0, 1)) for slots in pairs)
-    high, low = piece.values[:, upper], piece.values[:, lower]
-    (gap, slope), lam = high - low, jnp.where(piece.lam < jnp.inf, piece.lam, 0)
+    high = piece.values[:, upper]
+    low = piece.values[:, lower]
+    gap, slope = high - low
+    lam = jnp.where(piece.lam < jnp.inf, piece.lam, 0)
     sizes = jnp.abs(high) + jnp.abs(low)
     rounding = ROUNDING * jnp.finfo(gap.dtype).eps * (sizes[0] + lam * sizes[1])
     lams = jnp.where(

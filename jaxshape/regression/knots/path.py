@@ -20,7 +20,9 @@ from jaxshape.support.arrays import Numbers, on_host
 from jaxshape.support.status import Status
 
 # A step costs the square of the slots, and each new number of them compiles.
-FIRST_SLOTS, SLOT_GROWTH, MAX_BLOCKS = 64, 4, 2048
+FIRST_SLOTS = 64
+SLOT_GROWTH = 4
+MAX_BLOCKS = 2048
 # On the coefficients of all knots together.
 MAX_ENTRIES = 10**8
 # Knots, and the slopes beside one, count as equal within this power of eps.
@@ -38,7 +40,8 @@ def can_follow(problem: RegressionProblem) -> bool:
 
 def with_room(piece: Piece) -> Piece:
     """A first piece, with enough slots for its blocks."""
-    count, blocks = min(FIRST_SLOTS, piece.slots.size + 1), int(on_host(piece.slots).max())
+    count = min(FIRST_SLOTS, piece.slots.size + 1)
+    blocks = int(on_host(piece.slots).max())
     while count <= blocks:
         count = more_slots(count, piece.slots.size)
     return piece.with_slots(count)
@@ -52,14 +55,16 @@ def more_slots(count: int, nodes: int) -> int:
 def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
     """The knots, falling to 0, with w and the intercept at each."""
     _require_exact_path(problem)
-    F, dtype = problem.penalty.F, problem.data.y.dtype
+    F = problem.penalty.F
+    dtype = problem.data.y.dtype
     if isinstance(F, Cardinality) and not on_host(F.increments).any():
         F = Chain(
             jax.device_put(np.zeros(F.size - 1 or 1, dtype)), shape=F.shape
         )  # It orders no blocks.
         problem = problem._replace(penalty=problem.penalty._replace(F=F))
     piece, squares = first_piece(problem.data, F, _flat_fit(problem), np.False_)
-    zero, close = np.zeros((), dtype), float(np.finfo(dtype).eps) ** CLOSE
+    zero = np.zeros((), dtype)
+    close = float(np.finfo(dtype).eps) ** CLOSE
     piece = follow(problem.data, squares, with_room(piece), zero, np.int32(0))
     lams: list[float] = []
     coefficients: list[np.ndarray] = []
@@ -75,7 +80,8 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
         lam = float(piece.event.lam)
         if lam < (1 - close) * (lams[-1] if lams else np.inf):
             # This piece has a length, so its ties hold at both of its ends.
-            before, slots = slots, on_host(piece.slots)[: F.size]
+            before = slots
+            slots = on_host(piece.slots)[: F.size]
             if lams:
                 coefficients[-1] = _with_ties(coefficients[-1], before, slots)
             lams.append(lam)
@@ -83,7 +89,8 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
         if lam == 0:
             grid, ws = _without_straight_knots(np.array(lams, dtype), np.stack(coefficients), close)
             return grid, ws, np.stack([intercept_of(problem.data, w) for w in ws])
-        steps, mend = int(piece.steps) + 1, f"Raise max_steps. Or else: {GRID_MEND}"
+        steps = int(piece.steps) + 1
+        mend = f"Raise max_steps. Or else: {GRID_MEND}"
         checks.require_size("The number of merges and splits", steps, int(problem.max_steps), mend)
         checks.require_size("Knots times coefficients", len(lams) * F.size, MAX_ENTRIES, GRID_MEND)
         piece = follow(problem.data, squares, piece, zero, np.int32(1))
@@ -96,7 +103,8 @@ def intercept_of(data: DataTerm, w: Array) -> Array:
 
 
 def _require_exact_path(problem: RegressionProblem) -> None:
-    penalty, loss = problem.penalty, problem.data.loss
+    penalty = problem.penalty
+    loss = problem.data.loss
     checks.require_concrete('regress_path with lams="knots"', problem)
     if not loss.is_quadratic:
         name = next((f'"{name}"' for name in LOSSES if LOSSES[name] == loss), repr(loss))
@@ -123,7 +131,8 @@ def is_plain(problem: RegressionProblem) -> bool:
 
 def _flat_fit(problem: RegressionProblem) -> np.ndarray:
     """A w with the blocks of an infinite lam: the components, unless edges are directed."""
-    F, start = problem.penalty.F, problem.cold_start
+    F = problem.penalty.F
+    start = problem.cold_start
     if isinstance(F, NetworkFunction) and not isinstance(F, Chain):
         edges = on_host(F.edges())
         if ((edges.forward > 0) != (edges.backward > 0)).any():

@@ -57,7 +57,8 @@ class Piece(NamedTuple):
         values, sums, inverse = on_host((self.values, self.sums, self.inverse))
         values = np.pad(values[:, :count], [(0, 0), (0, max(count - values.shape[1], 0))])
         more = (0, count - len(inverse))
-        sums, inverse = np.pad(sums, [more, (0, 0)]), np.pad(inverse, more)
+        sums = np.pad(sums, [more, (0, 0)])
+        inverse = np.pad(inverse, more)
         return on_device(
             self._replace(values=values, sums=sums, inverse=inverse, status=np.int32(0))
         )
@@ -94,12 +95,15 @@ class Columns(NamedTuple):
 def first_piece(data: DataTerm, F: SetFunction, w: Array, is_rough: Array) -> tuple[Piece, Array]:
     """From the blocks of w at an infinite lam, to be given slots. Also each column's square."""
     x = lift(F, w)
-    face, squares = face_of(F, x), Columns.of(data, x.size).squares()
-    labels, is_idle = lifted(F).blocks(x), face.is_isolated() & (squares == 0)
+    face = face_of(F, x)
+    squares = Columns.of(data, x.size).squares()
+    labels = lifted(F).blocks(x)
+    is_idle = face.is_isolated() & (squares == 0)
     is_used = jnp.zeros(x.size, bool).at[labels].max(~is_idle)
     slots = jnp.where(is_idle, 0, jnp.cumsum(is_used, dtype=jnp.int32)[labels])
     values = jnp.zeros((2, x.size + 1), x.dtype).at[0, slots].set(jnp.where(is_idle, 0, x))
-    infinite, zero = jnp.asarray(jnp.inf, x.dtype), jnp.int32(0)
+    infinite = jnp.asarray(jnp.inf, x.dtype)
+    zero = jnp.int32(0)
     piece = Piece(
         face,
         slots,

@@ -13,14 +13,17 @@ from jaxshape.support.status import Status, first_status
 # In eps times the size of the terms, the imbalance of a block that rounding explains.
 ROUNDING = 16
 # A rough path is refined once in this many steps, and may be this many times as far out of balance.
-ROUGH_STEPS, ROUGHNESS = 32, 1024
+ROUGH_STEPS = 32
+ROUGHNESS = 1024
 # This many times the allowed imbalance, after so many refinements, shows a worn-out inverse.
-WORN, MAX_REFINEMENTS = 256, 4
+WORN = 256
+MAX_REFINEMENTS = 4
 # A sum of columns depends on the other blocks if less than this many eps of its square is left.
 DEPENDENT = 4096
 # Only rounding can split off such a part. Each time it does, the least force grows by this factor,
 # and at most to that many units.
-NOISE_GROWTH, MOST_NOISE = 8, 2**20
+NOISE_GROWTH = 8
+MOST_NOISE = 2**20
 
 
 class _Refinement(NamedTuple):
@@ -60,7 +63,8 @@ def _freedom(
     indicator = part.astype(squares.dtype)
     column = A.times(indicator)
     shadow = _solved(piece, dot(piece.sums, column))
-    move, scores = indicator - shadow[piece.slots], column - dot(shadow, piece.sums)
+    move = indicator - shadow[piece.slots]
+    scores = column - dot(shadow, piece.sums)
     square = dot(scores, scores)
     is_independent = square > DEPENDENT * jnp.finfo(square.dtype).eps * dot(squares, move**2)
     by_slot = (-shadow).at[slot].set(1 - shadow[parent])
@@ -134,7 +138,8 @@ def after_merge(A: Columns, squares: Array, piece: Piece) -> Piece:
 
 def _moved(piece: Piece, source: Array, target: Array) -> Array:
     """−1 in one slot and 1 in the other."""
-    slots, dtype = jnp.arange(len(piece.inverse), dtype=jnp.int32), piece.inverse.dtype
+    slots = jnp.arange(len(piece.inverse), dtype=jnp.int32)
+    dtype = piece.inverse.dtype
     return (slots == target).astype(dtype) - (slots == source).astype(dtype)
 
 
@@ -151,7 +156,8 @@ def allowed_imbalance(piece: Piece) -> Array:
 
 def refined(A: Columns, squares: Array, piece: Piece) -> Piece:
     """With forces from the data, and the values that balance each block."""
-    y, balance = (A.scales * A.data.y).reshape(-1), _balance(piece.face)
+    y = (A.scales * A.data.y).reshape(-1)
+    balance = _balance(piece.face)
     norms, slopes = _totals(piece, jnp.stack([jnp.sqrt(squares), jnp.abs(balance[1])]))
 
     def refine(last: _Refinement) -> _Refinement:

@@ -84,7 +84,8 @@ class Loss(abc.ABC):
         def improve(last: _Bracket) -> _Bracket:
             b = last.intercept
             slope, curvature = (jnp.sum(shares * d) for d in self.derivatives(scores + b, y))
-            low, high = jnp.where(slope < 0, b, last.low), jnp.where(slope > 0, b, last.high)
+            low = jnp.where(slope < 0, b, last.low)
+            high = jnp.where(slope > 0, b, last.high)
             newton = jnp.where(slope == 0, b, b - slope / curvature)
             is_inside = ((low <= newton) & (newton <= high)) | (slope == 0)
             is_close = is_inside & (jnp.abs(newton - b) <= short)

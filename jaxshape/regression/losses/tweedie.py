@@ -55,7 +55,8 @@ class Tweedie(Poisson):
         return f"tweedie({self.power})"
 
     def value(self, scores: Array, y: Array) -> Array:
-        up, down = 2 - self.power, 1 - self.power
+        up = 2 - self.power
+        down = 1 - self.power
         amount = jnp.where(y > 0, y, 1)
         excess = scores - jnp.log(amount)
         # In this form nothing cancels as the power nears 1 or 2.
@@ -63,8 +64,10 @@ class Tweedie(Poisson):
         return jnp.where(y > 0, deviance, jnp.exp(up * scores) / up)
 
     def derivatives(self, scores: Array, y: Array) -> tuple[Array, Array]:
-        up, down = 2 - self.power, 1 - self.power
-        rising, falling = jnp.exp(up * scores), y * jnp.exp(down * scores)
+        up = 2 - self.power
+        down = 1 - self.power
+        rising = jnp.exp(up * scores)
+        falling = y * jnp.exp(down * scores)
         return rising - falling, up * rising - down * falling
 
     def defect(self, y: np.ndarray) -> str | None:

@@ -21,7 +21,8 @@ def centred(array: Rows, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> t
     if isinstance(array, SparseMatrix):
         entries = array.entries
         if is_wanted and arrays.is_concrete(array):
-            entries, places = entries.astype(np.float64), _places_of_full_columns(array)
+            entries = entries.astype(np.float64)
+            places = _places_of_full_columns(array)
             full = array.columns[places[0]]
             entries[places], centre[:, full] = centred(entries[places], dtype, exact, True)
         return dataclasses.replace(array, entries=entries.astype(exact, copy=False)), centre
@@ -39,13 +40,15 @@ def centred(array: Rows, dtype: np.dtype, exact: np.dtype, is_wanted: bool) -> t
 
 
 def less_offset(y: Numbers, offset: Numbers, dtype: np.dtype) -> Numbers:
-    y, offset = _widened(y, dtype), _widened(offset, dtype)
+    y = _widened(y, dtype)
+    offset = _widened(offset, dtype)
     return y - offset if arrays.is_concrete((y, offset)) else y.astype(dtype) - offset.astype(dtype)
 
 
 def measured_from(centre: Numbers, X: Numbers) -> Numbers:
     """X less a centre, in the type of that centre."""
-    X, dtype = _widened(X, centre.dtype), centre.dtype
+    X = _widened(X, centre.dtype)
+    dtype = centre.dtype
     if not isinstance(X, np.ndarray):
         return (X - centre[:1].astype(X.dtype)).astype(dtype) - centre[1:]
     # The centre may be traced, and then only what is near zero can be rounded.
@@ -55,7 +58,8 @@ def measured_from(centre: Numbers, X: Numbers) -> Numbers:
 
 def _places_of_full_columns(X: SparseMatrix) -> np.ndarray:
     """Where the entries are, as (rows, columns), of the columns with no zero, such as dates."""
-    height, is_stored = X.shape[0], X.entries != 0
+    height = X.shape[0]
+    is_stored = X.entries != 0
     is_full = np.bincount(X.columns[is_stored], minlength=X.shape[1]) == height
     chosen = np.flatnonzero(is_stored & is_full[X.columns])
     places = chosen[np.lexsort((X.rows[chosen], X.columns[chosen]))].reshape(-1, height)

@@ -25,7 +25,8 @@ LEAST_THINNED = 2**18
 
 def read_design(X: Data, shape: tuple[int, ...]) -> Numbers | SparseMatrix:
     """X with flat rows, in the precision in which it was given."""
-    is_sparse, size = offers(X, "tocoo") or offers(X, "nse"), math.prod(shape)
+    is_sparse = offers(X, "tocoo") or offers(X, "nse")
+    size = math.prod(shape)
     X = X if is_sparse else checks.real("X", X)
     if X.shape[1:] not in (shape, (size,)):
         wanted = ", ".join(map(str, shape))
@@ -49,9 +50,11 @@ def _read_sparse(X: Data, size: int) -> SparseMatrix:
         X = X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
         rows, *places = on_host(X.indices).T
     # BCOO marks its own padding by places beyond the shape.
-    columns, is_inside = (0 * rows).astype(np.int32), rows < X.shape[0]
+    columns = (0 * rows).astype(np.int32)
+    is_inside = rows < X.shape[0]
     for place, side in zip(places, X.shape[1:], strict=True):
-        columns, is_inside = columns * side + place.astype(np.int32), is_inside & (place < side)
+        columns = columns * side + place.astype(np.int32)
+        is_inside = is_inside & (place < side)
     parts = rows.astype(np.int32, copy=False), columns, on_host(checks.real("X", X.data))
     if not checks.is_known(is_inside.all()):
         parts = jax.tree.map(lambda part: where(is_inside, part, np.zeros((), part.dtype)), parts)
@@ -82,7 +85,8 @@ def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Nu
     else:
         squares = X.column_squares(jnp.asarray(weights)[None])[:, 0]
     # Centring leaves a constant column exactly zero. It takes the least weight of the others.
-    least, largest = where(squares > 0, squares, np.inf).min(), squares.max()
+    least = where(squares > 0, squares, np.inf).min()
+    largest = squares.max()
     if checks.is_known(largest <= EVEN_SCALES * least):
         return None
     least, largest = (where(largest > 0, end, 1) for end in (least, largest))

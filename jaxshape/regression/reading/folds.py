@@ -28,7 +28,8 @@ def read_folds(
     layout: Layout,
 ) -> Folds:
     """From a number, a scikit-learn splitter, or pairs of indices. X and y are for a splitter."""
-    rows, weights = len(layout.y), layout.weights
+    rows = len(layout.y)
+    weights = layout.weights
     is_count = isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0
     if groups is not None:
         checks.require_same_rows(X=X, y=y, groups=groups)
@@ -98,7 +99,8 @@ def _grouped_folds(folds: Data, groups: np.ndarray, key: Array | None) -> Number
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _bits(key: Array | None, rounds: int, size: int) -> Array:
-    key, rows = jax.random.key(0) if key is None else key, []
+    key = jax.random.key(0) if key is None else key
+    rows = []
     for _ in range(rounds):
         key, own = jax.random.split(key)
         rows.append(jax.random.bits(own, (size,), jnp.uint32))

@@ -60,12 +60,14 @@ class Layout(NamedTuple):
 
     def intercepts(self, w: Numbers, intercept: Numbers) -> tuple[Numbers, Numbers]:
         """The score at zero, for w as it is rounded for the user, and that at X's centre."""
-        b, leading = on_host(intercept), intercept.shape[:-1]
+        b = on_host(intercept)
+        leading = intercept.shape[:-1]
         W = self.coefficients(w).astype(b.dtype).reshape(*leading, -1, b.shape[-1])
         X_centre, y_centre = (a.astype(b.dtype) for a in (self.X_centre, self.y_centre))
         y_high, y_low = (part.reshape((1,) * len(leading) + (-1,)) for part in y_centre)
         at_zero = (y_high - dot(X_centre[0], W)) + (y_low - dot(X_centre[1], W) + b)
-        at_centre, shape = y_high + (y_low + b), leading + self.tasks
+        at_centre = y_high + (y_low + b)
+        shape = leading + self.tasks
         return at_zero.astype(self.dtype).reshape(shape), at_centre.astype(self.dtype).reshape(
             shape
         )
@@ -80,27 +82,36 @@ def read_problem(
     If nothing is traced, the problem is padded, and within this block a CPU works in float64.
     """
     require_set_function(F)
-    loss, has_intercept = read_loss(options.loss), bool(options.intercept)
+    loss = read_loss(options.loss)
+    has_intercept = bool(options.intercept)
     checks.require_same_rows(X=X, y=y, sample_weight=options.sample_weight, offset=options.offset)
-    features, tasks = targets.feature_shape(F, X, y, loss), targets.task_shape(y)
+    features = targets.feature_shape(F, X, y, loss)
+    tasks = targets.task_shape(y)
     X = design.read_design(X, features)
-    dtype, rows = checks.working_type(X), checks.count("The number of rows of X", X.shape[0])
+    dtype = checks.working_type(X)
+    rows = checks.count("The number of rows of X", X.shape[0])
     y, classes = loss.read(y, (rows, *tasks), dtype)
-    y, k = y.reshape(rows, -1), math.prod(tasks)
+    y = y.reshape(rows, -1)
+    k = math.prod(tasks)
     offset = targets.read_offset(options.offset, rows, tasks, dtype)
     with contextlib.ExitStack() as context:
-        exact, height, G = dtype, rows, F
+        exact = dtype
+        height = rows
+        G = F
         if is_eager := arrays.is_concrete((F, X, y, options, others)):
             context.enter_context(eagerly(float64=jax.default_backend() == "cpu"))
-            exact, height = jax.dtypes.canonicalize_dtype(np.float64), design.shared_side(rows)
+            exact = jax.dtypes.canonicalize_dtype(np.float64)
+            height = design.shared_side(rows)
             X = design.thinned(X)
             G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
         weights = targets.row_weights(options.sample_weight, y, loss, exact)
         X, X_centre = centred(X, dtype, exact, has_intercept)
         # Under the identity link, y can take the offset, and its centre only moves the intercept.
-        shifted, is_plain = y, loss.link == "identity"
+        shifted = y
+        is_plain = loss.link == "identity"
         if is_plain and offset is not None:
-            shifted, offset = less_offset(y, offset, dtype), None
+            shifted = less_offset(y, offset, dtype)
+            offset = None
         shifted, y_centre = centred(shifted, dtype, exact, has_intercept and is_plain)
         data = DataTerm(
             design.as_matrix(X, height, G.size // k, is_eager),

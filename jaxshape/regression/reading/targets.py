@@ -19,7 +19,8 @@ def feature_shape(F: SetFunction, X: Data, y: Data, loss: Loss) -> tuple[int, ..
     """The shape of a row of X, if F, X and the loss suit the tasks."""
     if not task_shape(y):
         return F.shape
-    (rows, tasks), given = _shape(y), _shape(X)
+    rows, tasks = _shape(y)
+    given = _shape(X)
     if not loss.is_quadratic:
         raise ValueError(
             f"y has shape {(rows, tasks)}, but this loss takes one column. Only the squared "

@@ -38,7 +38,8 @@ class BlockSystem(NamedTuple):
         has_data: Array,
     ) -> "BlockSystem":
         """Hidden nodes may follow in `labels` and `is_free`."""
-        labels, is_free = labels[: metric.size], is_free[: metric.size]
+        labels = labels[: metric.size]
+        is_free = is_free[: metric.size]
         # A block whose columns are all zero has no part in the system, and would take up a group.
         is_free &= jnp.zeros_like(has_data).at[labels].max(has_data)[labels]
         most = min(MOST_GROUPS, labels.size)
@@ -65,7 +66,8 @@ class BlockSystem(NamedTuple):
 
     def solve_dual(self, step_size: Array, v: Array, tol: float, most_steps: int) -> Array:
         """(I + step_size·A P Aᵀ / metric)⁻¹ v."""
-        data, scales = self.data, self.root_curvatures
+        data = self.data
+        scales = self.root_curvatures
         coarse = self._factored(self.group_weights / step_size)
 
         def matrix(v: Array) -> Array:
@@ -79,7 +81,8 @@ class BlockSystem(NamedTuple):
 
     def solve_primal(self, slope: Array, tol: float, most_steps: int) -> Array:
         """The w in the range of P with P AᵀA w = P·slope, for a metric of ones."""
-        coarse, most = self._factored(0 * self.group_weights), self.group_weights.size
+        coarse = self._factored(0 * self.group_weights)
+        most = self.group_weights.size
         squares = self.averaged(self.data.column_curvatures(self.root_curvatures))
         # Within groups that hold several blocks, the diagonal stands in for the Hessian.
         fine = jnp.where(squares > 0, 1 / squares, 0)
@@ -132,7 +135,8 @@ def _conjugate_gradients(
         curvature = inner(direction, image)
         length = jnp.where(curvature > 0, size / curvature, 0)
         steps = jnp.where(length > 0, last.steps + 1, most_steps)
-        x, residual = last.x + length * direction, last.residual - length * image
+        x = last.x + length * direction
+        residual = last.residual - length * image
         return _Descent(steps, x, residual, direction, size)
 
     def goes_on(last: _Descent) -> Array:

@@ -13,7 +13,9 @@ from jaxshape.support.status import Status, first_status
 
 # In eps times the size of the terms. The gradient rounds in two products with X, and a change of w
 # in a step and a prox too. The objective gets a wide margin, as a false rise would reject a step.
-GRADIENT_ROUNDING, DRIFT_ROUNDING, OBJECTIVE_ROUNDING = 4, 8, 64
+GRADIENT_ROUNDING = 4
+DRIFT_ROUNDING = 8
+OBJECTIVE_ROUNDING = 64
 # A drift of this share of the rounding moves w by a few of its last bits, at the longest step.
 SETTLED = 3e-5
 
@@ -47,14 +49,19 @@ def certify(
     problem: RegressionProblem, step: Step, local: Expansion, trace: Array, has_data: Array
 ) -> Certificate:
     """`local` is the loss around the step's w, and `trace` that of its Hessian in the metric."""
-    data, penalty, tol = problem.data, problem.penalty, problem.tol
-    w, metric = step.w, or_ones(problem.metric, step.w)
-    eps, largest = jnp.finfo(w.dtype).eps, jnp.finfo(w.dtype).max
+    data = problem.data
+    penalty = problem.penalty
+    tol = problem.tol
+    w = step.w
+    metric = or_ones(problem.metric, step.w)
+    eps = jnp.finfo(w.dtype).eps
+    largest = jnp.finfo(w.dtype).max
 
     def norm(gradient: Array) -> Array:
         return jnp.sqrt(dot(gradient, gradient / metric))
 
-    residual, slope = norm(local.gradient + step.subgradient), norm(local.gradient)
+    residual = norm(local.gradient + step.subgradient)
+    slope = norm(local.gradient)
     # The scores may be sums that cancel, and their rounding reaches the gradient.
     magnitude = jnp.sqrt(trace) * norm(metric * w)
     magnitude += jnp.linalg.norm(local.root_curvatures * local.scores)

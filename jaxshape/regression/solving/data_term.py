@@ -13,7 +13,9 @@ from jaxshape.regression.solving.matrices import Matrix
 
 # Smaller problems take less time than the further programs would take to compile. Beyond that many
 # columns, a factorisation takes longer than the products that it saves.
-TALL_RATIO, LEAST_TALL_COST, MAX_TALL_SIDE = 3, 2**16, 4096
+TALL_RATIO = 3
+LEAST_TALL_COST = 2**16
+MAX_TALL_SIDE = 4096
 
 
 class Expansion(NamedTuple):
@@ -50,7 +52,8 @@ class DataTerm:
     @property
     def is_tall(self) -> bool:
         """Whether a p × p matrix makes products so much cheaper that it repays building it."""
-        cost, features = self.X.product_cost, self.X.shape[1]
+        cost = self.X.product_cost
+        features = self.X.shape[1]
         return cost >= max(TALL_RATIO * features**2, LEAST_TALL_COST) and features <= MAX_TALL_SIDE
 
     def scores(self, w: Array) -> Array:
@@ -78,7 +81,8 @@ class DataTerm:
 
     def with_intercept(self, w: Array) -> tuple[Array, Array]:
         """The scores with the best intercept, and that intercept."""
-        scores, intercept = self.offset_scores(w), jnp.zeros(self.tasks, w.dtype)
+        scores = self.offset_scores(w)
+        intercept = jnp.zeros(self.tasks, w.dtype)
         if self.has_intercept:
             best = jax.vmap(self.loss.best_intercept, (0, 0, None))
             intercept = best(_counted(scores, self.weights), self.y, self.weights)
@@ -91,7 +95,8 @@ class DataTerm:
             # The intercept's rounding would pass for a slope along dummies that sum to a constant.
             totals = jnp.maximum(curvatures.sum(axis=1), jnp.finfo(w.dtype).tiny)
             slopes -= curvatures * (slopes.sum(axis=1) / totals)[:, None]
-        loss, gradient = self.mean_loss(scores, self.weights), self.gradient(slopes)
+        loss = self.mean_loss(scores, self.weights)
+        gradient = self.gradient(slopes)
         return Expansion(scores, intercept, loss, gradient, slopes, jnp.sqrt(curvatures))
 
     def times(self, root_curvatures: Array, w: Array) -> Array:

@@ -52,7 +52,8 @@ def _traced_fit(problem: RegressionProblem, separation: Separation, start: Start
 def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solution]:
     """Every step can be differentiated again, and only the solver of the system is a constant."""
     (problem, _, _), (d, _, _), solution = primals, tangents, _fit(*primals)
-    data, w = problem.data, solution.w
+    data = problem.data
+    w = solution.w
 
     def gradients(data: DataTerm) -> tuple[tuple[Array, Array], Array]:
         """Those in w and in the intercept, and the curvature of each row."""
@@ -78,10 +79,12 @@ def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solutio
         return data.gradient(curvatures * (moves + intercept_move(moves, d_sums)[:, None]))
 
     # This much would w move if the loss had the curvature of a prox.
-    at_w, x = _prox_of(problem.penalty, w), lift(*lax.stop_gradient((problem.penalty.F, w)))
+    at_w = _prox_of(problem.penalty, w)
+    x = lift(*lax.stop_gradient((problem.penalty.F, w)))
     move = prox_tangent(at_w, _prox_of(d.penalty, -d_gradient), x)[: w.size]
 
-    fixed, scales = lax.stop_gradient(data), jnp.sqrt(lax.stop_gradient(curvatures))
+    fixed = lax.stop_gradient(data)
+    scales = jnp.sqrt(lax.stop_gradient(curvatures))
     labels, is_free = free_blocks(lax.stop_gradient(at_w), x)
     has_data = fixed.column_curvatures(scales) > 0
     system = BlockSystem.of(fixed, scales, jnp.ones_like(w), labels, is_free, has_data)

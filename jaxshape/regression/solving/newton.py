@@ -43,7 +43,8 @@ WARM_SHARE = 0.03
 MAX_STEPS_IN_ROUND = 30
 # A step's own rounding grows with its size. The step is too long once that is this share of the
 # residual, while the move of w explains less than that share.
-ROUNDING_SHARE, DRIFT_SHARE = 0.1, 0.3
+ROUNDING_SHARE = 0.1
+DRIFT_SHARE = 0.3
 # A residual below this share of the least so far is progress, which rounding alone seldom fakes.
 PROGRESS = 0.7
 # Rounds without progress, after which rounding has the last word.
@@ -64,7 +65,8 @@ class Iterate(NamedTuple):
         self, problem: RegressionProblem, separation: Separation, trace: Array
     ) -> Array:
         """MAX_STEPS if a solver can start here."""
-        data, one = problem.data, jnp.ones_like(trace)
+        data = problem.data
+        one = jnp.ones_like(trace)
         is_valid = problem.penalty.prox_problem(self.w, one, problem.metric).is_valid()
         is_valid &= jnp.isfinite(self.local.loss + trace + self.local.gradient.sum())
         is_valid &= checks.are_nonnegative(data.weights)
@@ -78,7 +80,8 @@ class Iterate(NamedTuple):
     def solution(
         self, separation: Separation, steps: Array, status: Array, start: Start
     ) -> Solution:
-        local, is_void = self.local, status == Status.INVALID_INPUT
+        local = self.local
+        is_void = status == Status.INVALID_INPUT
         ends = pick(
             separation.is_found, (separation.w, separation.intercept), (self.w, local.intercept)
         )
@@ -101,7 +104,9 @@ class _State(NamedTuple):
 @one_at_a_time
 def newton(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
     """The minimum or, if `separation` is found, its direction with the status DIVERGED."""
-    data, penalty, metric = problem.data, problem.penalty, problem.metric
+    data = problem.data
+    penalty = problem.penalty
+    metric = problem.metric
     eps = jnp.finfo(start.w.dtype).eps
 
     first = Iterate.at(problem, penalty.clipped(start.w))
@@ -160,7 +165,8 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
     ratio = jnp.where((penalty.lam < start.lam) & (start.lam < jnp.inf), penalty.lam / start.lam, 1)
     scales = first.local.root_curvatures
     dual = jnp.where(scales > eps, (ratio - 1) * first.local.slopes / scales, 0)
-    zero, prox_state = jnp.int32(0), prox_method(problem).init(penalty.F, first.w.dtype)
+    zero = jnp.int32(0)
+    prox_state = prox_method(problem).init(penalty.F, first.w.dtype)
     state = _State(
         best=first,
         trial=Trial(dual, dual, lift(penalty.F, first.w), 0 * first.w, zero, prox_state),

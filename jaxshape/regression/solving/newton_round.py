@@ -29,9 +29,12 @@ from jaxshape.support.status import Limits
 ROUND_TOL = 0.3
 # It also ends if a step fails to halve the error, and moves w by no more eps than a prox rounds.
 PROX_ROUNDING = 16
-LINEAR_TOL, MAX_LINEAR_STEPS = 0.03, 200
+LINEAR_TOL = 0.03
+MAX_LINEAR_STEPS = 200
 # A step may end where the dual's slope lies between these multiples of its first, negative one.
-OVERSHOOT, SHORTFALL, MAX_TRIALS = -0.1, 0.7, 12
+OVERSHOOT = -0.1
+SHORTFALL = 0.7
+MAX_TRIALS = 12
 # Each trial takes at least this share off the bracket, where the secant alone could crawl.
 LEAST_CUT = 0.2
 
@@ -48,7 +51,8 @@ class Trial(NamedTuple):
 
 
 def prox_method(problem: RegressionProblem) -> Method:
-    F, is_weighted = problem.penalty.F, problem.metric is not None
+    F = problem.penalty.F
+    is_weighted = problem.metric is not None
     if not is_weighted and isinstance(F, NetworkFunction) and F.gains_from_rough_steps():
         return ExactWarmFlow()
     return choose(F, is_weighted, repeated=True)
@@ -67,7 +71,8 @@ class Round(NamedTuple):
 
     def solve(self, start: Trial, most_steps: Array) -> tuple[Trial, Array]:
         """The last trial, and the number of steps."""
-        size, metric = self.origin.size, self.metric
+        size = self.origin.size
+        metric = self.metric
         largest = jnp.abs(self.origin - self.step_size * self.local.gradient / metric).max()
         rounding = PROX_ROUNDING * jnp.finfo(largest.dtype).eps * largest
 
@@ -76,7 +81,8 @@ class Round(NamedTuple):
             # The first step goes nowhere and only evaluates, so that the prox compiles once.
             direction = lax.cond(steps > 0, self._direction, lambda trial: 0 * trial.v, trial)
             found = _line_search(self._attempt, trial, direction)
-            move, image = found.lifted[:size] - self.origin, found.v - found.error
+            move = found.lifted[:size] - self.origin
+            image = found.v - found.error
             length = inner(move, metric * move) / self.step_size + inner(image, image)
             squares = inner(found.error, found.error)
             is_stuck = (steps > 0) & (squares > inner(trial.error, trial.error) / 4)
@@ -89,7 +95,8 @@ class Round(NamedTuple):
         return trial, steps
 
     def _attempt(self, v: Array, prox_state: PyTree) -> Trial:
-        data, scales = self.problem.data, self.local.root_curvatures
+        data = self.problem.data
+        scales = self.local.root_curvatures
         rates = self.step_size / self.metric
         z = self.origin - rates * (self.local.gradient + data.transposed_times(scales, v))
         problem = self.problem.penalty.prox_problem(z, self.step_size, self.problem.metric)

@@ -30,11 +30,13 @@ from jaxshape.set_functions.families.chain import chain
 from jaxshape.support import arrays, checks
 
 # The search ends after this many rounds in all, or this many without a shorter projection.
-MAX_ROUNDS, PATIENCE = 200, 10
+MAX_ROUNDS = 200
+PATIENCE = 10
 STEP_LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 14])
 SHORT_STEP = 4  # an index into STEP_LENGTHS
 # In units of rounding: a margin this small is a tie, and one this large is not.
-TIE, CLEAR = 16, 1024
+TIE = 16
+CLEAR = 1024
 # Columns whose sum varies by this share of their own variation, or less, nearly cancel.
 VALLEY = 1e-3
 # A tall or sparse X is tested on sums of its columns, if this many span the free directions.
@@ -54,7 +56,8 @@ class _Search(NamedTuple):
 
 def find_separation(problem: RegressionProblem) -> Separation:
     """Test the rows that have weight. Of lam and l1, only the zeros matter."""
-    data, penalty = problem.data, problem.penalty
+    data = problem.data
+    penalty = problem.penalty
     zeros = problem.cold_start.w
     none = Separation(np.False_, zeros, np.zeros(data.tasks, zeros.dtype))
     if data.loss.separates is None:
@@ -116,8 +119,10 @@ def _is_plainly_bounded(data: DataTerm, groups: Array, is_complete: Array) -> Ar
     One random direction stands for them all. That spares the search its copy of the rows for each.
     """
     levels = jnp.append(_random_direction(MOST_GROUPS, data.y.dtype), 0)
-    d, is_used = levels[jnp.where(is_complete, groups, 0)], data.weights[None] > 0
-    scores, squares = data.scores(d), data.X.squared().times(d[:, None] ** 2)
+    d = levels[jnp.where(is_complete, groups, 0)]
+    is_used = data.weights[None] > 0
+    scores = data.scores(d)
+    squares = data.X.squared().times(d[:, None] ** 2)
     spread = scores.max(where=is_used, initial=-jnp.inf) - scores.min(
         where=is_used, initial=jnp.inf
     )
@@ -136,7 +141,8 @@ def _among_groups(
     Unless the groups are complete, this tests only the direction that moves all coefficients.
     """
     data, penalty = lax.stop_gradient((data, penalty))
-    groups, is_used = jnp.where(is_complete, groups, 0), data.weights[None] > 0
+    groups = jnp.where(is_complete, groups, 0)
+    is_used = data.weights[None] > 0
     sums, squares = (X.group_sums(groups, MOST_GROUPS) for X in (data.X, data.X.squared()))
     # The columns of a factor cancel to a constant, whose rounding must not pass for data.
     spread = sums.max(1, where=is_used, initial=-jnp.inf) - sums.min(
@@ -158,9 +164,13 @@ def _random_direction(size: int, dtype: np.dtype) -> Array:
 
 
 def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
-    F, lam, dtype, eps = penalty.F, penalty.lam, X.dtype, jnp.finfo(X.dtype).eps
+    F = penalty.F
+    lam = penalty.lam
+    dtype = X.dtype
+    eps = jnp.finfo(X.dtype).eps
     signs = jnp.where(data.weights[None] > 0, data.loss.separating_signs(data.y[0]), 0)
-    X, signs = jnp.tile(X, (len(signs), 1)), signs.reshape(-1)
+    X = jnp.tile(X, (len(signs), 1))
+    signs = signs.reshape(-1)
     # The intercept's column is as large as the others, so that neither drowns in rounding.
     unit = jnp.where(X.any(), jnp.abs(X).sum() / jnp.sum(X != 0, dtype=dtype), 1) * int(
         data.has_intercept
@@ -173,7 +183,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
     def search(state: _Search) -> _Search:
         directions = jnp.concatenate([state.direction[None], dot(state.trials, A)])
         projections = lax.map(project, directions)
-        d, lengths = projections[0], jnp.linalg.norm(projections[1:], axis=1)
+        d = projections[0]
+        lengths = jnp.linalg.norm(projections[1:], axis=1)
         # The projection's own rounding would swamp the small entries, those of large columns.
         is_inside = jnp.abs(d - state.direction).max() <= TIE * eps * jnp.abs(d[:-1]).max()
         d = jnp.where(is_inside, state.direction, d)
@@ -187,7 +198,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         best = jnp.argmin(lengths)
         # A short step ends where a block is about to split. Step past that, or the search jams.
         best = jnp.where(best >= SHORT_STEP, best - 1, best)
-        u, is_first = state.trials[best], state.rounds == 0
+        u = state.trials[best]
+        is_first = state.rounds == 0
         is_zero = jnp.all(jnp.abs(projections[1 + best]) <= 4 * eps * (dot(u, jnp.abs(A))))
         idle = jnp.where(lengths[best] < 0.999 * state.shortest, 0, state.idle + 1)
         goes_on = ~is_found & ~is_zero & (idle < PATIENCE) & jnp.isfinite(lengths[best])
@@ -220,7 +232,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
 
 def _standardised(found: Separation, X: Array, signs: Array, has_intercept: bool) -> Separation:
     """The boundary moved to the middle of the gap between the classes, with a mean margin of 1."""
-    scores, intercept = dot(X, found.w), found.intercept
+    scores = dot(X, found.w)
+    intercept = found.intercept
     if has_intercept:
         lowest = jnp.where(signs > 0, scores, jnp.inf).min()
         intercept = -(lowest + jnp.where(signs < 0, scores, -jnp.inf).max())[None] / 2
@@ -258,7 +271,8 @@ def _solve_in_blocks(A: Array, pattern: Array, is_rescaled: Array) -> tuple[Arra
 
     Rescaling makes the answer indifferent to the columns' units, but changes the projection.
     """
-    size, dtype = pattern.size, A.dtype
+    size = pattern.size
+    dtype = A.dtype
     labels = jnp.searchsorted(jnp.sort(pattern[:-1]), pattern[:-1]).astype(jnp.int32)
     labels = jnp.append(labels, jnp.int32(size - 1))
     is_used = (pattern != 0).at[-1].set(True).astype(dtype)
@@ -266,7 +280,8 @@ def _solve_in_blocks(A: Array, pattern: Array, is_rescaled: Array) -> tuple[Arra
     def totals(columns: Array) -> Array:
         return jnp.zeros_like(columns).at[:, labels].add(columns * is_used[None])
 
-    sums, squares = totals(A), totals(A**2)
+    sums = totals(A)
+    squares = totals(A**2)
     # A sum that cancels keeps the size of its terms, or its rounding would pass for data.
     squares = jnp.maximum(squares, sums**2)
     scales = jnp.where(is_rescaled, squares.mean(axis=0), totals(jnp.ones((1, size), dtype))[0])

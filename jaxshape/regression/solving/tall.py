@@ -31,7 +31,8 @@ from jaxshape.support.status import Status, first_status
 
 # In eps·√p times the diagonal, the ridge that outweighs the rounding of a singular Gram matrix. It
 # grows by this factor for as long as the factorisation fails all the same.
-RIDGE, RIDGE_GROWTH = 8, 100
+RIDGE = 8
+RIDGE_GROWTH = 100
 # The factor is renewed once the model misses the change of the gradient by this share.
 STALE = 0.03
 # After a step that raised the objective, the model's curvature grows by this factor.
@@ -126,7 +127,8 @@ def _first_state(problem: RegressionProblem, separation: Separation, start: Star
     first = Iterate.at(problem, problem.penalty.clipped(start.w))
     curvatures = problem.data.column_curvatures(first.local.root_curvatures)
     trace = jnp.sum(curvatures / or_ones(problem.metric, first.w)) / problem.data.tasks
-    status, zero = first.first_status(problem, separation, trace), jnp.int32(0)
+    status = first.first_status(problem, separation, trace)
+    zero = jnp.int32(0)
     return _State(
         best=first,
         start=start._replace(w=first.w),
@@ -161,7 +163,8 @@ def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionPr
 def _after(
     problem: RegressionProblem, state: _State, found: Solution, factor: Array, slack: Array
 ) -> _State:
-    last, new = state.best, Iterate.at(problem, found.w)
+    last = state.best
+    new = Iterate.at(problem, found.w)
     trace = state.trace(new.local)
     # Only the ridge holds w back along directions too flat for the factor.
     step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -found.gradient)
@@ -179,7 +182,8 @@ def _after(
     is_stale = ~(error.residual <= STALE * change + error.rounding) & (
         not problem.data.loss.is_quadratic
     )
-    outer_steps, steps = state.outer_steps + 1, state.steps + found.steps
+    outer_steps = state.outer_steps + 1
+    steps = state.steps + found.steps
     is_stuck = (found.status == Status.STALLED) & ~is_stale
     status = first_status(
         (is_accepted & is_exact, found.status),

@@ -25,12 +25,16 @@ from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.support import checks
 
 # Power iteration comes from below, so its estimate of the largest curvature gets a margin.
-POWER_ITERATIONS, MARGIN = 12, 1.15
+POWER_ITERATIONS = 12
+MARGIN = 1.15
 # Columns are nearly independent if no direction holds more than this share of all curvature.
 INDEPENDENT = 0.05
 # Steps come in batches. They end when one fails to cut the residual to this share, or when the
 # residual is this share of the gradient, by when the order has settled.
-BATCH, MOST_BATCHES, PROGRESS, SETTLED = 100, 100, 0.9, 1e-5
+BATCH = 100
+MOST_BATCHES = 100
+PROGRESS = 0.9
+SETTLED = 1e-5
 
 
 class _Run(NamedTuple):
@@ -68,7 +72,8 @@ def _gradient_step(problem: RegressionProblem, w: Array) -> tuple[Array, Array |
     """
     data = problem.data
     scales = data.expand(problem.penalty.clipped(w)).root_curvatures
-    curvatures, metric = data.column_curvatures(scales), None
+    curvatures = data.column_curvatures(scales)
+    metric = None
     if problem.metric is not None or not isinstance(problem.penalty.F, Cardinality):
         metric = curvatures.clip(jnp.where(curvatures > 0, curvatures, jnp.inf).min())
     units = lax.rsqrt(or_ones(metric, w))
@@ -109,7 +114,8 @@ def _warmed(
         goes_on = (run.residual > SETTLED) & (run.residual < PROGRESS * last.residual)
         return goes_on & (run.steps < BATCH * MOST_BATCHES), run
 
-    w, one = problem.penalty.clipped(start.w), jnp.ones_like(step_size)
+    w = problem.penalty.clipped(start.w)
+    one = jnp.ones_like(step_size)
     helps = (step_size > 0) & (problem.penalty.lam < jnp.inf)
     first = _Run(w, w, one, jnp.inf * one, jnp.int32(0))
     found = lax.while_loop(lambda state: state[0], batch, (helps, first))[1].w

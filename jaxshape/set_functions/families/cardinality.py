@@ -161,7 +161,8 @@ class Cardinality(
     length: Numbers | None = None  # in a padded function, the number of real elements
 
     def padded(self, size: int) -> SetFunction:
-        increments, length = pad(self.increments, size), np.asarray(self.size, np.int32)
+        increments = pad(self.increments, size)
+        length = np.asarray(self.size, np.int32)
         return dataclasses.replace(self, increments=increments, shape=(size,), length=length)
 
     @property
@@ -240,7 +241,8 @@ class Cardinality(
             return self._solve_weighted(weighted_z, sample_weight, lam)
         z, order = self._sorted(weighted_z)
         # Past this lam the answer is constant, and a larger one would only add rounding.
-        peak, size = jnp.sum(jnp.maximum(self.increments, 0)), self._real_size
+        peak = jnp.sum(jnp.maximum(self.increments, 0))
+        size = self._real_size
         enough = jnp.where(
             peak > 0, 2 * (z[0] - z[size - 1]) * (jnp.asarray(size, z.dtype) / peak), 0
         )
@@ -249,7 +251,8 @@ class Cardinality(
         # Increments that are concave only up to rounding must not split a tie of z.
         is_split = jnp.any((z[1:] == z[:-1]) & (w[1:] != w[:-1]) & self._is_real()[1:])
         w = apply_if(is_split, lambda w: w[first_members(number_runs(run_starts(z)))], w)
-        scaled_dual, w = unsort(shrinkage + ((z - shrinkage) - w), order), unsort(w, order)
+        scaled_dual = unsort(shrinkage + ((z - shrinkage) - w), order)
+        w = unsort(w, order)
         return w if self.length is None else jnp.where(self._is_real(), w, weighted_z), scaled_dual
 
     def _solve_weighted(
@@ -258,7 +261,8 @@ class Cardinality(
         length = jnp.asarray(self._real_size, jnp.int32)
         terms = Terms(weighted_z, sample_weight, self.increments, self.total, lam, length)
         ranked, order = ranked_prox(terms)
-        w, scaled_dual = unsort(ranked, order), unsort(ranked_dual(terms, ranked, order), order)
+        w = unsort(ranked, order)
+        scaled_dual = unsort(ranked_dual(terms, ranked, order), order)
         w = jnp.where(self._is_unbounded(sample_weight) & (sample_weight == 0), jnp.inf, w)
         if self.length is not None:
             alone = weighted_z / jnp.where(sample_weight > 0, sample_weight, 1)
@@ -299,7 +303,8 @@ class Cardinality(
 
     def blocks(self, w: Array) -> Array:
         order = self._sorted(w)[1]
-        ranked, position = w[order], jnp.arange(self.size, dtype=jnp.int32)
+        ranked = w[order]
+        position = jnp.arange(self.size, dtype=jnp.int32)
         runs = number_runs(run_starts(ranked) | ~self._is_real())
         first = first_members(runs)
         last = jnp.zeros_like(runs).at[runs].max(position)[runs]
@@ -311,7 +316,8 @@ class Cardinality(
         labels = from_highest(np.asarray(w), np.asarray(self.blocks(w)))
         stops = np.cumsum(np.bincount(labels))
         increments = np.asarray(self.increments)
-        first, last = increments[np.append(0, stops[:-1])], increments[stops - 1]
+        first = increments[np.append(0, stops[:-1])]
+        last = increments[stops - 1]
         # Singletons on one linear piece form a layer, and each layer covers the next one.
         starts = np.flatnonzero(np.append(True, first[:-1] - last[1:] > float(self.rounding)))
         layer_sizes = np.diff(starts, append=stops.size)
@@ -330,7 +336,8 @@ class Cardinality(
 
     def best_eta(self, w: np.ndarray, labels: np.ndarray) -> np.ndarray:
         sizes = np.bincount(labels)
-        starts, block = np.cumsum(sizes) - sizes, np.repeat(np.arange(sizes.size), sizes)
+        starts = np.cumsum(sizes) - sizes
+        block = np.repeat(np.arange(sizes.size), sizes)
         increments = np.asarray(self.increments, np.float64)
         mean = np.add.reduceat(increments, starts) / sizes
         slack = np.cumsum(increments - mean[block])

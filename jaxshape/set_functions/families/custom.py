@@ -119,7 +119,8 @@ class Custom(SetFunction):
 
     @classmethod
     def tree_unflatten(cls, structure: tuple, leaves: tuple[PyTree, Array]) -> "Custom":
-        (params, factor), (fn, shape) = leaves, structure
+        params, factor = leaves
+        fn, shape = structure
         return cls(params, factor, fn.fn if isinstance(fn, _StaticCallable) else fn, shape)
 
     def value(self, mask: Array) -> Array:

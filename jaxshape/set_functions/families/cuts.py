@@ -113,11 +113,13 @@ def _edges_of(matrix: Data) -> tuple[int, Edges]:
     """The matrix's side, and one edge for each unordered pair, which halves a solver's work."""
     if arrays.offers(matrix, "tocoo"):
         arrays.require_square("matrix", matrix.shape)
-        p, matrix = int(matrix.shape[0]), matrix.tocoo()
+        p = int(matrix.shape[0])
+        matrix = matrix.tocoo()
         entries = checked_weights("matrix.tocoo().data", matrix.data, matrix.data.shape)
         return p, _paired(p, matrix.row, matrix.col, entries)
     matrix = arrays.square("matrix", matrix)
-    p, matrix = len(matrix), checked_weights("matrix", matrix, matrix.shape)
+    p = len(matrix)
+    matrix = checked_weights("matrix", matrix, matrix.shape)
     if checks.is_concrete(matrix):
         row, column = np.nonzero(matrix)
         return p, _paired(p, row, column, np.asarray(matrix)[row, column])
@@ -140,7 +142,8 @@ def _warn_if_asymmetric(tail: Array, head: Array, forward: Array, backward: Arra
     differs = ~np.isclose(forward, backward, rtol=ROUNDING, atol=0)
     if differs.any():
         edge = differs.argmax()
-        i, j = tail[edge], head[edge]
+        i = tail[edge]
+        j = head[edge]
         warnings.warn(
             f"matrix is not symmetric: [{i}, {j}] is {forward[edge]}, and [{j}, {i}] is "
             f"{backward[edge]}. It is read as a directed graph, where an entry [k, j] costs only "

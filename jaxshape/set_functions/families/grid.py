@@ -88,7 +88,8 @@ class Grid(NetworkFunction, Paddable, Reweightable):
             last = self.shape[axis] - 1
             chosen = (slice(None),) * axis + (slice(min(parity, last), last, 2),)
             weights = xp.broadcast_to(self.weights[axis], _edge_shape(self.shape, axis))
-            tail, weights = nodes[chosen].ravel(), weights[chosen].ravel()
+            tail = nodes[chosen].ravel()
+            weights = weights[chosen].ravel()
             groups.append((tail, tail + math.prod(self.shape[axis + 1 :]), weights))
         tail, head, weights = (xp.concatenate(column) for column in zip(*groups, strict=True))
         return Edges(tail, head, weights, weights)

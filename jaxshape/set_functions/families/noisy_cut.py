@@ -128,7 +128,8 @@ class NoisyChain(NoisyCut):
     def solve(
         self, weighted_z: Array, sample_weight: Array | None, lam: Array
     ) -> tuple[Array, Array]:
-        edge_lam, threshold = capacity(self.inner.weights, lam), capacity(self.mismatch, lam)
+        edge_lam = capacity(self.inner.weights, lam)
+        threshold = capacity(self.mismatch, lam)
         u = huber_chain(weighted_z, sample_weight, edge_lam, threshold)
         dense_weight = or_ones(sample_weight, weighted_z)
         residual = weighted_z - dense_weight * u

@@ -77,7 +77,8 @@ class PartialMinimum(NetworkFunction):
         return self.inner.is_valid()
 
     def value(self, mask: Array) -> Array:
-        edges, seen = self.astype(self.dtype).edges(), mask.astype(jnp.int32)
+        edges = self.astype(self.dtype).edges()
+        seen = mask.astype(jnp.int32)
         hidden = rises(finite_edges(edges), 2 * seen, jnp.ones(self.hidden, jnp.int32))
         x = jnp.concatenate([seen, hidden.astype(jnp.int32)])
         return jnp.sum(jnp.abs(edges.full_flow(edges.drops(x))))
@@ -95,9 +96,11 @@ class PartialMinimum(NetworkFunction):
         return w[order[self._ranks(order)]]
 
     def subgradient(self, w: Array) -> Array:
-        order, edges = descending_order(w), self.edges()
+        order = descending_order(w)
+        edges = self.edges()
         ranks = self._ranks(order)
-        owners, drop = order[ranks], -edges.drops(ranks)
+        owners = order[ranks]
+        drop = -edges.drops(ranks)
         # The order breaks ties, and so may cut a hard edge that w leaves whole.
         is_level = edges.drops(w[owners]) == 0
         flow = jnp.where(is_level, finite_edges(edges).full_flow(drop), edges.full_flow(drop))
@@ -140,7 +143,8 @@ class PartialMinimum(NetworkFunction):
 
     def neighbours(self) -> Pairs | None:
         # A hidden node stands for the first element that it is joined to, if there is one.
-        edges, nobody = self.edges(), self.size
+        edges = self.edges()
+        nobody = self.size
         own = jnp.minimum(jnp.arange(self.size + self.hidden, dtype=jnp.int32), nobody)
         first = (
             own.at[edges.tail].min(own[edges.live_head]).at[edges.live_head].min(own[edges.tail])

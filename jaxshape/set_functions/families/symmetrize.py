@@ -38,7 +38,8 @@ class Symmetrized(SetFunction):
     shape: tuple[int, ...] = static()
 
     def value(self, mask: Array) -> Array:
-        G, everything = self.inner.value, jnp.ones_like(mask)
+        G = self.inner.value
+        everything = jnp.ones_like(mask)
         return (G(mask) + G(~mask)) - (G(everything) + G(~everything))
 
     def is_valid(self) -> Array:

@@ -131,7 +131,8 @@ def _traces_jvp(
     eps: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """JAX's own rule would divide by zero at repeated eigenvalues, and at zero ones."""
-    (K, power, masks), (dK, dpower, _) = primals, tangents
+    K, power, masks = primals
+    dK, dpower, _ = tangents
     # The factorisations have no derivatives at the repeated zeros that every submatrix brings.
     root, rounding = _root(checks.without_derivative("In K, the gradient of trace_power", K), eps)
 
