@@ -23,7 +23,7 @@ from jaxshape.support.meshes import replicated
 # Data as people hold it: whatever `real` can read.
 Data: TypeAlias = Any
 # A NumPy array where the values are concrete and NumPy saves compiling, and otherwise JAX's.
-Numbers: TypeAlias = Any
+Numbers: TypeAlias = Array | np.ndarray
 # Nested containers of arrays, whose structure is the user's.
 PyTree: TypeAlias = Any
 
