@@ -7,21 +7,16 @@ the flow found does overfill one, as at a stray, that edge gets the weight that 
 
 import numpy as np
 
+from jaxshape.clustering.constants import (
+    FLOW_TRIES,
+    IMBALANCE_TOL,
+    LAM_BACKOFF,
+    LEAST_CONDUCTANCE,
+    ROUNDS_PER_TRY,
+    STRAY_STRENGTH,
+    WEIGHT_MARGIN,
+)
 from jaxshape.clustering.point_graph import PointGraph, lengths
-
-# Tries at a flow that fits, and the rounds of dual steps between two of them.
-TRIES = 4
-ROUNDS = 10
-# While the flow is sought, a stray's edges count as this many times stronger, to spare the others.
-STRAY_STRENGTH = 100
-# A full edge still conducts this share of its capacity, so that no point is cut off.
-LEAST_CONDUCTANCE = 1e-3
-# The share of the imbalance that conjugate gradients may leave.
-TOL = 1e-6
-# A strengthened edge gets this factor to spare, so that its ends are clearly fused.
-MARGIN = 1.05
-# To keep clusters apart, lam falls by this factor, then by its square, and so on.
-RETREAT = 1.02
 
 
 def certified(
@@ -36,10 +31,10 @@ def certified(
     # Clusters with one mean are fused at every lam.
     apart = clusters.components(lengths(clusters.drops(clusters.points)) == 0).max()
     least = lam * np.finfo(float).eps
-    retreat = RETREAT
+    backoff = LAM_BACKOFF
     while keep_apart and blocks.max() < apart and lam > least:
-        lam = lam / retreat
-        retreat = retreat * RETREAT
+        lam = lam / backoff
+        backoff = backoff * LAM_BACKOFF
         centres, blocks = clusters.solve(lam)
     w = centres[labels]
     labels = blocks[labels]
@@ -54,7 +49,7 @@ def certified(
     inner = PointGraph(offsets, graph.masses, graph.edges[is_inner], graph.weights[is_inner])
     needed = _needed_weights(inner, labels, is_stray[inner.edges].any(axis=1), lam)
     weights = graph.weights.copy()
-    weights[is_inner] = np.where(needed > inner.weights, MARGIN * needed, inner.weights)
+    weights[is_inner] = np.where(needed > inner.weights, WEIGHT_MARGIN * needed, inner.weights)
     return w, labels, lam, weights
 
 
@@ -62,16 +57,16 @@ def _needed_weights(
     graph: PointGraph, labels: np.ndarray, is_free: np.ndarray, lam: float
 ) -> np.ndarray:
     """The lengths, over lam, of a flow that takes all points to 0 and overfills little."""
-    eased = graph._replace(weights=np.where(is_free, STRAY_STRENGTH, 1) * graph.weights)
+    relaxed = graph._replace(weights=np.where(is_free, STRAY_STRENGTH, 1) * graph.weights)
     flow = np.zeros((len(graph.edges), graph.points.shape[1]))
-    for attempt in range(TRIES):
+    for attempt in range(FLOW_TRIES):
         if attempt:
-            flow = eased.improved(flow, lam, ROUNDS)
-        slack = eased.weights - lengths(flow) / lam
+            flow = relaxed.improved(flow, lam, ROUNDS_PER_TRY)
+        slack = relaxed.weights - lengths(flow) / lam
         conductance = slack.clip(LEAST_CONDUCTANCE * graph.weights, graph.weights)
         flow = flow + _electrical_flow(graph, labels, conductance, flow)
         needed = lengths(flow) / lam
-        if (needed <= eased.weights).all():
+        if (needed <= relaxed.weights).all():
             break
     return needed
 
@@ -89,9 +84,9 @@ def _electrical_flow(
     laplacian = (diags_array(degree) - links - links.T).tocsr()
     scaling = diags_array(1 / np.where(degree > 0, degree, 1))
     potentials = []
-    atol = TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
+    atol = IMBALANCE_TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
     for imbalance in (supply - graph.divergence(flow)).T:
         # What the centres' own error leaves in a cluster has nowhere to go.
         balanced = imbalance - (np.bincount(labels, imbalance) / np.bincount(labels))[labels]
-        potentials.append(cg(laplacian, balanced, rtol=TOL, atol=atol, M=scaling)[0])
+        potentials.append(cg(laplacian, balanced, rtol=IMBALANCE_TOL, atol=atol, M=scaling)[0])
     return conductance[:, None] * graph.drops(np.stack(potentials, axis=1))

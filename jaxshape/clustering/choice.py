@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxshape.clustering.constants import SAME_LAM_RATIO
 from jaxshape.clustering.sweep import Level
 
-# Two merges whose values of lam are within this ratio happen at once.
-SAME_LAM = 1 + 1e-4
 
-
-class Choice(NamedTuple):
+class ChosenLevel(NamedTuple):
     level: Level
     min_size: int
     lifetime: float  # the factor by which lam grows while the number of clusters stays
@@ -22,7 +20,9 @@ class Choice(NamedTuple):
         return int(np.sum(self.level.graph.masses >= self.min_size))
 
 
-def most_lasting(levels: list[Level], min_size: int, count: int | None = None) -> Choice | None:
+def most_lasting(
+    levels: list[Level], min_size: int, count: int | None = None
+) -> ChosenLevel | None:
     """The middle of the longest stretch with `count` clusters, or with any number above 1.
 
     Its length in log lam counts by the evenness of the sizes, since a small group on the rim
@@ -36,12 +36,12 @@ def most_lasting(levels: list[Level], min_size: int, count: int | None = None) -
             lams = np.array([level.lam for level in levels[start:stop]])
             middle = start + np.searchsorted(lams, np.sqrt(lams[0]) * np.sqrt(lams[-1]))
             lifetime = lams[-1] / lams[0] if stop - start > 1 else 1.0
-            choices.append(Choice(levels[min(middle, stop - 1)], min_size, lifetime))
+            choices.append(ChosenLevel(levels[min(middle, stop - 1)], min_size, lifetime))
         start = stop
     return max(reversed(choices), key=_persistence, default=None)
 
 
-def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: bool) -> Choice:
+def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: bool) -> ChosenLevel:
     """A level with `count` clusters, or else with the next smaller number.
 
     Where several merge at once, `may_raise` lets a larger `min_size` make strays of the smallest.
@@ -51,24 +51,26 @@ def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: boo
     counts = np.array([_count(level, min_size) for level in levels])
     if counts.max() < count:
         # The cores of groups that overlap may merge while most points are still strays.
-        cores = (Choice(level, min_size, 1.0) for level in reversed(levels))
+        cores = (ChosenLevel(level, min_size, 1.0) for level in reversed(levels))
         if choice := next((core for core in cores if core.number == count), None):
             return choice
-        return most_lasting(levels, min_size, counts.max()) or Choice(levels[-1], min_size, 1.0)
+        return most_lasting(levels, min_size, counts.max()) or ChosenLevel(
+            levels[-1], min_size, 1.0
+        )
     last = np.flatnonzero(counts > count)[-1]
     low = levels[last]
     high = levels[last + 1]
-    while _count(high, min_size) != count and high.lam > SAME_LAM * low.lam:
+    while _count(high, min_size) != count and high.lam > SAME_LAM_RATIO * low.lam:
         middle = low.raised(np.sqrt(low.lam) * np.sqrt(high.lam))
         low, high = (middle, high) if _count(middle, min_size) > count else (low, middle)
     if may_raise and _count(high, min_size) != count:
-        largest = Choice(low, int(np.sort(low.graph.masses)[-count]), 1.0)
+        largest = ChosenLevel(low, int(np.sort(low.graph.masses)[-count]), 1.0)
         if largest.number == count:
             return largest
-    return Choice(high, min_size, 1.0)
+    return ChosenLevel(high, min_size, 1.0)
 
 
-def without_strays(choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+def without_strays(choice: ChosenLevel) -> tuple[np.ndarray, np.ndarray]:
     """The cluster of each point once the strays have joined one, and which points were strays.
 
     The strays with the strongest ties to a cluster go first, and bring their own ties with them.
@@ -93,7 +95,7 @@ def without_strays(choice: Choice) -> tuple[np.ndarray, np.ndarray]:
     return np.unique(hosts, return_inverse=True)[1][labels], was_stray[labels]
 
 
-def _persistence(choice: Choice) -> float:
+def _persistence(choice: ChosenLevel) -> float:
     masses = choice.level.graph.masses
     large = masses[masses >= choice.min_size]
     shares = large / large.sum()

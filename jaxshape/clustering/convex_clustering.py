@@ -9,24 +9,24 @@ from jax.typing import ArrayLike
 
 from jaxshape.clustering.certificate import certified
 from jaxshape.clustering.choice import (
-    Choice,
+    ChosenLevel,
     most_lasting,
     with_count,
     without_strays,
 )
+from jaxshape.clustering.constants import (
+    LARGE_FIT_ENTRIES,
+    LARGE_FIT_TOL,
+    LEAST_LIFETIME,
+    MAX_ENTRIES,
+    STRAY_SHARE,
+    STRAY_SHARE_OF_CLUSTER,
+)
 from jaxshape.clustering.neighbour_graph import neighbour_graph
 from jaxshape.clustering.point_graph import PointGraph, totals
 from jaxshape.clustering.sweep import Level, sweep
-from jaxshape.denoising.fitters import LARGE, LARGE_TOL
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.support import checks, printing
-
-MAX_ENTRIES = 10**8
-# By default a stray holds less than this share of the points, and of an average cluster.
-STRAY_SHARE = 0.02
-STRAY_SHARE_OF_CLUSTER = 0.2
-# A number of clusters stands out if it lasts while lam grows by this factor.
-LASTING = 2.0
 
 
 class Clustering(NamedTuple):
@@ -138,7 +138,9 @@ def convex_clustering(
             lam = lam * unit
         else:
             lam = float(checks.nonnegative("lam", lam, dtype=np.float64, infinite=True))
-            w, blocks = graph.solve(lam / unit, LARGE_TOL if points.size > LARGE else None)
+            w, blocks = graph.solve(
+                lam / unit, LARGE_FIT_TOL if points.size > LARGE_FIT_ENTRIES else None
+            )
     leaders, labels = _first_appearances(blocks[copy_of])
     if n_clusters is not None and leaders.size != n_clusters:
         warnings.warn(
@@ -178,7 +180,7 @@ def _with_duplicates(
     return np.r_[firsts[graph.edges], ties], np.r_[graph.weights, holds[copy_of[duplicates]]]
 
 
-def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -> Choice:
+def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -> ChosenLevel:
     points = levels[0].graph.masses.sum()
     if n_clusters is not None:
         share = min(STRAY_SHARE, STRAY_SHARE_OF_CLUSTER / n_clusters)
@@ -189,8 +191,8 @@ def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -
             choice = with_count(levels, choice.min_size // 2, n_clusters, may_raise=True)
         return choice
     min_size = min_size or max(math.ceil(STRAY_SHARE * points), 2)
-    choice = most_lasting(levels, min_size) or Choice(levels[-1], min_size, 1.0)
-    if choice.lifetime < LASTING and len(levels) > 1:
+    choice = most_lasting(levels, min_size) or ChosenLevel(levels[-1], min_size, 1.0)
+    if choice.lifetime < LEAST_LIFETIME and len(levels) > 1:
         warnings.warn(
             "No number of clusters stands out, so the points may form one group, or groups that "
             "overlap. These are the clusters that last longest. Give n_clusters if you know it.",

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-# No edge is weaker, or a stray point would stay apart for longer than whole clusters do.
-LEAST_WEIGHT = 0.05
+from jaxshape.clustering.constants import LEAST_WEIGHT
 
 
 def neighbour_graph(X: np.ndarray, neighbors: int) -> tuple[np.ndarray, np.ndarray]:

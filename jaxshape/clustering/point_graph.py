@@ -4,6 +4,12 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from jaxshape.clustering.constants import (
+    FEW_COORDINATES,
+    FLOW_CHANGE_TOL,
+    LEAST_PADDED_EDGES,
+    STEPS_PER_ROUND,
+)
 from jaxshape.kernels.flows.group_steps import MOMENTUM_DELAY
 from jaxshape.proximal.group_prox import solve_group_prox
 from jaxshape.set_functions.families.cuts import cut
@@ -12,12 +18,6 @@ from jaxshape.support.padding import shared_size
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-ROUND = 20
-SMALLEST = 64
-# The steps end early once they move no flow by more than this share of its capacity.
-AT_REST = 1e-6
-FEW_COORDINATES = 4
 
 
 class PointGraph(NamedTuple):
@@ -83,7 +83,7 @@ class PointGraph(NamedTuple):
         previous = flow
         age = 0
         for _ in range(rounds):
-            for _ in range(ROUND):
+            for _ in range(STEPS_PER_ROUND):
                 ahead = flow - previous
                 ahead *= age / (age + MOMENTUM_DELAY)
                 ahead += flow
@@ -94,7 +94,7 @@ class PointGraph(NamedTuple):
                 previous = flow
                 flow = ahead
                 age = age + 1
-            if (np.abs(flow - previous) <= AT_REST * capacity).all():
+            if (np.abs(flow - previous) <= FLOW_CHANGE_TOL * capacity).all():
                 break
             if np.einsum("ij,ij->", flow - previous, step) < 0:
                 age = 0
@@ -114,7 +114,7 @@ class PointGraph(NamedTuple):
 
     def _padded(self) -> Self:
         """With lone points and empty loops added, so that many graphs share one program."""
-        count = shared_size(len(self.edges) + 1, smallest=SMALLEST)
+        count = shared_size(len(self.edges) + 1, smallest=LEAST_PADDED_EDGES)
         # Only two proportions of points to edges occur, which keeps the programs few.
         size = count // 4 if 4 * len(self.points) <= count else max(count, len(self.points))
         points = np.pad(self.points, ((0, size - len(self.points)), (0, 0)), mode="edge")

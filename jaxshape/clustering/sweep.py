@@ -1,26 +1,23 @@
 """The hierarchy of clusters, from one sweep of lam that contracts the points as they fuse.
 
 Each level takes a few dual steps from the flow of the last. That is rough, and clusters never split
-here as they occasionally do on the true path, so `certificate.py` has the last word.
+here as they occasionally do on the true path, so `certificate.py` solves the chosen level anew.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxshape.clustering.constants import (
+    CHEAP_EDGES,
+    FEWEST_ROUNDS,
+    FUSED_LENGTH,
+    FUSED_SLACK,
+    LARGEST_LAM_FACTOR,
+    MOST_ROUNDS,
+    SMALLEST_LAM_FACTOR,
+)
 from jaxshape.clustering.point_graph import PointGraph, lengths
-
-# A level gets more rounds, and lam a shorter stride, as the graph shrinks and steps get cheap.
-FEWEST_ROUNDS = 3
-MOST_ROUNDS = 15
-LONGEST_STRIDE = 1.5
-SHORTEST_STRIDE = 1.1
-# Rounds on a graph of this many edges take next to no time.
-CHEAP_EDGES = 2000
-# After r rounds, an edge has fused if this share of its capacity, divided by r, is unused.
-SLACK = 0.3
-# A full edge has fused too, if it has shrunk to this share of its length.
-CLOSED = 1e-3
 
 
 class Level(NamedTuple):
@@ -34,8 +31,8 @@ class Level(NamedTuple):
         graph = self.graph
         flow = graph.improved(self.flow * (lam / self.lam), lam, self.rounds)
         w = graph.points - graph.divergence(flow) / graph.masses[:, None]
-        is_fused = lengths(flow) < (1 - SLACK / self.rounds) * lam * graph.weights
-        is_fused |= lengths(graph.drops(w)) <= CLOSED * lengths(graph.drops(graph.points))
+        is_fused = lengths(flow) < (1 - FUSED_SLACK / self.rounds) * lam * graph.weights
+        is_fused |= lengths(graph.drops(w)) <= FUSED_LENGTH * lengths(graph.drops(graph.points))
         labels = graph.components(is_fused)
         return Level(lam, labels[self.labels], *graph.contracted(labels, flow))
 
@@ -56,8 +53,8 @@ def sweep(graph: PointGraph) -> list[Level]:
     flow = (lam * graph.weights / distances)[:, None] * drops
     levels = [Level(lam, np.arange(len(graph.points)), graph, flow)]
     while len((last := levels[-1]).graph.edges):
-        stride = max(LONGEST_STRIDE ** (FEWEST_ROUNDS / last.rounds), SHORTEST_STRIDE)
+        factor = max(LARGEST_LAM_FACTOR ** (FEWEST_ROUNDS / last.rounds), SMALLEST_LAM_FACTOR)
         # The bounds are loose, so little happens before most of them are passed.
         start = 2 * np.median(meetings) if len(levels) == 1 else 0
-        levels.append(last.raised(max(last.lam * stride, start)))
+        levels.append(last.raised(max(last.lam * factor, start)))
     return levels
