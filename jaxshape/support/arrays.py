@@ -9,13 +9,13 @@ import itertools
 import numbers
 from collections.abc import Callable, Hashable
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape.kernels.xla.eager import is_tracer
 from jaxshape.support.meshes import replicated
@@ -28,6 +28,8 @@ Numbers: TypeAlias = Array | np.ndarray
 PyTree: TypeAlias = Any
 
 T = TypeVar("T")
+# For a function that returns NumPy's arrays for NumPy's, and JAX's for JAX's.
+SameKind = TypeVar("SameKind", bound=Numbers)
 
 _USUAL_FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 _NUMBERS = (numbers.Real, np.bool, decimal.Decimal)
@@ -75,31 +77,35 @@ def column_names(table: Data) -> tuple | None:
     return tuple(axes[1].labels) if len(axes) == 2 and axes[1].labels is not None else None
 
 
-def is_concrete(tree: PyTree) -> bool:
+def is_concrete(tree: object) -> bool:
     if type(tree) is np.ndarray or tree is None:
         return True
     return not any(is_tracer(leaf) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(*arrays: Numbers) -> ModuleType:
+def namespace(*arrays: object) -> ModuleType:
     """NumPy for NumPy's arrays, which it handles without compiling, and otherwise `jax.numpy`."""
     return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
-def where(condition: Numbers, if_true: Numbers, if_false: Numbers) -> Numbers:
+def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Numbers:
     return namespace(condition, if_true, if_false).where(condition, if_true, if_false)
 
 
-def broadcast_to(array: Numbers, shape: tuple[int, ...]) -> Numbers:
+def broadcast_to(array: SameKind, shape: tuple[int, ...]) -> SameKind:
     return namespace(array).broadcast_to(array, shape)
 
 
-def on_host(tree: PyTree) -> PyTree:
+def on_host(tree: T) -> T:
     """A concrete tree in NumPy, and a traced one as it is."""
     return jax.tree.map(np.asarray, tree) if is_concrete(tree) else tree
 
 
-def on_device(tree: PyTree) -> PyTree:
+@overload
+def on_device(tree: Numbers) -> Array: ...
+@overload
+def on_device(tree: T) -> T: ...
+def on_device(tree: object) -> object:
     """A tree of JAX arrays. `jnp.asarray` would compile a program for each new shape.
 
     The result may share the memory of `tree`, so the caller's own arrays need a `private_copy`.
@@ -128,7 +134,7 @@ def without_compiling(function: Callable[..., T]) -> Callable[..., T]:
     """Run `function` on NumPy arrays if its arguments are concrete. It must use `namespace`."""
 
     @functools.wraps(function)
-    def call(*trees: PyTree) -> T:
+    def call(*trees: object) -> T:
         return on_device(function(*on_host(trees)))
 
     return call

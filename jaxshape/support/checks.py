@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape.support.arrays import (
     Data,
     Numbers,
-    PyTree,
     is_concrete,
     labelled_axes,
     offers,
@@ -33,7 +32,7 @@ T = TypeVar("T")
 LEAST_LEVELS = 32
 
 
-def require_concrete(caller: str, tree: PyTree) -> None:
+def require_concrete(caller: str, tree: object) -> None:
     if not is_concrete(tree):
         raise TypeError(
             f"{caller} runs eagerly, because its work depends on the data. "
@@ -41,7 +40,7 @@ def require_concrete(caller: str, tree: PyTree) -> None:
         )
 
 
-def is_known(condition: Numbers) -> bool:
+def is_known(condition: ArrayLike) -> bool:
     """Whether `condition` is concrete and holds. Under a trace, statuses speak in its place."""
     return is_concrete(condition) and bool(condition)
 
@@ -161,7 +160,7 @@ def _labels_differ(one: Any, other: Any, axis: int) -> bool:
 
 
 def require(
-    name: str, array: Numbers, holds: Callable[..., Numbers], rule: str, *others: Numbers
+    name: str, array: Numbers, holds: Callable[..., ArrayLike], rule: str, *others: Numbers
 ) -> None:
     """Raise ValueError at the first entry of `array` that breaks `rule`, unless it is traced.
 
@@ -220,7 +219,7 @@ def nonnegative(
     return array
 
 
-def are_nonnegative(*arrays: Array, infinite: bool = False) -> Array:
+def are_nonnegative(*arrays: Numbers, infinite: bool = False) -> Array:
     """The traced twin of `nonnegative`."""
     tests = [jnp.all(a >= 0 if infinite else (a >= 0) & (a < jnp.inf)) for a in arrays]
     return jnp.stack(tests).all()

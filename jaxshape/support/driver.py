@@ -9,7 +9,8 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.support import arrays
@@ -20,7 +21,10 @@ Output = TypeVar("Output")
 
 
 def repeat(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, given: object
+    goes_on: Callable[[State], ArrayLike],
+    step: Callable[[State], State],
+    state: State,
+    given: object,
 ) -> State:
     """`lax.while_loop`."""
     if not arrays.is_concrete((state, given)):
