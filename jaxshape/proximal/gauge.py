@@ -19,6 +19,7 @@ from jaxshape.set_functions.hard_edges import has_hard_edge
 from jaxshape.set_functions.padding import padded_function
 from jaxshape.set_functions.protocols import HasGauge
 from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers
 from jaxshape.support.padding import pad
 
 
@@ -63,7 +64,7 @@ def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
     return _checked_gauge(F, flat_vector("z", F, z), centre=True).astype(checks.float_type(z))
 
 
-def _checked_gauge(F: SetFunction, s: Array, *, centre: bool) -> Array:
+def _checked_gauge(F: SetFunction, s: Numbers, *, centre: bool) -> Array:
     length = np.asarray(s.size, np.int32)
     if (shared := padded_function(F, s)) is not None:
         F = shared

@@ -141,12 +141,15 @@ def _merge(F: SetFunction, z: np.ndarray, sequence: MergeOrder, size: int) -> li
     is_far = (z.min() > z.max() / 2) or (z.max() < z.min() / 2)
     values = (z - z[0] if is_far else z)[sequence.order]
     # The padding is NaN, so its gaps, which form the last group, never close.
-    terms = pad(values, size, np.nan), pad(sequence.subgradient, size)
-    groups = (
-        pad(gaps, size - 1, np.arange(gaps.size, size - 1)),
-        pad(stops, size - 1, size - 1),
+    padded = arrays.on_device(
+        (
+            pad(values, size, np.nan),
+            pad(sequence.subgradient, size),
+            pad(gaps, size - 1, np.arange(gaps.size, size - 1)),
+            pad(stops, size - 1, size - 1),
+        )
     )
-    return [np.asarray(array)[: gaps.size] for array in merge_times(*terms, *groups)]
+    return [np.asarray(array)[: gaps.size] for array in merge_times(*padded)]
 
 
 def _groups(F: SetFunction, z: np.ndarray, sequence: MergeOrder) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxshape.kernels.sequences.sums import all_finite, or_ones
+from jaxshape.kernels.sequences.sums import all_finite
+from jaxshape.proximal.methods.base import Subproblem
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.padding import padded_function
 from jaxshape.support import checks
@@ -26,35 +27,41 @@ Bounds = tuple[ArrayLike | None, ArrayLike | None]
 class Problem(NamedTuple):
     """Minimise ½ Σ mᵢ(wᵢ − zᵢ)² + lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`.
 
-    m is `sample_weight`. None drops a term, or stands for weights of one.
+    m is `sample_weight`. None drops a term, or stands for weights of one. An eager call holds
+    NumPy's arrays here until it enters `jit`.
     """
 
     F: SetFunction
-    z: Array
-    lam: Array
-    sample_weight: Array | None = None
-    l1: Array | None = None
-    bounds: tuple[Array, Array] | None = None
+    z: Numbers
+    lam: Numbers
+    sample_weight: Numbers | None = None
+    l1: Numbers | None = None
+    bounds: tuple[Numbers, Numbers] | None = None
 
     @property
     def dense_weight(self) -> Array:
-        return or_ones(self.sample_weight, self.z)
+        return (
+            jnp.ones_like(self.z) if self.sample_weight is None else jnp.asarray(self.sample_weight)
+        )
 
     @property
     def weighted_z(self) -> Array:
-        return (
-            self.z
-            if self.sample_weight is None
-            else jnp.where(self.sample_weight > 0, self.sample_weight * self.z, 0)
-        )
+        if self.sample_weight is None:
+            return jnp.asarray(self.z)
+        return jnp.where(self.sample_weight > 0, self.sample_weight * self.z, 0)
+
+    def subproblem(self, weighted_z: Array) -> Subproblem:
+        """The problem with this linear term, and without l1 or bounds."""
+        weight = None if self.sample_weight is None else self.dense_weight
+        return Subproblem(self.F, weighted_z, weight, jnp.asarray(self.lam))
 
     def is_valid(self) -> Array:
         """The traced twin of the checks in `checked_problem`."""
         is_valid = self.F.is_valid() & (self.lam >= 0) & all_finite(self.weighted_z)
         if self.sample_weight is not None:
-            is_valid &= checks.are_nonnegative(self.sample_weight) & (self.sample_weight > 0).any()
+            is_valid &= checks.are_nonnegative(self.dense_weight) & (self.dense_weight > 0).any()
         if self.l1 is not None:
-            is_valid &= checks.are_nonnegative(self.l1)
+            is_valid &= checks.are_nonnegative(jnp.asarray(self.l1))
         if self.bounds is not None:
             low, high = self.bounds
             is_valid &= (low <= high) & (low < jnp.inf) & (high > -jnp.inf)
@@ -69,8 +76,8 @@ def checked_problem(
     sample_weight = None if sample_weight is None else checked_weights(sample_weight, z)
     require_finite_readings(z, sample_weight, _FINITE_RULES[z.dtype.itemsize])
     sample_weight = None if sample_weight is None else flat(sample_weight)
-    extras = checked_l1(l1, F.shape, z.dtype), checked_bounds(bounds, z.dtype)
-    return Problem(F, flat(z), lam, sample_weight, *extras)
+    l1 = checked_l1(l1, F.shape, z.dtype)
+    return Problem(F, flat(z), lam, sample_weight, l1, checked_bounds(bounds, z.dtype))
 
 
 def padded(problem: Problem, *inputs: PyTree) -> Problem:
@@ -88,14 +95,16 @@ def padded(problem: Problem, *inputs: PyTree) -> Problem:
     return Problem(shared, data, lam, weights, l1, bounds)
 
 
-def checked_l1(l1: Data, shape: tuple[int, ...], dtype: DTypeLike) -> Array | None:
+def checked_l1(l1: Data, shape: tuple[int, ...], dtype: DTypeLike) -> Numbers | None:
     if isinstance(l1, int | float) and l1 == 0:
         return None
     array = checks.nonnegative("l1", l1, (), shape, dtype=dtype)
     return array if array.ndim == 0 else flat(array)
 
 
-def checked_bounds(bounds: Bounds | None, dtype: DTypeLike | None) -> tuple[Array, Array] | None:
+def checked_bounds(
+    bounds: Bounds | None, dtype: DTypeLike | None
+) -> tuple[Numbers, Numbers] | None:
     if bounds is None:
         return None
     if not offers(bounds, "__len__") or len(bounds) != 2:

@@ -103,9 +103,8 @@ def prox(
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given = z
     z = checks.real("z", z)
-    problem = _for_result(
-        checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
-    )
+    problem = checked_problem(F, z, lam, sample_weight, l1, bounds)
+    problem = _for_result(problem, bounds, checks.float_type(z))
     solver = _checked_method(problem, method)
     problem = padded(problem) if method == "auto" else problem
     w = crop(_prox(problem, method=solver, dtype=checks.float_type(z)), F.shape)
@@ -153,9 +152,8 @@ def solve_prox(
     checks.require_aligned(z=z, sample_weight=sample_weight, l1=l1)
     given = z
     z = checks.real("z", z)
-    problem = _for_result(
-        checked_problem(F, z, lam, sample_weight, l1, bounds), bounds, checks.float_type(z)
-    )
+    problem = checked_problem(F, z, lam, sample_weight, l1, bounds)
+    problem = _for_result(problem, bounds, checks.float_type(z))
     solver = _checked_method(problem, method)
     limits = checked_limits(tol, max_steps, Limits.default(F.size, problem.z.dtype))
     start = None
@@ -166,8 +164,10 @@ def solve_prox(
             checks.finite("warm_start", a, F.shape, problem.z.dtype)
             for a in (warm_start.w, warm_start.dual)
         )
-    if method == "auto" and (shared := padded(problem, limits)) is not problem:
-        problem, start = shared, None  # No family that is padded takes a warm start.
+    shared = padded(problem, limits) if method == "auto" else problem
+    if shared is not problem:
+        problem = shared
+        start = None  # No family that is padded takes a warm start.
     found = _solve_prox(problem, limits, start, method=solver, dtype=checks.float_type(z))
     w, dual, labels = (crop(array, F.shape) for array in (found.w, found.dual, found.labels))
     if given is not z:
@@ -219,10 +219,14 @@ def _solve_prox(
     problem = _cast(problem)
     state = None
     if start is not None:
-        F, sample_weight, (w, dual) = lax.stop_gradient((problem.F, problem.sample_weight, start))
-        state = method.resume(F, w.reshape(-1), dual.reshape(-1), sample_weight)
+        fixed = lax.stop_gradient(problem)
+        weight = None if fixed.sample_weight is None else fixed.dense_weight
+        w, dual = lax.stop_gradient(start)
+        state = method.resume(fixed.F, w.reshape(-1), dual.reshape(-1), weight)
     solved = differentiable_solve(problem, limits, state, method, True)
-    factor = jnp.where(solved.status == Status.INVALID_INPUT, jnp.nan, 1).astype(problem.z.dtype)
+    nan_if_invalid = jnp.where(solved.status == Status.INVALID_INPUT, jnp.nan, 1).astype(
+        problem.z.dtype
+    )
     answer = solved.lifted[: problem.z.size]
 
     problem, solved = lax.stop_gradient((problem, solved))
@@ -238,13 +242,12 @@ def _solve_prox(
     s = lifted(F).subgradient(solved.lifted)
     # With lam = 0 every point of the polyhedron is optimal, and that of a cut holds zero.
     any_dual = s if s.size == z.size else 0
+    dual = jnp.where(lam > 0, scaled_dual / lam, any_dual)
     return ProxSolution(
         w=answer.reshape(F.shape).astype(dtype),
-        dual=(jnp.where(lam > 0, scaled_dual / lam, any_dual) * factor)
-        .reshape(F.shape)
-        .astype(dtype),
+        dual=(dual * nan_if_invalid).reshape(F.shape).astype(dtype),
         labels=lifted(F).blocks(solved.lifted)[: z.size].reshape(F.shape),
-        gap=(_gap(problem, solved.lifted, s, scaled_dual) * factor).astype(dtype),
+        gap=(_gap(problem, solved.lifted, s, scaled_dual) * nan_if_invalid).astype(dtype),
         steps=solved.steps,
         status=solved.status,
     )
@@ -262,6 +265,8 @@ def _gap(problem: Problem, x: Array, s: Array, scaled_dual: Array) -> Array:
     l1 = jnp.zeros_like(lam) if l1 is None else l1
     best = (target - jnp.clip(target, -l1, l1)) / sample_weight
     best = jnp.where(sample_weight > 0, best if bounds is None else jnp.clip(best, *bounds), w)
-    fit = (w - best) * (sample_weight * (w + best) / 2 - target) + l1 * (jnp.abs(w) - jnp.abs(best))
-    dual_error = jnp.where(jnp.isinf(lam), 0, lam) * s - jnp.pad(scaled_dual, (0, x.size - z.size))
+    fit = (w - best) * (sample_weight * (w + best) / 2 - target)
+    fit += l1 * (jnp.abs(w) - jnp.abs(best))
+    finite_lam = jnp.where(jnp.isinf(lam), 0, lam)
+    dual_error = finite_lam * s - jnp.pad(scaled_dual, (0, x.size - z.size))
     return jnp.maximum(jnp.sum(fit) + jnp.sum(dual_error * (x - jnp.mean(w))), 0)

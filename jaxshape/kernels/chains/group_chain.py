@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.xla.loops import native, pick
+from jaxshape.support.arrays import Numbers
 
 MAX_STEPS = 100
 # A step aims at no less than this share of the present gap, and goes this far toward the boundary.
@@ -31,7 +32,7 @@ class _Point(NamedTuple):
 
 
 def interior_point(
-    loss: Callable[[Array], tuple[Array, Array]], start: Array, capacity: Array, tol: Array
+    loss: Callable[[Array], tuple[Array, Array]], start: Array, capacity: Array, tol: Numbers
 ) -> tuple[Array, Array]:
     """The rows and the flow, to a relative gap of about `tol`, for data on a unit scale.
 

@@ -190,12 +190,12 @@ def group_flow(
     return found._replace(w=w, gap=found.gap * flow_unit * spread)
 
 
-def _cold_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
+def _cold_start(problem: GroupProblem, tol: Numbers) -> tuple[Array, Array]:
     return problem.z, jnp.zeros((problem.edges.tail.size, problem.z.shape[1]), problem.z.dtype)
 
 
 @on_accelerators(_cold_start)
-def _chain_start(problem: GroupProblem, tol: Array) -> tuple[Array, Array]:
+def _chain_start(problem: GroupProblem, tol: Numbers) -> tuple[Array, Array]:
     least = jnp.finfo(problem.z.dtype).eps ** MIN_CURVATURE_POWER
 
     def loss(w: Array) -> tuple[Array, Array]:

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.support.arrays import Numbers
-
 T = TypeVar("T")
 
 # On a CPU, groups of four are four times faster than `lax.associative_scan`, and compile sooner.
@@ -34,13 +32,20 @@ def prefixes(combine: Callable[[T, T], T], first: T, items: T) -> T:
     return jax.tree.map(lambda *parts: jnp.stack(parts, axis=1).reshape(-1)[:size], *found)
 
 
-def clipped_sums(terms: Array, low: Array, high: Array, first: Numbers) -> Array:
+def clipped_sums(terms: Array, low: Array, high: Array, first: Array | float) -> Array:
     """The x at each position, where x starts as `first` and goes to clip(x + term, low, high)."""
 
-    def compose(f: tuple, g: tuple) -> tuple:
-        return f[0] + g[0], jnp.clip(f[1] + g[0], *g[1:]), jnp.clip(f[2] + g[0], *g[1:])
+    def compose(earlier: tuple, later: tuple) -> tuple:
+        term, low, high = earlier
+        next_term, *bounds = later
+        return (
+            term + next_term,
+            jnp.clip(low + next_term, *bounds),
+            jnp.clip(high + next_term, *bounds),
+        )
 
-    return prefixes(compose, (0, first, first), (terms, low, high))[1]
+    constant_map: tuple = (0, first, first)
+    return prefixes(compose, constant_map, (terms, low, high))[1]
 
 
 def accumulate_runs(combine: Callable[[T, T], T], items: T, is_start: Array) -> T:

@@ -1,5 +1,7 @@
 """The precision in which JAX computes."""
 
+from typing import overload
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,13 @@ from jax import Array
 from jaxshape.support.arrays import Numbers
 
 
-def dot(left: Numbers, right: Numbers) -> Array:
+@overload
+def dot(left: Array, right: Numbers) -> Array: ...
+@overload
+def dot(left: np.ndarray, right: Array) -> Array: ...
+@overload
+def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray: ...
+def dot(left: Numbers, right: Numbers) -> Numbers:
     """`left @ right` in full precision, which stays in NumPy if both are.
 
     By default an accelerator rounds the factors.

@@ -25,7 +25,9 @@ def with_derivative_of(smooth: Array, values: Array) -> Array:
     return values + jnp.where(jnp.isfinite(fixed), smooth - fixed, 0)
 
 
-def inner_bounds(given: Data, checked: tuple[Array, Array], dtype: np.dtype) -> tuple[Array, Array]:
+def inner_bounds(
+    given: Data, checked: tuple[Numbers, Numbers], dtype: np.dtype
+) -> tuple[Numbers, Numbers]:
     """The least and greatest numbers of `dtype` within the `given` bounds, typed like `checked`.
 
     Rounding to `dtype` cannot carry a value past these. If it has no such number, `checked` stays.
@@ -45,7 +47,7 @@ def _rounded_toward(bound: Data, side: float, dtype: np.dtype) -> Numbers:
             near = exact.astype(dtype)
             is_outside = np.float64(near) < exact if side > 0 else np.float64(near) > exact
             return np.where(is_outside, np.nextafter(near, np.asarray(side, dtype)), near)
-    smooth = checks.floats("bounds", bound)
+    smooth = jnp.asarray(checks.floats("bounds", bound))
     if smooth.dtype.itemsize <= dtype.itemsize:
         return smooth
     fixed = lax.stop_gradient(smooth)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.support.arrays import PyTree
+from jaxshape.support.arrays import Numbers, PyTree
 from jaxshape.support.status import Limits
 
 
@@ -38,7 +38,7 @@ class Method(abc.ABC):
     def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         """A `state` other than None comes back updated."""
 
-    def check(self, sample_weight: Array | None) -> None:  # noqa: B027
+    def check(self, sample_weight: Numbers | None) -> None:  # noqa: B027
         """Refuse concrete sample weights that the method cannot take."""
 
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:

@@ -17,7 +17,7 @@ from jaxshape.proximal.methods.generic import GenericMethod
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.minimizers import smallest_minimizer
 from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality
-from jaxshape.support.arrays import PyTree
+from jaxshape.support.arrays import Numbers, PyTree
 from jaxshape.support.status import Limits, Status, first_status
 
 
@@ -39,7 +39,7 @@ class _State(NamedTuple):
     status: Array
 
 
-def _decompose(problem: Subproblem, max_steps: Array, keeps_ties: bool) -> Solved:
+def _decompose(problem: Subproblem, max_steps: Numbers, keeps_ties: bool) -> Solved:
     """A step is one minimisation."""
     F, weighted_z, sample_weight, lam = problem
     size = weighted_z.size

@@ -79,7 +79,7 @@ def _solve(problem: Subproblem, limits: Limits, state: PyTree, *, method: Generi
     start = _Attempt(jnp.bool(True), first, nothing)
     solved = lax.while_loop(lambda last: last.goes_on, attempt, start).solved
     if edge_weights(F):
-        is_cut = has_hard_edge(F) & (F.extension(solved.lifted) == jnp.inf)
+        is_cut = jnp.logical_and(has_hard_edge(F), F.extension(solved.lifted) == jnp.inf)
         status = first_status((solved.status != 0, solved.status), (is_cut, Status.STALLED))
         solved = solved._replace(status=status)
     return solved._replace(lifted=lift(F, solved.lifted))

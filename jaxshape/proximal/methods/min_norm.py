@@ -9,7 +9,7 @@ from jaxshape.proximal.methods.base import Solved, Subproblem
 from jaxshape.proximal.methods.generic import GenericMethod
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
-from jaxshape.support.arrays import PyTree
+from jaxshape.support.arrays import Numbers, PyTree
 from jaxshape.support.status import Limits, Status, first_status
 
 
@@ -23,7 +23,7 @@ class MinNormPoint(GenericMethod):
             found.w, found.scaled_dual, found.steps, status, None if state is None else found.state
         )
 
-    def check(self, sample_weight: Array | None) -> None:
+    def check(self, sample_weight: Numbers | None) -> None:
         if sample_weight is not None:
             rule = 'the minimum-norm point needs positive weights: use method="decomposition"'
             checks.require("sample_weight", sample_weight, lambda m: m > 0, rule)
