@@ -59,14 +59,10 @@ from jaxshape.theory.simulation import RecoveryProbability, recovery_probability
 from jaxshape.theory.unit_ball import extreme_points, faces
 from jaxshape.training.backlog import Backlog as _Backlog
 from jaxshape.training.objective import Fit
-from jaxshape.training.optimizers import PeriodicProximalState as _PeriodicProximalState
-from jaxshape.training.optimizers import (
-    ProximalState,
-    proximal_adam,
-    proximal_sgd,
-    proximal_step,
-)
+from jaxshape.training.optimizers import proximal_adam, proximal_sgd, proximal_step
 from jaxshape.training.proximal_gradient import fista, ista
+from jaxshape.training.states import PeriodicProximalState as _PeriodicProximalState
+from jaxshape.training.states import ProximalState
 from jaxshape.training.subgradient import subgradient_descent
 from jaxshape.training.ties import exact_params
 

@@ -1,19 +1,21 @@
 """The merged levels of a table's columns."""
 
+import math
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxshape.factors.effects import ColumnEffects
 from jaxshape.factors.terms import Factor, Slope
-from jaxshape.support.arrays import Data
 
 PANELS_ACROSS = 3
 PANEL_INCHES = (3.6, 2.8)
 MOST_TICKS = 16
 
 
-def effects(model: Data, *, ax: Data = None) -> np.ndarray:
+def effects(model: Any, *, ax: Any = None) -> np.ndarray:
     """A panel for each column, with the effect of each level above bars of their weights.
 
     A line joins the levels of each merged group. Levels without an order are sorted by effect.
@@ -30,7 +32,8 @@ def effects(model: Data, *, ax: Data = None) -> np.ndarray:
         >>> rooms, rents = [[1], [1], [2], [2], [3], [3]], [4, 6, 5, 5.5, 9, 11]
         >>> panels = js.plot.effects(js.estimators.FactorRegressor(lam=0.3).fit(rooms, rents))
     """
-    if not (fits := getattr(model, "_fits", None)):
+    fits = getattr(model, "_fits", None)
+    if not fits:
         raise ValueError("model must be a fitted FactorRegressor or FactorClassifier.")
     count = len(fits[0].columns)
     panels = _new_panels(count) if ax is None else np.ravel(ax)
@@ -38,7 +41,10 @@ def effects(model: Data, *, ax: Data = None) -> np.ndarray:
         raise ValueError(f"ax holds {panels.size} Axes, but the model has {count} columns.")
     for place, panel in enumerate(panels[:count]):
         columns = [fit.columns[place] for fit in fits]
-        (_draw_slope if isinstance(columns[0].term, Slope) else _draw_levels)(panel, columns)
+        if isinstance(columns[0].term, Slope):
+            _draw_slope(panel, columns)
+        else:
+            _draw_levels(panel, columns)
         panel.axhline(0, color="0.6", linewidth=0.5)
         panel.set(title=str(columns[0].term.name), ylabel="effect")
     if len(fits) > 1:
@@ -49,7 +55,7 @@ def effects(model: Data, *, ax: Data = None) -> np.ndarray:
 
 def _new_panels(count: int) -> np.ndarray:
     across = min(count, PANELS_ACROSS)
-    down = -(-count // across)
+    down = math.ceil(count / across)
     size = across * PANEL_INCHES[0], down * PANEL_INCHES[1]
     panels = np.ravel(plt.subplots(down, across, figsize=size, layout="constrained")[1])
     for spare in panels[count:]:
@@ -71,9 +77,9 @@ def _draw_levels(ax: Axes, columns: list[ColumnEffects]) -> None:
         ax.plot(places, values, ".", color=f"C{index}")
         for run in np.split(places, splits):
             ax.plot([run[0] - 0.4, run[-1] + 0.4], values[run[[0, 0]]], color=f"C{index}")
-    stride = -(-order.size // MOST_TICKS)
+    stride = math.ceil(order.size / MOST_TICKS)
     shown = places[(order.size - 1) % stride :: stride]  # The last may be the missing value.
-    labels = ["missing" if (x := term.levels[at]) is None else _short(x) for at in order[shown]]
+    labels = [_label(term.levels[at]) for at in order[shown]]
     is_crowded = sum(len(label) + 1 for label in labels) > 36
     ax.set_xticks(shown, labels, rotation=90 * is_crowded, fontsize="small")
 
@@ -89,5 +95,7 @@ def _draw_slope(ax: Axes, columns: list[ColumnEffects]) -> None:
             ax.annotate(" missing", (term.mean, effect), fontsize="small")
 
 
-def _short(level: object) -> str:
+def _label(level: object) -> str:
+    if level is None:
+        return "missing"
     return f"{level:g}" if isinstance(level, float) else str(level)

@@ -1,5 +1,7 @@
 """The choice of lam for a linear model."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -7,12 +9,12 @@ from jaxshape.plot.canvas import axes
 from jaxshape.regression.choosing.cross_validation import CrossValidation
 from jaxshape.regression.model import Regression
 from jaxshape.regression.path import RegressionPath
-from jaxshape.support.arrays import Data
+from jaxshape.support.arrays import Numbers
 
 DISTINCT_COLOURS = 10  # in matplotlib's default cycle
 
 
-def cross_validation(model: Data, *, ax: Axes | None = None) -> Axes:
+def cross_validation(model: Any, *, ax: Axes | None = None) -> Axes:
     """The held-out loss against lam, with its standard error and the chosen lam.
 
     Args:
@@ -44,10 +46,11 @@ def cross_validation(model: Data, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _choice_of(model: Data) -> tuple[CrossValidation, Data, float]:
+def _choice_of(model: Any) -> tuple[CrossValidation, Numbers | None, float]:
     if isinstance(model, Regression) and model.cv is not None:
         return model.cv, model.cv_errors, float(model.lam)
-    if (cv := getattr(model, "cv_", None)) is None:
+    cv = getattr(model, "cv_", None)
+    if cv is None:
         raise ValueError("model has no cross-validation. Pass the result of regress without lam.")
     if np.ndim(model.lam_):
         raise ValueError("model chose a lam for each class or target, but this plot shows one.")

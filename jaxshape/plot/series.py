@@ -58,7 +58,8 @@ def signal(
     ax = axes(ax)
     name = getattr(z, "name", None) if arrays.offers(z, "name") else None
     ax.set(xlabel=place_name, ylabel=name if isinstance(name, str) else "value")
-    if (count := readings.shape[1]) > 1:
+    count = readings.shape[1]
+    if count > 1:
         readings, fitted = _stacked(readings, fitted)
         ax.set_yticks(-np.arange(count), list(map(str, arrays.column_names(z) or range(count))))
         ax.set_ylabel("channel")
@@ -89,7 +90,8 @@ def signal(
             label="change points",
         )
         _shade(ax, places, found.intervals)
-    if isinstance(locator := ax.xaxis.get_major_locator(), DateLocator):
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, DateLocator):
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))  # Full dates would overlap.
     ax.legend(fontsize="small")
     return ax
@@ -99,7 +101,8 @@ def _shade(ax: Axes, places: np.ndarray, intervals: np.ndarray | None) -> None:
     """A change at some index happened after the reading before it, so its band starts there."""
     if intervals is None:
         return
-    lefts, rights = (ax.convert_xunits(places[a]) for a in (intervals[:, 0] - 1, intervals[:, 1]))
+    lefts = ax.convert_xunits(places[intervals[:, 0] - 1])
+    rights = ax.convert_xunits(places[intervals[:, 1]])
     bands = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in zip(lefts, rights, strict=True)]
     shading = PolyCollection(bands, facecolors="C1", alpha=0.2, zorder=0, label="95% intervals")
     shading.set_transform(ax.get_xaxis_transform())
@@ -137,12 +140,13 @@ def _places(index: Any, size: int) -> tuple[np.ndarray, str]:
         day = datetime.datetime.min
         places = np.array([day.combine(day, t.replace(tzinfo=None)) - day for t in places])
     if places.dtype.kind == "m" or isinstance(places[0], datetime.timedelta):
-        seconds = (places.astype("m8[us]") if places.dtype == object else places) / np.timedelta64(
-            1, "s"
-        )
+        durations = places.astype("m8[us]") if places.dtype == object else places
+        seconds = durations / np.timedelta64(1, "s")
         unit = next((u for u, length in TIME_UNITS.items() if np.ptp(seconds) >= 2 * length), "s")
         return seconds / TIME_UNITS[unit], f"{name} ({unit})"
     if places.dtype.kind == "M" or isinstance(places[0], datetime.date):
         return places, name
-    places = arrays.plain(places)
-    return (places, name) if places.dtype.kind in "iuf" else (np.arange(size), "position")
+    places = np.asarray(arrays.plain(places))
+    if places.dtype.kind in "iuf":
+        return places, name
+    return np.arange(size), "position"

@@ -14,7 +14,7 @@ from jax import Array
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.pytrees import is_float
 from jaxshape.support import checks
-from jaxshape.support.arrays import Numbers, PyTree, on_host, where, without_compiling
+from jaxshape.support.arrays import Numbers, on_host, where, without_compiling
 
 
 class MayHaveHardEdges:
@@ -22,10 +22,11 @@ class MayHaveHardEdges:
 
 
 @without_compiling
-def scale(factor: Array, weights: Array) -> Array:
+def scale(factor: Numbers, weights: Numbers) -> Numbers:
     """factor·weights, with 0·∞ = 0 and a finite derivative."""
     is_hard = weights == np.inf
-    return where(is_hard & (factor > 0), np.inf, factor * where(is_hard, 0, weights))
+    finite_product = factor * where(is_hard, 0, weights)
+    return where(is_hard & (factor > 0), np.inf, finite_product)
 
 
 def edge_weights(F: SetFunction) -> list[Array]:
@@ -33,7 +34,7 @@ def edge_weights(F: SetFunction) -> list[Array]:
     return [leaf for leaf in jax.tree.leaves(nodes) if is_float(leaf)]
 
 
-def has_hard_edge(F: SetFunction) -> Numbers:
+def has_hard_edge(F: SetFunction) -> Array | np.bool:
     found = (np.any(on_host(weights) == np.inf) for weights in edge_weights(F))
     return functools.reduce(operator.or_, found, np.False_)
 
@@ -49,12 +50,10 @@ def softened(F: SetFunction, weight: Array | float) -> SetFunction:
     def soften(leaf: Array) -> Array:
         return jnp.where(leaf == jnp.inf, jnp.asarray(weight, leaf.dtype), leaf)
 
-    def visit(node: PyTree) -> PyTree:
-        return (
-            jax.tree.map(lambda x: soften(x) if is_float(x) else x, node)
-            if _has_edges(node)
-            else node
-        )
+    def visit(node: object) -> object:
+        if not _has_edges(node):
+            return node
+        return jax.tree.map(lambda x: soften(x) if is_float(x) else x, node)
 
     return jax.tree.map(visit, F, is_leaf=_has_edges)
 

@@ -26,7 +26,8 @@ def smallest_minimizer(
         return F.minimize(gain, lam, parts), jnp.int32(Status.CONVERGED)
     if is_cut_plus_cardinality(F):
         return minimize_in_turn(F, gain, lam, parts), jnp.int32(Status.CONVERGED)
-    F, limits = finite_stand_in(F, jnp.abs(gain).sum(), lam), Limits.default(F.size, gain.dtype)
+    F = finite_stand_in(F, jnp.abs(gain).sum(), lam)
+    limits = Limits.default(F.size, gain.dtype)
     found = min_norm_point(F.marginals, gain, None, lam, limits, None, parts)
     return found.w > found.rounding, found.status
 

@@ -32,7 +32,7 @@ from jaxshape.set_functions.protocols import (
 )
 from jaxshape.set_functions.pytrees import family, static
 from jaxshape.support import checks
-from jaxshape.support.arrays import Data, Numbers, where, without_compiling
+from jaxshape.support.arrays import Data, Numbers, namespace, without_compiling
 from jaxshape.support.padding import pad, shared_size
 
 
@@ -43,11 +43,11 @@ def checked_weights(name: str, weights: Data, shape: tuple[int, ...]) -> Numbers
 
 def padded_edges(edges: Edges, count: int) -> Edges:
     """The added edges are loops without weight."""
-    return Edges(*(pad(column, count) for column in edges))
+    return jax.tree.map(lambda column: pad(column, count), edges)
 
 
 def split_at_levels(edges: Edges, gain: Array, heights: Array) -> tuple[Edges, Array]:
-    """Fill the edges between different heights for good: the edges left, and the gains left."""
+    """Saturate the edges between different heights: the edges left, and the gains left."""
     drop = edges.drops(heights)
     gain -= edges.divergence(edges.full_flow(drop), gain.size)
     return edges.scaled((drop == 0).astype(gain.dtype)), gain
@@ -152,7 +152,9 @@ class NetworkFunction(
     def _split(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Edges, Array]:
         edges = self.edges().scaled(lam)
         gain = jnp.pad(gain, (0, self.hidden))
-        return (edges, gain) if parts is None else split_at_levels(edges, gain, self.lift(-parts))
+        if parts is None:
+            return edges, gain
+        return split_at_levels(edges, gain, self.lift(-parts))
 
     def minimize(self, gain: Array, lam: Array, parts: Array | None) -> Array:
         return min_cut(*self._split(gain, lam, parts))[: self.size]
@@ -239,7 +241,8 @@ class Graph(NetworkFunction, Paddable, Reweightable):
     @without_compiling
     def symmetrized(self) -> SetFunction:
         tail, head, forward, backward = self.links
-        weights = where((forward >= 0) & (backward >= 0), forward + backward, np.nan)
+        is_valid = (forward >= 0) & (backward >= 0)
+        weights = namespace(forward, backward).where(is_valid, forward + backward, np.nan)
         return Graph(Edges(tail, head, weights, weights), shape=self.shape)
 
     def padded(self, size: int) -> SetFunction:

@@ -130,11 +130,15 @@ def private_copy(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarra
     return copy
 
 
-def without_compiling(function: Callable[..., T]) -> Callable[..., T]:
+@overload
+def without_compiling(function: Callable[..., Numbers]) -> Callable[..., Array]: ...
+@overload
+def without_compiling(function: Callable[..., T]) -> Callable[..., T]: ...
+def without_compiling(function: Callable[..., object]) -> Callable[..., object]:
     """Run `function` on NumPy arrays if its arguments are concrete. It must use `namespace`."""
 
     @functools.wraps(function)
-    def call(*trees: object) -> T:
+    def call(*trees: object) -> object:
         return on_device(function(*on_host(trees)))
 
     return call

@@ -41,7 +41,7 @@ def require_concrete(caller: str, tree: object) -> None:
 
 
 def is_known(condition: ArrayLike) -> bool:
-    """Whether `condition` is concrete and holds. Under a trace, statuses speak in its place."""
+    """Whether `condition` is concrete and holds. Under a trace, a status reports it instead."""
     return is_concrete(condition) and bool(condition)
 
 
@@ -63,8 +63,10 @@ def floats(name: str, value: Data, dtype: DTypeLike | None = None) -> Numbers:
     dtype = working_type(array) if dtype is None else dtype
     if isinstance(array, Array):
         is_ready = array.dtype == dtype and not getattr(array, "weak_type", False)
-        if is_ready or not is_concrete(array):
-            return array if is_ready else jax.lax.convert_element_type(array, dtype)
+        if is_ready:
+            return array
+        if not is_concrete(array):
+            return jax.lax.convert_element_type(array, dtype)
     if array.dtype == dtype:
         return private_copy(np.asarray(array))
     with np.errstate(over="ignore"):
@@ -76,8 +78,10 @@ def data(name: str, value: Data) -> Numbers:
     given = real(name, value)
     array = floats(name, given)
     if isinstance(given, np.ndarray) and given.size and given.itemsize > array.dtype.itemsize:
-        low, high = (float(bound.reduce(given, axis=None)) for bound in (np.fmin, np.fmax))
-        if 0 < high - low < LEAST_LEVELS * float(np.finfo(array.dtype).eps) * abs(high):
+        low = float(np.fmin.reduce(given, axis=None))
+        high = float(np.fmax.reduce(given, axis=None))
+        spacing = float(np.finfo(array.dtype).eps) * abs(high)
+        if 0 < high - low < LEAST_LEVELS * spacing:
             warnings.warn(
                 f"{name} varies by {high - low:.3g} around {high:.3g}, which float32 mostly rounds "
                 'away. Subtract the offset, or call jax.config.update("jax_enable_x64", True).',
@@ -220,7 +224,7 @@ def nonnegative(
 
 
 def are_nonnegative(*arrays: Numbers, infinite: bool = False) -> Array:
-    """The traced twin of `nonnegative`."""
+    """The test of `nonnegative`, for traced arrays."""
     tests = [jnp.all(a >= 0 if infinite else (a >= 0) & (a < jnp.inf)) for a in arrays]
     return jnp.stack(tests).all()
 

@@ -60,7 +60,7 @@ MOVED = {
     "learning.tables.effects": {"factors.effects": "ColumnEffects TableEffects"},
     "learning.tables.terms": {"factors.terms": "Factor Slope"},
     "learning.training.backlog": {"training.backlog": "Backlog"},
-    "learning.training.optimizers": {"training.optimizers": "PeriodicProximalState"},
+    "learning.training.optimizers": {"training.states": "PeriodicProximalState"},
     "set_functions.algebra": {
         "set_functions.base": "Scaled Sum",
         "set_functions.families.symmetrize": "Symmetrized",

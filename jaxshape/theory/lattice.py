@@ -90,9 +90,10 @@ def lattice(F: SetFunction, w: ArrayLike) -> Lattice:
     require_finite_weights("lattice", F)
     F = F.astype(w.dtype)
     known = F.covers(w) if isinstance(F, KnownLattice) else None
-    labels, edges = known or covering_arcs(
-        np.asarray(w), *np.nonzero(np.asarray(_needed_sets(F, w)))
-    )
+    if known is None:
+        arcs = np.nonzero(np.asarray(_needed_sets(F, w)))
+        known = covering_arcs(np.asarray(w), *arcs)
+    labels, edges = known
     return Lattice(labels.reshape(F.shape), edges)
 
 
@@ -117,7 +118,7 @@ def same_lattice(F: SetFunction, v: ArrayLike, w: ArrayLike) -> Array:
 
 
 def level_set_penalty(F: SetFunction, w: ArrayLike) -> Array:
-    """The cost of the dearest level set: the largest F({w ≥ α}) over α.
+    """The cost of the costliest level set: the largest F({w ≥ α}) over α.
 
     Where max w − min w ≤ 1, the penalty f is its convex envelope, as the ℓ1 norm is that of the
     number of nonzero entries.
@@ -224,7 +225,8 @@ def _candidate(F: SetFunction, labels: Array, edges: Array, z: Array, lam: Array
     is_ordered = jnp.all(values[edges[:, 0]] > values[edges[:, 1]])
     # The dual is feasible if no set beats it, and optimal if it also attains f(w).
     mask, status = smallest_minimizer(F, z - w, lam)
-    violation = jnp.sum(jnp.where(mask, z - w, 0)) - lam * (F.value(mask) - F.value(mask & False))
+    cost = F.value(mask) - F.value(jnp.zeros_like(mask))
+    violation = jnp.sum(jnp.where(mask, z - w, 0)) - lam * cost
     rounding = 8 * jnp.finfo(z.dtype).eps * jnp.sum(jnp.abs(z) + jnp.abs(shrinkage))
     centred = w - jnp.mean(w)
     slack = jnp.sum((lam * F.subgradient(w) - shrinkage) * centred)

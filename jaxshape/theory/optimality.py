@@ -83,10 +83,11 @@ def _cardinality_test(F: Cardinality, w_star: Array, lam: Array, sigma: Array) -
     is_inner = labels[:-1] == labels[1:]
     first = first_members(labels)
     sizes = block_totals(jnp.ones_like(w_star), labels)
-    speed = block_totals(F.increments, labels) / sizes
-    slack = jnp.maximum(_sums_within(F.increments - speed, first)[:-1], 0)
+    increments = jnp.asarray(F.increments)
+    speed = block_totals(increments, labels) / sizes
+    slack = jnp.maximum(_sums_within(increments - speed, first)[:-1], 0)
     last = first + sizes.astype(jnp.int32) - 1
-    is_jump = ~is_inner & (F.increments[first[:-1]] - F.increments[last[1:]] > F.rounding)
+    is_jump = ~is_inner & (increments[first[:-1]] - increments[last[1:]] > F.rounding)
     jumps = _positions(is_jump)
     layers = number_runs(jnp.pad(is_jump, (1, 0)))
 
@@ -141,9 +142,10 @@ def _positions(is_jump: Array) -> Array:
 
 
 def _at_every_jump(is_kept: Callable[[Array], Array], jumps: Array, count: Array) -> Array:
-    width = -(-jumps.size // JUMP_GROUPS)
+    width = (jumps.size + JUMP_GROUPS - 1) // JUMP_GROUPS
+    groups = (count + width - 1) // width
 
     def check_group(group: Array, so_far: Array) -> Array:
         return so_far & is_kept(lax.dynamic_slice_in_dim(jumps, group * width, width)).all()
 
-    return lax.fori_loop(jnp.int32(0), -(-count // width), check_group, jnp.bool(True))
+    return lax.fori_loop(jnp.int32(0), groups, check_group, jnp.bool(True))

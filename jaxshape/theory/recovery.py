@@ -77,7 +77,8 @@ def recovery_conditions(F: SetFunction, w_star: ArrayLike) -> RecoveryConditions
     values[labels] = w
     nu = float(np.min(values[arcs[:, 0]] - values[arcs[:, 1]], initial=np.inf))
     speed = float(np.max(np.abs(np.bincount(labels, s)) / sizes))
-    return RecoveryConditions(eta, nu, nu / (4 * speed) if len(arcs) and speed else np.inf, sizes)
+    lam_limit = nu / (4 * speed) if len(arcs) and speed else np.inf
+    return RecoveryConditions(eta, nu, lam_limit, sizes)
 
 
 def recovery_bound(
@@ -111,15 +112,19 @@ def recovery_bound(
     a = sizes.astype(dtype)
     eta = eta.astype(dtype)
     is_group = sizes > 1
-    merging = nu * jnp.sqrt(a) / (4 * sigma)
+    # Blocks can merge, or one can split. These are the margins against each, in units of sigma.
+    merge_margin = nu * jnp.sqrt(a) / (4 * sigma)
     a = a[is_group]
-    reach = jnp.where(lam > 0, lam * eta[is_group] / sigma, 0)
+    split_margin = jnp.where(lam > 0, lam * eta[is_group] / sigma, 0)
     if sharp:
-        risks = 2 * norm.sf(merging), 2 * a * norm.sf(reach / np.sqrt(a * (a - 1)))
+        merge_risks = 2 * norm.sf(merge_margin)
+        split_risks = 2 * a * norm.sf(split_margin / np.sqrt(a * (a - 1)))
     else:
-        risks = jnp.exp(-(merging**2) / 2), 2 * a * jnp.exp(-((reach / a) ** 2) / 2)
-    applies = bool(np.all(eta > 0)) & (lam <= lam_limit * (1 + 4 * float(jnp.finfo(dtype).eps)))
-    bound = jnp.where(applies, jnp.maximum(1 - risks[0].sum() - risks[1].sum(), 0), 0)
+        merge_risks = jnp.exp(-(merge_margin**2) / 2)
+        split_risks = 2 * a * jnp.exp(-((split_margin / a) ** 2) / 2)
+    rounding = 4 * float(jnp.finfo(dtype).eps)
+    applies = bool(np.all(eta > 0)) & (lam <= lam_limit * (1 + rounding))
+    bound = jnp.where(applies, jnp.maximum(1 - merge_risks.sum() - split_risks.sum(), 0), 0)
     return jnp.where(checks.are_nonnegative(lam, sigma), bound, jnp.nan)
 
 

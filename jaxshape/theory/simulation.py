@@ -1,6 +1,7 @@
 """The probability of recovery, by simulation."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -121,6 +122,7 @@ def _simulate(
         )  # type: ignore[assignment]
     successes, failures = count(key, F.astype(w_star.dtype), w_star, lam, sigma, l1)
     share = jnp.where((failures == 0) & (sigma >= 0), successes.astype(lam.dtype) / draws, jnp.nan)
+    # Wilson's score interval.
     weight = NORMAL_QUANTILE**2 / draws
     half = jnp.sqrt(weight * share * (1 - share) + weight**2 / 4)
     low, high = ((share + weight / 2 + side * half) / (1 + weight) for side in (-1, 1))
@@ -141,7 +143,8 @@ def _count(
     """How many draws were recovered, and how many could not be solved."""
     devices = 1 if mesh is None else mesh.size
     device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
-    chunk = max(1, min(NUMBERS_AT_ONCE // F.size, -(-draws // devices)))
+    draws_per_device = math.ceil(draws / devices)
+    chunk = max(1, min(NUMBERS_AT_ONCE // F.size, draws_per_device))
     test = recovery_test(F, w_star, lam, sigma) if l1 is None else None
 
     def trial(index: Array) -> Array:
@@ -157,7 +160,7 @@ def _count(
         indices = (step * devices + device) * chunk + jnp.arange(chunk, dtype=jnp.int32)
         return counts + jnp.sum(jax.vmap(trial)(indices), axis=0, dtype=jnp.int32)
 
-    steps = jnp.int32(-(-draws // (chunk * devices)))
+    steps = jnp.int32(math.ceil(draws / (chunk * devices)))
     counts = lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros(2, jnp.int32))
     return counts if mesh is None else lax.psum(counts, mesh.axis_names)
 

@@ -72,7 +72,10 @@ def best_eta(minor: np.ndarray) -> float:
 @jax.jit(static_argnames="count")
 def _tabulate(F: SetFunction, bits: Array, given: Array, *, count: int) -> Array:
     def value(code: Array) -> Array:
-        return F.value(given | ((bits >= 0) & ((code >> jnp.maximum(bits, 0)) & 1 == 1)))
+        is_bit_set = (code >> jnp.maximum(bits, 0)) & 1 == 1
+        return F.value(given | ((bits >= 0) & is_bit_set))
 
-    at_once = min(count, 1 << max(ENTRIES_AT_ONCE // F.size, 1).bit_length() - 1)
+    # A power of two, so that it divides `count`.
+    masks_that_fit = max(ENTRIES_AT_ONCE // F.size, 1)
+    at_once = min(count, 1 << (masks_that_fit.bit_length() - 1))
     return lax.map(value, jnp.arange(count, dtype=jnp.int32), batch_size=at_once)

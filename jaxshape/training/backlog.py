@@ -6,11 +6,17 @@ Langford, Li and Zhang, "Sparse online learning via truncated gradient", 2009.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
 from jaxshape.proximal.problem import Problem
+from jaxshape.support import checks
+from jaxshape.training.adam_retry import adaptive_prox
 from jaxshape.training.parameter_trees import Path
+from jaxshape.training.proximal_updates import prox_with_labels
 
 
 class Backlog(NamedTuple):
@@ -45,14 +51,17 @@ def empty_backlog(zeros: Array, *, has_metric: bool, has_l1: bool, has_bounds: b
     def scalar() -> Array:
         return jnp.zeros((), zeros.dtype)
 
+    l1_over_metric = None
+    if has_l1:
+        l1_over_metric = zeros.copy() if has_metric else scalar()
     return Backlog(
-        jnp.zeros((), jnp.int32),
-        scalar(),
-        scalar(),
-        zeros.copy() if has_metric else None,
-        (zeros.copy() if has_metric else scalar()) if has_l1 else None,
-        zeros.copy() if has_metric else None,
-        zeros.copy() if has_bounds else None,
+        waiting_steps=jnp.zeros((), jnp.int32),
+        total_rate=scalar(),
+        total_lam=scalar(),
+        lam_over_metric=zeros.copy() if has_metric else None,
+        l1_over_metric=l1_over_metric,
+        origin=zeros.copy() if has_metric else None,
+        overshoot=zeros.copy() if has_bounds else None,
     )
 
 
@@ -66,22 +75,24 @@ def with_step(backlog: Backlog, step: Problem, rate: Array, w: Array) -> tuple[B
         raise ValueError("The state was made without l1, and has no room for it. Call init again.")
     is_first = backlog.waiting_steps == 0
 
-    def plus(total: Array | None, term: Array | float) -> Array | None:
+    def plus(total: Array | None, term: ArrayLike) -> Array | None:
         return None if total is None else jnp.where(is_first, 0, total) + term
 
     metric = 1.0 if step.sample_weight is None else step.sample_weight
-    lam, total_rate = (
-        jnp.where(is_first, 0, total) + term
-        for total, term in ((backlog.total_lam, step.lam), (backlog.total_rate, rate))
-    )
+    lam = jnp.where(is_first, 0, backlog.total_lam) + step.lam
+    total_rate = jnp.where(is_first, 0, backlog.total_rate) + rate
     lam_over_metric = plus(backlog.lam_over_metric, step.lam / metric)
-    l1 = l1_over_metric = plus(backlog.l1_over_metric, 0.0 if step.l1 is None else step.l1 / metric)
-    z = step.z if backlog.overshoot is None else step.z + jnp.where(is_first, 0, backlog.overshoot)
-    shared = None
+    l1_over_metric = plus(backlog.l1_over_metric, 0.0 if step.l1 is None else step.l1 / metric)
+    l1 = l1_over_metric
+    z = jnp.asarray(step.z)
+    if backlog.overshoot is not None:
+        z = z + jnp.where(is_first, 0, backlog.overshoot)
+    joint_metric = None
     if lam_over_metric is not None:
         is_usable = (lam_over_metric > 0) & (lam_over_metric < jnp.inf)
-        shared = jnp.where(is_usable, lam / jnp.where(is_usable, lam_over_metric, 1), metric)
-        l1 = None if l1 is None else l1 * shared
+        divisor = jnp.where(is_usable, lam_over_metric, 1)
+        joint_metric = jnp.where(is_usable, lam / divisor, metric)
+        l1 = None if l1 is None else l1 * joint_metric
     origin = None if backlog.origin is None else jnp.where(is_first, w, backlog.origin)
     overshoot = None
     if backlog.overshoot is not None:
@@ -95,4 +106,29 @@ def with_step(backlog: Backlog, step: Problem, rate: Array, w: Array) -> tuple[B
         origin,
         overshoot,
     )
-    return backlog, step._replace(z=z, lam=lam, sample_weight=shared, l1=l1)
+    return backlog, step._replace(z=z, lam=lam, sample_weight=joint_metric, l1=l1)
+
+
+@jax.jit
+@with_auto_axes
+def prox_if_due(
+    is_due: Array, backlog: Backlog, step: Problem, rate: Array, leaf: Array, labels: Array
+) -> tuple[Array, Array, Backlog]:
+    """The leaf after a step that joins the backlog or clears it, its labels, and the backlog."""
+    backlog, problem = with_step(backlog, step, rate, leaf.astype(step.z.dtype))
+
+    def clear() -> tuple[Array, Array]:
+        if backlog.origin is None:
+            return prox_with_labels(problem)
+        origin = backlog.origin.astype(checks.float_type(leaf))
+        return adaptive_prox(problem, backlog.total_rate, origin, labels)
+
+    def wait() -> tuple[Array, Array]:
+        z = jnp.asarray(problem.z)
+        if problem.bounds is not None:
+            z = jnp.clip(z, *problem.bounds)
+        return varying_like((z, labels), (problem, labels))
+
+    after, labels = lax.cond(is_due, clear, wait)
+    waiting_steps = jnp.where(is_due, 0, backlog.waiting_steps)
+    return after, labels, backlog._replace(waiting_steps=waiting_steps)

@@ -15,6 +15,7 @@ from jaxshape.proximal.penalty import Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.support import checks, printing
+from jaxshape.support.arrays import Numbers
 from jaxshape.support.status import Status
 
 
@@ -71,17 +72,18 @@ def checked_objective(
     lam: ArrayLike,
     l1: ArrayLike,
     bounds: Bounds | None,
-) -> tuple[Objective, Array]:
+) -> tuple[Objective, Numbers]:
     start = flat_vector("w0", F, w0)
     dtype = start.dtype
     lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
     lasso = checked_l1(l1, F.shape, dtype)
     box = checked_bounds(bounds, dtype)
-    return Objective(evaluate, Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)), start
+    penalty = Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)
+    return Objective(evaluate, penalty), start
 
 
-def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Array | None:
+def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Numbers | None:
     if step_size is None:
         return None
     step = checks.nonnegative("step_size", step_size, dtype=dtype)

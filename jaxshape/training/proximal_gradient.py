@@ -16,23 +16,11 @@ from jaxshape.proximal.problem import Bounds
 from jaxshape.proximal.reduction import solve
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers
 from jaxshape.support.status import Limits, Status, first_status
 from jaxshape.support.stopping import MAX_STEPS, checked_tol
+from jaxshape.training import constants
 from jaxshape.training.objective import Fit, Objective, checked_objective, checked_step
-
-# The step grows fast until it first proves too long, and gently from then on.
-FIRST_GROWTH = 8.0
-GROWTH = 1.03
-MAX_BACKTRACKS = 100
-# Steps of rounding size that bring no progress, after which none is to be had.
-PATIENCE = 30
-# A run is in doubt if rounding could hide a proximal gradient of this share of the loss's gradient.
-DOUBT = 1e-4
-# It is then repeated from this far away, and must come this near again, both relative to w.
-DETOUR = 0.1
-AGREEMENT = 1e-4
-# A prox on the way may stop once its own steps are this share of the solver's last one.
-SLACK = 0.03
 
 
 class Plan(NamedTuple):
@@ -46,9 +34,9 @@ class Plan(NamedTuple):
 class StepControl(NamedTuple):
     """How long the steps are, and when they end."""
 
-    tol: Array
+    tol: Numbers
     max_steps: Array
-    step_size: Array | None = None
+    step_size: Numbers | None = None
 
 
 def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[..., Fit]:
@@ -138,11 +126,11 @@ class _State(NamedTuple):
     growth: Array
     least_residual: Array
     last_progress: Array  # w when it last made progress
-    idle: Array
+    idle: Array  # the number of steps since then
     steps: Array
     status: Array
     slack: Array  # of the next prox, for a step of unit length
-    last_gain: Array  # the step at which the residual last fell
+    last_improvement: Array  # the step at which the residual last fell
     prox_state: object
     history: Array
 
@@ -156,32 +144,42 @@ def descend(objective: Objective, start: Array, control: StepControl, plan: Plan
     """
     inputs = objective, start, control
     objective, start, control = checks.without_derivative("fista or ista", inputs)
-    detour = 1 + DETOUR * np.random.default_rng(0).uniform(-1, 1, start.size).astype(start.dtype)
+    noise = np.random.default_rng(0).uniform(-1, 1, start.size).astype(start.dtype)
+    perturbation = 1 + constants.RESTART_PERTURBATION * noise
 
     def run(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Fit, Array]]:
-        fit, is_doubtful = _run(objective, carry[0], control._replace(max_steps=carry[1]), plan)
-        return (fit.w * detour, jnp.where(is_doubtful, carry[1], 0)), (fit, is_doubtful)
+        w, max_steps = carry
+        fit, is_doubtful = _run(objective, w, control._replace(max_steps=max_steps), plan)
+        next_max_steps = jnp.where(is_doubtful, max_steps, 0)
+        return (fit.w * perturbation, next_max_steps), (fit, is_doubtful)
 
-    fits, doubts = lax.scan(run, (start, control.max_steps), length=2)[1]
+    # A scan compiles the solver once for both runs.
+    fits, is_doubtful = lax.scan(run, (start, control.max_steps), length=2)[1]
     fit = jax.tree.map(lambda both: both[0], fits)
-    is_confirmed = _agree(objective, fits.w, fit.w * detour, control.tol)
-    return fit._replace(status=jnp.where(doubts[0] & ~is_confirmed, Status.STALLED, fit.status))
+    is_confirmed = _agree(objective, fits.w, fit.w * perturbation, control.tol)
+    has_stalled = is_doubtful[0] & ~is_confirmed
+    return fit._replace(status=jnp.where(has_stalled, Status.STALLED, fit.status))
 
 
-def _agree(objective: Objective, ends: Array, detour: Array, tol: Array) -> Array:
+def _agree(objective: Objective, answers: Array, second_start: Array, tol: Numbers) -> Array:
     """Whether two answers are one point or, as minimisers need not be unique, equally good."""
-    share = jnp.maximum(AGREEMENT, 100 * tol)
-    points = jnp.concatenate([ends, objective.penalty.clipped(detour)[None]])
+    share = jnp.maximum(constants.RESTART_TOLERANCE, 100 * tol)
+    points = jnp.concatenate([answers, objective.penalty.clipped(second_start)[None]])
     losses, penalties = lax.map(lambda w: (objective.loss(w), objective.penalty.value(w)), points)
-    rounding = 8 * jnp.finfo(ends.dtype).eps * abs(losses[0])
-    is_as_good = abs(losses[1] - losses[0]) <= share**2 * abs(losses[2] - losses[0]) + rounding
-    is_as_good &= abs(penalties[1] - penalties[0]) <= share / 10 * abs(penalties[0])
-    return is_as_good | (jnp.abs(ends[1] - ends[0]).max() <= share * jnp.abs(ends[0]).max())
+    rounding = 8 * jnp.finfo(answers.dtype).eps * abs(losses[0])
+    # Near a minimum, the loss changes with the square of the distance.
+    loss_tolerance = share**2 * abs(losses[2] - losses[0]) + rounding
+    has_same_loss = abs(losses[1] - losses[0]) <= loss_tolerance
+    has_same_penalty = abs(penalties[1] - penalties[0]) <= share / 10 * abs(penalties[0])
+    distance = jnp.abs(answers[1] - answers[0]).max()
+    is_same_point = distance <= share * jnp.abs(answers[0]).max()
+    return (has_same_loss & has_same_penalty) | is_same_point
 
 
 def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -> tuple[Fit, Array]:
     """One run, and whether its convergence is in doubt."""
     eps = jnp.finfo(start.dtype).eps
+    relative_rounding = constants.ROUNDING_MULTIPLE * eps
     method = choose(objective.penalty.F, False, plan.method, rough=True)
     limits = Limits.default(start.size, start.dtype)
 
@@ -194,43 +192,45 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         solved = solve(problem, limits, method.with_slack(last.prox_state, step * slack), method)
         point = evaluate(solved.lifted[: start.size])
         move = point.w - base.w
+        distance = _norm(move)
         # Curvature is measured on gradients, since near the optimum losses differ by rounding.
-        curvature = (
-            step * jnp.sum((point.gradient - base.gradient) * (move / _norm(move))) / _norm(move)
-        )
-        rise = point.loss - base.loss - jnp.sum(base.gradient * move) - _norm(move) ** 2 / step
-        is_short = (curvature <= 1) & (rise <= eps**0.5 * (abs(base.loss) + abs(first.loss)))
-        is_short |= _norm(move) <= 16 * eps * _norm(point.w)
+        gradient_change = jnp.sum((point.gradient - base.gradient) * (move / distance))
+        curvature = step * gradient_change / distance
+        # How far the loss lies above a quadratic bound, which holds if the step is short enough.
+        excess = point.loss - base.loss - jnp.sum(base.gradient * move) - distance**2 / step
+        loss_rounding = eps**0.5 * (abs(base.loss) + abs(first.loss))
+        is_short = (curvature <= 1) & (excess <= loss_rounding)
+        is_short |= distance <= relative_rounding * _norm(point.w)
         is_accepted = (is_short & jnp.isfinite(point.loss)) | (control.step_size is not None)
-        shorter = step * jnp.where(curvature > 0, jnp.clip(0.9 / curvature, 0.01, 0.7), 0.25)
+        shorter = step * _backtrack_factor(curvature)
         shorter = jnp.where(is_accepted & (solved.status == 0), 0, shorter)
         return _Trial(point, step, shorter, last.attempts + 1, solved.status, solved.state)
 
     def iterate(state: _State) -> _State:
         base = evaluate(state.extrapolated) if plan.accelerated else state.point
         # Momentum can carry the iterate out of the loss's domain.
-        is_lost = ~jnp.isfinite(base.loss + base.gradient.sum())
-        base = pick(is_lost, state.point, base)
-        allowed = MAX_BACKTRACKS if control.step_size is None else 1
+        is_outside_domain = ~jnp.isfinite(base.loss + base.gradient.sum())
+        base = pick(is_outside_domain, state.point, base)
+        allowed = constants.MAX_BACKTRACKS if control.step_size is None else 1
         # The last step gives the answer, so it is exact.
         slack = jnp.where(state.steps + 1 < control.max_steps, state.slack, 0)
-        trial = lax.while_loop(
-            lambda last: (
-                (last.attempts == 0)
-                | (last.shorter > 0) & (last.attempts < allowed) & (last.status != Status.MAX_STEPS)
-            ),
-            functools.partial(try_step, base, slack),
-            _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state),
-        )
+
+        def needs_try(last: _Trial) -> Array:
+            can_retry = (last.attempts < allowed) & (last.status != Status.MAX_STEPS)
+            return (last.attempts == 0) | ((last.shorter > 0) & can_retry)
+
+        untried = _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state)
+        trial = lax.while_loop(needs_try, functools.partial(try_step, base, slack), untried)
         point = trial.point
         moved = _norm(trial.point.w - base.w)
         residual = moved / trial.step
-        has_gained = residual < 0.7 * state.least_residual
+        has_improved = residual < constants.IMPROVEMENT_RATIO * state.least_residual
         # Momentum can add steps of rounding size up to real progress.
         has_drifted = _norm(point.w - state.last_progress) > eps ** (2 / 3) * _norm(point.w)
-        idle = jnp.where(has_gained | has_drifted, 0, state.idle + 1)
-        is_rounding = moved <= 16 * eps * (_norm(point.w) + eps * _norm(start))
-        is_rounding &= idle > PATIENCE + state.steps // 8
+        idle = jnp.where(has_improved | has_drifted, 0, state.idle + 1)
+        is_rounding = moved <= relative_rounding * (_norm(point.w) + eps * _norm(start))
+        patience = constants.PATIENCE + state.steps // constants.STEPS_PER_EXTRA_PATIENCE
+        is_rounding &= idle > patience
         is_solved = (residual <= control.tol * _norm(base.gradient)) | is_rounding
         # Backtracking stops just short of overflow, so getting near it counts too.
         largest = abs(point.loss) + _norm(point.gradient) + _norm(point.w)
@@ -244,55 +244,56 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         )
         # Restart when the momentum points uphill (O'Donoghue and Candès).
         advance = point.w - state.point.w
-        is_uphill = is_lost | (jnp.sum((base.w - point.w) * advance) > 0)
-        before = jnp.where(is_uphill, 1, state.momentum)
-        momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
-        growth = jnp.where(trial.attempts > 1, GROWTH, state.growth)
-        is_measured = (moved > 16 * eps * _norm(point.w)) & (control.step_size is None)
+        is_uphill = is_outside_domain | (jnp.sum((base.w - point.w) * advance) > 0)
+        last_momentum = jnp.where(is_uphill, 1, state.momentum)
+        momentum = (1 + jnp.sqrt(1 + 4 * last_momentum**2)) / 2
+        growth = jnp.where(trial.attempts > 1, constants.GROWTH, state.growth)
+        is_measured = (moved > relative_rounding * _norm(point.w)) & (control.step_size is None)
         history = state.history
         if plan.recorded_steps:
             history = history.at[state.steps].set(point.loss + objective.penalty.value(point.w))
-        last_gain = jnp.where(has_gained, state.steps, state.last_gain)
-        # Rough steps may be what holds a run up.
-        is_held_up = state.steps > 2 * last_gain + PATIENCE
-        moved_on = _State(
+        last_improvement = jnp.where(has_improved, state.steps, state.last_improvement)
+        # Inexact proxes may be the cause of slow progress.
+        has_slowed = state.steps > 2 * last_improvement + constants.INEXACT_PATIENCE
+        next_state = _State(
             point=point,
-            extrapolated=point.w + (before - 1) / momentum * advance,
+            extrapolated=point.w + (last_momentum - 1) / momentum * advance,
             momentum=momentum,
             step=trial.step * jnp.where(is_measured, growth, 1),
             growth=growth,
-            least_residual=jnp.where(has_gained, residual, state.least_residual),
+            least_residual=jnp.where(has_improved, residual, state.least_residual),
             last_progress=jnp.where(idle == 0, point.w, state.last_progress),
             idle=idle,
             steps=state.steps + 1,
             status=status,
-            slack=jnp.where(is_held_up, 0, SLACK * residual),
-            last_gain=last_gain,
+            slack=jnp.where(has_slowed, 0, constants.PROX_SLACK * residual),
+            last_improvement=last_improvement,
             prox_state=trial.prox_state,
             history=history,
         )
-        # Only an exact step may end the run. A rough one that would is taken again.
-        is_void = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
+        # Only an exact step may end the run. An inexact one that would is taken again.
+        must_repeat = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
         again = state._replace(slack=jnp.zeros_like(slack), prox_state=trial.prox_state)
-        return pick(is_void, again, moved_on)
+        return pick(must_repeat, again, next_state)
 
     first = evaluate(objective.penalty.clipped(start))
     one = jnp.ones((), start.dtype)
     zero = jnp.int32(0)
     is_valid = objective.penalty.prox_problem(start, one).is_valid()
+    step = _first_step(objective, first) if control.step_size is None else control.step_size
     state = _State(
         point=first,
         extrapolated=first.w,
         momentum=one,
-        step=_first_step(objective, first) if control.step_size is None else control.step_size,
-        growth=FIRST_GROWTH * one,
+        step=jnp.asarray(step),
+        growth=constants.FIRST_GROWTH * one,
         least_residual=jnp.inf * one,
         last_progress=first.w,
         idle=zero,
         steps=zero,
         status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
-        slack=SLACK * _norm(first.gradient),
-        last_gain=zero,
+        slack=constants.PROX_SLACK * _norm(first.gradient),
+        last_improvement=zero,
         prox_state=method.init(objective.penalty.F, start.dtype),
         history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
     )
@@ -304,8 +305,16 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
     w = jnp.where(is_valid, state.point.w, jnp.nan)
     history = state.history if plan.recorded_steps else None
     fit = Fit(w, state.point.loss + objective.penalty.value(w), state.steps, state.status, history)
-    hidden = eps * _norm(w) / state.step
-    return fit, fit.converged & (hidden > DOUBT * _norm(state.point.gradient))
+    hidden_gradient = eps * _norm(w) / state.step
+    is_doubtful = hidden_gradient > constants.MAX_HIDDEN_GRADIENT * _norm(state.point.gradient)
+    return fit, fit.converged & is_doubtful
+
+
+def _backtrack_factor(curvature: Array) -> Array:
+    """What a rejected step is multiplied by. `curvature` is the loss's, times that step."""
+    factor = constants.BACKTRACK_SAFETY / curvature
+    factor = jnp.clip(factor, constants.MIN_BACKTRACK_FACTOR, constants.MAX_BACKTRACK_FACTOR)
+    return jnp.where(curvature > 0, factor, constants.DEFAULT_BACKTRACK_FACTOR)
 
 
 def _first_step(objective: Objective, point: _Point) -> Array:

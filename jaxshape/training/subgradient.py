@@ -15,8 +15,10 @@ from jaxshape.kernels.xla.tracing import traced
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
+from jaxshape.support.arrays import Numbers
 from jaxshape.support.status import Status, first_status
 from jaxshape.support.stopping import checked_tol
+from jaxshape.training import constants
 from jaxshape.training.objective import (
     Fit,
     Objective,
@@ -25,8 +27,8 @@ from jaxshape.training.objective import (
     flat_loss,
 )
 
+# Step t is the first step over this power of t.
 POWERS = {"1/t": 1.0, "1/sqrt(t)": 0.5}
-POWER_ITERATIONS = 10
 
 
 def subgradient_descent(
@@ -85,10 +87,10 @@ def subgradient_descent(
 
 
 class _Rule(NamedTuple):
-    step_size: Array | None
+    step_size: Numbers | None
     hessian: Partial | None  # sets the step size if none is given
     power: float
-    tol: Array
+    tol: Numbers
 
 
 @functools.partial(jax.jit, static_argnames="recorded_steps")
@@ -119,7 +121,7 @@ def _descend(
         best_w, least = pick(value < best.objective, (new, value), (best.w, best.objective))
         return new, Fit(best_w, least, best.steps + 1, status, history)
 
-    is_valid = objective.penalty.prox_problem(start, size).is_valid()
+    is_valid = objective.penalty.prox_problem(start, jnp.asarray(size)).is_valid()
     is_valid &= objective.penalty.lam < jnp.inf
     first = Fit(
         w=jnp.where(is_valid, start, jnp.nan),
@@ -135,7 +137,7 @@ def _descend(
     )[1]
 
 
-def _hessian_product(loss: Callable[..., Array], start: Array, args: tuple) -> Partial:
+def _hessian_product(loss: Callable[..., Array], start: Numbers, args: tuple) -> Partial:
     def product(w: Array, direction: Array, *args: object) -> Array:
         return jax.jvp(lambda w: jax.grad(loss)(w, *args), (w,), (direction,))[1]
 
@@ -145,9 +147,9 @@ def _hessian_product(loss: Callable[..., Array], start: Array, args: tuple) -> P
 def _curvature(hessian: Partial, w: Array) -> Array:
     """The largest eigenvalue of the loss's Hessian by power iteration, or 1 if it has none."""
 
-    def stretch(_: Array, direction: Array) -> Array:
+    def power_step(_: Array, direction: Array) -> Array:
         return hessian(w, direction / jnp.linalg.norm(direction))[0]
 
     direction = jax.random.normal(jax.random.key(0), w.shape, w.dtype)
-    largest = jnp.linalg.norm(lax.fori_loop(0, POWER_ITERATIONS, stretch, direction))
+    largest = jnp.linalg.norm(lax.fori_loop(0, constants.POWER_ITERATIONS, power_step, direction))
     return jnp.where((largest > 0) & (largest < jnp.inf), largest, 1)

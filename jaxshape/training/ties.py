@@ -13,7 +13,7 @@ from jaxshape.support.arrays import PyTree
 from jaxshape.support.meshes import replicated, split_like
 from jaxshape.training import parameter_trees as trees
 from jaxshape.training.backlog import backlog_name
-from jaxshape.training.optimizers import State
+from jaxshape.training.states import State
 
 
 def exact_params(params: PyTree, state: optax.OptState) -> PyTree:

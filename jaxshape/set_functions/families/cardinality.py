@@ -154,7 +154,7 @@ class Cardinality(
 ):
     """Stores h(k) − h(k − 1), since float32 cannot hold h itself for a large p."""
 
-    increments: Array
+    increments: Numbers  # NumPy's in a padded function
     total: Array  # h(p), which a rounded sum of the increments would miss
     rounding: Array  # increments closer than this lie on one linear piece
     shape: tuple[int, ...] = static()
@@ -166,7 +166,7 @@ class Cardinality(
         return dataclasses.replace(self, increments=increments, shape=(size,), length=length)
 
     @property
-    def _real_size(self) -> Array | int:
+    def _real_size(self) -> Numbers | int:
         return self.size if self.length is None else self.length
 
     def _is_real(self) -> Array:
@@ -180,7 +180,7 @@ class Cardinality(
 
     def _increments_along(self, order: Array) -> Array:
         if self.length is None:
-            return self.increments
+            return jnp.asarray(self.increments)
         is_real = order < self.length
         ranks = number_runs(is_real) - (~is_real[0]).astype(jnp.int32)
         return jnp.where(is_real, self.increments[jnp.maximum(ranks, 0)], 0)
@@ -203,7 +203,7 @@ class Cardinality(
         return unsort(self._increments_along(order), order)
 
     def subgradient(self, w: Array) -> Array:
-        return unsort(self.increments, self._sorted(w)[1])
+        return unsort(jnp.asarray(self.increments), self._sorted(w)[1])
 
     @without_compiling
     def scaled(self, factor: Array) -> SetFunction:
@@ -227,7 +227,7 @@ class Cardinality(
     @without_compiling
     def symmetrized(self) -> SetFunction:
         is_valid = checks.is_concrete(self) or self.is_valid()
-        total = arrays.where(is_valid, 0, np.nan).astype(self.total.dtype)
+        total = arrays.namespace(is_valid).where(is_valid, 0, np.nan).astype(self.total.dtype)
         increments = self.increments - self.increments[::-1]
         return Cardinality(increments, total, 2 * self.rounding, self.shape)
 
@@ -259,7 +259,8 @@ class Cardinality(
         self, weighted_z: Array, sample_weight: Array, lam: Array
     ) -> tuple[Array, Array]:
         length = jnp.asarray(self._real_size, jnp.int32)
-        terms = Terms(weighted_z, sample_weight, self.increments, self.total, lam, length)
+        increments = jnp.asarray(self.increments)
+        terms = Terms(weighted_z, sample_weight, increments, self.total, lam, length)
         ranked, order = ranked_prox(terms)
         w = unsort(ranked, order)
         scaled_dual = unsort(ranked_dual(terms, ranked, order), order)
@@ -291,7 +292,8 @@ class Cardinality(
 
     def gauge(self, s: Array) -> Array | None:
         order = self._sorted(s)[1]
-        gains, h = (running_sums(terms)[:-1] for terms in (s[order], self.increments))
+        gains = running_sums(s[order])[:-1]
+        h = running_sums(jnp.asarray(self.increments))[:-1]
         ratios = jnp.where((gains > 0) & self._is_real()[1:], gains / jnp.maximum(h, 0), 0)
         return jnp.max(ratios, initial=0)
 
@@ -299,7 +301,7 @@ class Cardinality(
         return True
 
     def merge_order(self, z: Array) -> MergeOrder:
-        return MergeOrder(self._sorted(z)[1], self.increments)
+        return MergeOrder(self._sorted(z)[1], jnp.asarray(self.increments))
 
     def blocks(self, w: Array) -> Array:
         order = self._sorted(w)[1]
@@ -325,9 +327,9 @@ class Cardinality(
         remedy = "Use solve_prox(...).labels for the blocks alone."
         checks.require_size("The number of Hasse arcs", int(counts.sum()), MAX_HASSE_ARCS, remedy)
         layer = np.repeat(np.arange(counts.size), counts)
-        above, below = np.divmod(
-            np.arange(layer.size) - (np.cumsum(counts) - counts)[layer], layer_sizes[layer + 1]
-        )
+        first_arcs = np.cumsum(counts) - counts
+        within_layer = np.arange(layer.size) - first_arcs[layer]
+        above, below = np.divmod(within_layer, layer_sizes[layer + 1])
         arcs = np.stack([starts[layer] + above, starts[layer + 1] + below], axis=1)
         return labels, arcs.astype(np.int32)
 

@@ -54,12 +54,12 @@ def chain(p: int, weights: ArrayLike | None = None) -> SetFunction:
 
 @family
 class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
-    weights: Array
+    weights: Numbers  # NumPy's in a padded function
     shape: tuple[int, ...] = static()
 
     def edges(self) -> Edges:
         tail = jnp.arange(self.size - 1, dtype=jnp.int32)
-        return Edges.undirected(tail, tail + 1, self.weights)
+        return Edges.undirected(tail, tail + 1, jnp.asarray(self.weights))
 
     def is_valid(self) -> Array:
         return checks.are_nonnegative(self.weights, infinite=True)
@@ -73,6 +73,9 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
     def marginals(self, order: Array) -> Array:
         return self.subgradient(-inverse(order))
 
+    def capacities(self, lam: Array) -> Array:
+        return capacity(jnp.asarray(self.weights), lam)
+
     def _full_flow(self, w: Array) -> Array:
         return jnp.where(w[:-1] > w[1:], self.weights, jnp.where(w[:-1] < w[1:], -self.weights, 0))
 
@@ -80,11 +83,10 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
         return Chain(scale(factor, self.weights), shape=self.shape)
 
     def reweighted(self, w: Array, factor: Callable[[Array], Array]) -> SetFunction:
-        return (
-            Chain(scale(factor(jnp.diff(w, axis=0)), self.weights), shape=self.shape)
-            if self.size > 1
-            else self
-        )
+        if self.size == 1:
+            return self
+        factors = factor(jnp.diff(w, axis=0))
+        return Chain(scale(factors, self.weights), shape=self.shape)
 
     def plus(self, other: SetFunction) -> SetFunction | None:
         if isinstance(other, Chain):
@@ -95,21 +97,20 @@ class Chain(NetworkFunction, HasGauge, Agglomerative, Paddable, Reweightable):
 
     def padded(self, size: int) -> SetFunction:
         given = np.asarray(self.weights)
-        weights: Numbers = np.zeros(size - 1, given.dtype)
+        weights = np.zeros(size - 1, given.dtype)
         weights[: self.shape[0] - 1] = given
         return Chain(weights, shape=(size,))
 
     def solve(
         self, weighted_z: Array, sample_weight: Array | None, lam: Array
     ) -> tuple[Array, Array]:
-        edge_lam = capacity(self.weights, lam)
+        edge_lam = self.capacities(lam)
         w = chain_prox(weighted_z, sample_weight, edge_lam)
-        return w, chain_dual(
-            weighted_z - (w if sample_weight is None else sample_weight * w), w, edge_lam
-        )
+        weighted_w = w if sample_weight is None else sample_weight * w
+        return w, chain_dual(weighted_z - weighted_w, w, edge_lam)
 
     def _split_chain(self, gain: Array, lam: Array, parts: Array | None) -> tuple[Array, Array]:
-        edge_lam = capacity(self.weights, lam)
+        edge_lam = self.capacities(lam)
         if parts is not None and self.size > 1:
             gain -= divergence(jnp.sign(parts[1:] - parts[:-1]).astype(gain.dtype) * edge_lam)
             edge_lam = jnp.where(parts[:-1] == parts[1:], edge_lam, 0)

@@ -4,7 +4,6 @@ import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape.kernels.flows.edges import Edges
@@ -15,6 +14,9 @@ from jaxshape.support.arrays import Data, Numbers
 
 # Mirrored entries that differ by this share, as in a float32 computation, count as equal.
 ROUNDING = 1e-5
+
+# The fields of `Edges`, before they go to the device.
+_EdgeColumns = tuple[Numbers, Numbers, Numbers, Numbers]
 
 
 def cut(
@@ -54,9 +56,8 @@ def cut(
     pairs = node_indices("edges", pairs, p)
     weights = checked_weights("weights", weights, (len(pairs),))
     forward = arrays.broadcast_to(arrays.on_host(weights), (len(pairs),))
-    backward: Numbers = np.zeros(len(pairs), forward.dtype) if directed else forward
-    links = Edges(pairs[:, 0], pairs[:, 1], forward, backward)
-    return Graph(arrays.on_device(links), shape=(p,))
+    backward = np.zeros(len(pairs), forward.dtype) if directed else forward
+    return _graph(p, (pairs[:, 0], pairs[:, 1], forward, backward))
 
 
 def cut_from_adjacency(matrix: Data, *, directed: bool | None = None) -> SetFunction:
@@ -88,7 +89,7 @@ def cut_from_adjacency(matrix: Data, *, directed: bool | None = None) -> SetFunc
         xp = arrays.namespace(forward)
         larger = xp.maximum(forward, backward)
         forward = backward = xp.where(xp.minimum(forward, backward) >= 0, larger, xp.nan)
-    return Graph(arrays.on_device(Edges(tail, head, forward, backward)), shape=(p,))
+    return _graph(p, (tail, head, forward, backward))
 
 
 def node_indices(name: str, indices: Numbers, p: int) -> Numbers:
@@ -109,7 +110,11 @@ def node_indices(name: str, indices: Numbers, p: int) -> Numbers:
     return indices.astype(np.int32)
 
 
-def _edges_of(matrix: Data) -> tuple[int, Edges]:
+def _graph(p: int, columns: _EdgeColumns) -> Graph:
+    return Graph(Edges(*(arrays.on_device(column) for column in columns)), shape=(p,))
+
+
+def _edges_of(matrix: Data) -> tuple[int, _EdgeColumns]:
     """The matrix's side, and one edge for each unordered pair, which halves a solver's work."""
     if arrays.offers(matrix, "tocoo"):
         arrays.require_square("matrix", matrix.shape)
@@ -124,21 +129,21 @@ def _edges_of(matrix: Data) -> tuple[int, Edges]:
         row, column = np.nonzero(matrix)
         return p, _paired(p, row, column, np.asarray(matrix)[row, column])
     tail, head = (jnp.asarray(end, jnp.int32) for end in np.triu_indices(p, 1))
-    return p, Edges(tail, head, matrix[tail, head], matrix[head, tail])
+    return p, (tail, head, matrix[tail, head], matrix[head, tail])
 
 
-def _paired(p: int, row: np.ndarray, column: np.ndarray, entries: np.ndarray) -> Edges:
+def _paired(p: int, row: np.ndarray, column: np.ndarray, entries: Numbers) -> _EdgeColumns:
     codes = np.minimum(row, column).astype(np.int64) * p + np.maximum(row, column)
     pairs, edge = np.unique(codes, return_inverse=True)
-    ends: list[Numbers] = [end.astype(np.int32) for end in np.divmod(pairs, p)]
-    weights: list[Numbers] = [
+    tail, head = (end.astype(np.int32) for end in np.divmod(pairs, p))
+    forward, backward = [
         np.bincount(edge, np.where(side, entries, 0), pairs.size).astype(entries.dtype)
         for side in (row < column, row > column)
     ]
-    return Edges(*ends, *weights)
+    return tail, head, forward, backward
 
 
-def _warn_if_asymmetric(tail: Array, head: Array, forward: Array, backward: Array) -> None:
+def _warn_if_asymmetric(tail: Numbers, head: Numbers, forward: Numbers, backward: Numbers) -> None:
     differs = ~np.isclose(forward, backward, rtol=ROUNDING, atol=0)
     if differs.any():
         edge = differs.argmax()

@@ -75,7 +75,9 @@ def symmetric_matrix(K: ArrayLike) -> Numbers:
 
 
 def is_mirrored(K: Numbers, eps: float | None = None) -> Numbers:
-    return abs(K - K.T) <= (eps or float(jnp.finfo(K.dtype).eps)) ** 0.5 * abs(K).max()
+    xp = arrays.namespace(K)
+    eps = eps or float(jnp.finfo(K.dtype).eps)
+    return xp.abs(K - K.T) <= eps**0.5 * xp.abs(K).max()
 
 
 @family

@@ -76,7 +76,7 @@ class Grid(NetworkFunction, Paddable, Reweightable):
     def padded(self, size: int) -> SetFunction:
         """A graph, since grids of all shapes can then share a program."""
         links = padded_edges(on_host(self)._edges(np), len(self.shape) * size)
-        places: Numbers = np.arange(size, dtype=np.int32)
+        places = np.arange(size, dtype=np.int32)
         places[: self.size] = strips(self.size, self.shape[-1], np)
         return PaddedGrid(links, shape=(size,), places=places)
 
@@ -111,7 +111,7 @@ class Grid(NetworkFunction, Paddable, Reweightable):
 
 @family
 class PaddedGrid(Graph):
-    places: Array
+    places: Numbers
 
     def layout(self) -> Array | None:
-        return self.places
+        return jnp.asarray(self.places)

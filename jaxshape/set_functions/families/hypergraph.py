@@ -18,7 +18,7 @@ from jaxshape.set_functions.network import NetworkFunction, checked_weights
 from jaxshape.set_functions.protocols import Reweightable
 from jaxshape.set_functions.pytrees import family, static
 from jaxshape.support import checks
-from jaxshape.support.arrays import Data, offers, plain
+from jaxshape.support.arrays import Data, Numbers, offers, plain
 
 
 def hypergraph_cut(
@@ -66,7 +66,7 @@ def _members(hyperedges: Data, p: int) -> tuple[Array, np.ndarray]:
     return jnp.asarray(members), np.array([group.size for group in groups], int)
 
 
-def _group(name: str, nodes: Data, p: int) -> np.ndarray:
+def _group(name: str, nodes: Data, p: int) -> Numbers:
     group = checks.real(name, sorted(nodes) if isinstance(nodes, set | frozenset) else nodes)
     if group.ndim != 1:
         raise ValueError(f"{name} must list nodes, but has shape {group.shape}.")

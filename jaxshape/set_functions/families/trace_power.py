@@ -100,7 +100,8 @@ def _root(K: Array, eps: float) -> tuple[Array, Array]:
     Dropping small eigenvalues once, and not from each submatrix, keeps F submodular. The singular
     values of R's rows then give small eigenvalues with twice the digits that K[A, A] would.
     """
-    K, margin = (K + K.T) / 2, 4 * K.shape[0] ** 0.5
+    K = (K + K.T) / 2
+    margin = 4 * K.shape[0] ** 0.5
     eigenvalues, vectors = jnp.linalg.eigh(K)
     largest = jnp.maximum(eigenvalues[-1], 0)
     is_kept = eigenvalues > margin * eps * largest
