@@ -21,7 +21,8 @@ class Report(NamedTuple):
         stem.parent.mkdir(parents=True, exist_ok=True)
         text = json.dumps(self.numbers, indent=1, default=lambda array: np.asarray(array).tolist())
         Path(f"{stem}.json").write_text(text, encoding="utf-8")
-        self.figure.savefig(picture := Path(f"{stem}.png"), dpi=90)
+        picture = Path(f"{stem}.png")
+        self.figure.savefig(picture, dpi=90)
         return picture
 
 

@@ -22,7 +22,8 @@ P = 1000
 def _problem() -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     w = np.zeros(P)
-    w[200:260], w[600:700] = 1, -0.5
+    w[200:260] = 1
+    w[600:700] = -0.5
     X = np.cumsum(rng.normal(size=(N, P)), axis=1) / 10
     return X, X @ w + rng.normal(size=N)
 

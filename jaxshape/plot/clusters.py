@@ -43,7 +43,8 @@ def clusters(X: ArrayLike, found: Clustering, *, ax: Axes | None = None) -> Axes
         names = names[0], "cluster"
     elif points.shape[1] > 2:
         centre = points.mean(axis=0)
-        directions = np.linalg.eigh(np.cov(points.T, bias=True))[1][:, :-3:-1]
+        _, eigenvectors = np.linalg.eigh(np.cov(points.T, bias=True))
+        directions = eigenvectors[:, [-1, -2]]
         points = (points - centre) @ directions
         means = (means - centre) @ directions
         names = "first principal component", "second principal component"

@@ -42,18 +42,21 @@ def image(
         >>> import jaxshape as js
         >>> ax = js.plot.image([[1, 1, 0], [1, 0, 0]])
     """
-    given = fit.signal if isinstance(fit, Denoised) else fit.w if isinstance(fit, Fit) else fit
-    given = checks.real("fit", given)
+    if isinstance(fit, Denoised):
+        fit = fit.signal
+    elif isinstance(fit, Fit):
+        fit = fit.w
+    given = checks.real("fit", fit)
     is_colour = given.ndim == 3 and given.shape[-1] in (3, 4)
     values = as_floats("fit", given, 3 if is_colour else 2)
     ax = axes(ax)
     shown = _unit_colours(values, given.dtype) if is_colour else values
     ax.imshow(shown, **{"cmap": "gray", "interpolation": "nearest", **style})
+    # Missing pixels must compare equal, and so form a region.
+    finite = np.nan_to_num(values, nan=-1e300, posinf=1e300, neginf=-1e300)
     borders = []
     for axis, along in enumerate([(0.5, 0), (0, 0.5)]):
-        changes = np.diff(
-            np.atleast_3d(np.nan_to_num(values, nan=-1e300, posinf=1e300, neginf=-1e300)), axis=axis
-        )
+        changes = np.diff(np.atleast_3d(finite), axis=axis)
         middles = np.argwhere(changes.any(axis=2))[:, ::-1] + along[::-1]
         borders.append(np.stack([middles - along, middles + along], axis=1))
     if outlines is None:
@@ -75,7 +78,8 @@ def _unit_colours(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     # Noise and outliers may overstep the scale of floats, but not that of whole numbers.
     bright = colours.max() if np.all(colours % 1 == 0) else np.quantile(colours, 0.99)
     scales = (scale for scale in COLOUR_SCALES if scale / 8 <= bright <= 2 * scale)
-    white = 255 if dtype == np.uint8 else next(scales, colours.max() if colours.max() > 0 else 1)
+    brightest = colours.max() if colours.max() > 0 else 1
+    white = 255 if dtype == np.uint8 else next(scales, brightest)
     colours = (colours / white).clip(0, 1)
     if values.shape[-1] == 3 and is_known.all():
         return colours

@@ -48,9 +48,9 @@ def path(path: Path | RegressionPath | Regression, *, ax: Axes | None = None) ->
             f"{type(path).__name__}."
         )
     knots = np.asarray(path.knots)
-    shown = knots[
-        np.unique(np.linspace(0, knots.size - 1, min(knots.size, MAX_PATH_POINTS), dtype=int))
-    ]
+    count = min(knots.size, MAX_PATH_POINTS)
+    places = np.linspace(0, knots.size - 1, count, dtype=int)
+    shown = knots[np.unique(places)]
     lams = np.concatenate([[0], shown, [1.1 * knots[-1] if knots.size else 1]])
     ax = axes(ax)
     ax.plot(lams, np.stack([np.ravel(path.at(lam)) for lam in lams]), linewidth=1)
@@ -79,16 +79,16 @@ def unit_ball(F: SetFunction, *, ax: Axes | None = None) -> Axes:
     points = np.asarray(extreme_points(F))
     points = points[np.argsort(np.arctan2(*(plane @ points.T)))]
     corners = points @ plane.T
-    reach = 1.35 * np.linalg.norm(corners, axis=1).max()
+    radius = 1.35 * np.linalg.norm(corners, axis=1).max()
     ax = axes(ax)
-    for x, y in plane.T * reach * 2:  # Two entries of w are equal along each of these lines.
+    for x, y in plane.T * radius * 2:  # Two entries of w are equal along each of these lines.
         ax.plot([-x, x], [-y, y], color="0.8", linewidth=0.8, zorder=0)
     ax.fill(*corners.T, facecolor=("C0", 0.25), edgecolor="C0", linewidth=1.5)
     ax.plot(*corners.T, "o", color="C0")
     for point, corner in zip(points, corners, strict=True):
-        x, y = corner * (1 + 0.2 * reach / np.linalg.norm(corner))
+        x, y = corner * (1 + 0.2 * radius / np.linalg.norm(corner))
         ax.text(x, y, _set_name(point > 0), ha="center", va="center")
-    ax.set(aspect="equal", xlim=(-reach, reach), ylim=(-reach, reach))
+    ax.set(aspect="equal", xlim=(-radius, radius), ylim=(-radius, radius))
     ax.set_axis_off()
     return ax
 
@@ -116,18 +116,17 @@ def hasse(lattice: Lattice, *, ax: Axes | None = None, names: list[str] | None =
     across = np.zeros(count)
     for above, below in sorted(edges.tolist()):
         depth[below] = max(depth[below], depth[above] + 1)
-    for block in set(edges[:, 0]) - set(
-        edges[:, 1]
-    ):  # A top block sinks to just above its children.
+    top_blocks = set(edges[:, 0]) - set(edges[:, 1])
+    for block in top_blocks:
+        # It is drawn just above its children.
         depth[block] = depth[edges[edges[:, 0] == block, 1]].min() - 1
     for layer in range(depth.max() + 1):
         # Each block sits near its parents, which keeps arcs from crossing.
         blocks = np.flatnonzero(depth == layer)
         targets = [across[edges[edges[:, 1] == b, 0]] for b in blocks]
         targets = [parents.mean() if parents.size else np.inf for parents in targets]
-        across[blocks[np.argsort(targets, kind="stable")]] = (
-            np.arange(blocks.size) - (blocks.size - 1) / 2
-        )
+        left_to_right = blocks[np.argsort(targets, kind="stable")]
+        across[left_to_right] = np.arange(blocks.size) - (blocks.size - 1) / 2
     ax = axes(ax)
     box = {"boxstyle": "round", "facecolor": "white", "edgecolor": "C0"}
     names = names or [_set_name(labels == block) for block in range(count)]

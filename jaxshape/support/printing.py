@@ -45,10 +45,7 @@ def summary(**ranks: int) -> Callable[[Callable[[T], str]], Callable[[T], str]]:
         @functools.wraps(headline)
         def describe(result: T) -> str:
             fields = _fields(result)
-            is_single = all(
-                _is_readable(value := fields[name]) and getattr(value, "ndim", 0) == rank
-                for name, rank in ranks.items()
-            ) and all(_is_readable(value) for value in fields.values() if isinstance(value, ARRAYS))
+            is_single = _is_single(fields, ranks)
             try:
                 title = f": {headline(result)}" if is_single else ""
             except (AttributeError, IndexError, TypeError, ValueError):
@@ -93,6 +90,15 @@ def _fields(result: object) -> dict[str, object]:
     else:
         names = getattr(result, "_fields", [])
     return {name: getattr(result, name, None) for name in names if not name.startswith("_")}
+
+
+def _is_single(fields: dict[str, object], ranks: dict[str, int]) -> bool:
+    """Whether these are the fields of one concrete result."""
+    for name, rank in ranks.items():
+        value = fields[name]
+        if not _is_readable(value) or getattr(value, "ndim", 0) != rank:
+            return False
+    return all(_is_readable(value) for value in fields.values() if isinstance(value, ARRAYS))
 
 
 def _is_readable(value: object) -> bool:

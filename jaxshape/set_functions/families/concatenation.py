@@ -58,7 +58,8 @@ def concatenate(functions: Iterable[SetFunction]) -> SetFunction:
         require_set_function(F, f"functions[{index}]")
     are_networks = all(isinstance(F, NetworkFunction) for F in parts)
     sizes = tuple(F.size for F in parts)
-    return (NetworkConcatenation if are_networks else Concatenation)(parts, sizes, (sum(sizes),))
+    kind = NetworkConcatenation if are_networks else Concatenation
+    return kind(parts, sizes, (sum(sizes),))
 
 
 @family

@@ -128,7 +128,7 @@ class NoisyChain(NoisyCut):
     def solve(
         self, weighted_z: Array, sample_weight: Array | None, lam: Array
     ) -> tuple[Array, Array]:
-        edge_lam = capacity(self.inner.weights, lam)
+        edge_lam = self.inner.capacities(lam)
         threshold = capacity(self.mismatch, lam)
         u = huber_chain(weighted_z, sample_weight, edge_lam, threshold)
         dense_weight = or_ones(sample_weight, weighted_z)
@@ -137,9 +137,8 @@ class NoisyChain(NoisyCut):
         rounding = 2 * jnp.finfo(u.dtype).eps * (jnp.abs(weighted_z) + threshold)
         is_outlier = jnp.abs(residual) > threshold + jnp.where(threshold > 0, rounding, 0)
         w = jnp.where(is_outlier, (weighted_z - clipped) / dense_weight, u)
-        return jnp.concatenate([w, u]), jnp.clip(
-            chain_dual(clipped, u, edge_lam), -threshold, threshold
-        )
+        scaled_dual = jnp.clip(chain_dual(clipped, u, edge_lam), -threshold, threshold)
+        return jnp.concatenate([w, u]), scaled_dual
 
 
 @in_turn_on_cpu

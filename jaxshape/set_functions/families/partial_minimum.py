@@ -144,12 +144,13 @@ class PartialMinimum(NetworkFunction):
     def neighbours(self) -> Pairs | None:
         # A hidden node stands for the first element that it is joined to, if there is one.
         edges = self.edges()
-        nobody = self.size
-        own = jnp.minimum(jnp.arange(self.size + self.hidden, dtype=jnp.int32), nobody)
-        first = (
-            own.at[edges.tail].min(own[edges.live_head]).at[edges.live_head].min(own[edges.tail])
-        )
-        owners = jnp.where(own < nobody, own, first)
+        no_element = self.size
+        own = jnp.minimum(jnp.arange(self.size + self.hidden, dtype=jnp.int32), no_element)
+        first = own.at[edges.tail].min(own[edges.live_head])
+        first = first.at[edges.live_head].min(own[edges.tail])
+        owners = jnp.where(own < no_element, own, first)
         ends = jnp.stack([owners[edges.tail], owners[edges.live_head]])
-        is_pair = (ends[0] != ends[1]) & (ends.max(axis=0) < nobody)
-        return Pairs(jnp.minimum(ends[0], nobody - 1), jnp.minimum(ends[1], nobody - 1), is_pair)
+        is_pair = (ends[0] != ends[1]) & (ends.max(axis=0) < no_element)
+        tail = jnp.minimum(ends[0], self.size - 1)
+        head = jnp.minimum(ends[1], self.size - 1)
+        return Pairs(tail, head, is_pair)
