@@ -15,7 +15,7 @@ from jaxshape.proximal.penalty import Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.support import checks, printing
-from jaxshape.support.arrays import Numbers
+from jaxshape.support.arrays import Numbers, on_device
 from jaxshape.support.status import Status
 
 
@@ -79,7 +79,12 @@ def checked_objective(
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)
     lasso = checked_l1(l1, F.shape, dtype)
     box = checked_bounds(bounds, dtype)
-    penalty = Penalty(F.astype(dtype), lam, l1=lasso, bounds=box)
+    penalty = Penalty(
+        F.astype(dtype),
+        on_device(lam),
+        l1=None if lasso is None else on_device(lasso),
+        bounds=None if box is None else (on_device(box[0]), on_device(box[1])),
+    )
     return Objective(evaluate, penalty), start
 
 

@@ -76,7 +76,9 @@ def subgradient_descent(
         [1.0, 3.0]
     """
     objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
-    checks.require("lam", objective.penalty.lam, lambda a: a < jnp.inf, "it must be finite here")
+    # Within `jit`, the penalty's lam is traced even if the given one is not.
+    lam = checks.floats("lam", checks.shaped("lam", lam, ()), start.dtype)
+    checks.require("lam", lam, lambda a: a < jnp.inf, "it must be finite here")
     checks.require_choice("schedule", schedule, tuple(POWERS))
     steps = checks.step_limit(max_steps)
     step = checked_step(step_size, start.dtype)
