@@ -6,15 +6,12 @@ import numpy as np
 
 from jaxshape.changes import seasons, second_look, segments, selection
 from jaxshape.changes.cleaning import Channel, clean
+from jaxshape.changes.constants import LEAST_READINGS, MAX_SEASON_ROUNDS, OUTLIER_COST
 from jaxshape.changes.models import FLAT, LINEAR
 from jaxshape.changes.segments import NO_CHANGES, Series, segment
-from jaxshape.changes.selection import Evidence, Fit
-from jaxshape.noise.recording import OUTLIER, as_measured
-
-# With fewer readings, a change cannot be told from noise.
-LEAST_READINGS = 6
-# An outlier costs this much, which only decides the side of a change on which it falls.
-OUTLIER_COST = 1e-4
+from jaxshape.changes.selection import Likelihood, ModelFit
+from jaxshape.noise.constants import OUTLIER_DEVIATIONS
+from jaxshape.noise.recording import as_measured
 
 
 class Request(NamedTuple):
@@ -29,7 +26,7 @@ class Request(NamedTuple):
 
 
 class Analysis(NamedTuple):
-    fit: Fit
+    fit: ModelFit
     penalty: float
     intervals: np.ndarray
     signal: np.ndarray
@@ -47,7 +44,7 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
     season = seasons.first_guess(table, period)
     found = _analyse(table - season, request)
     # Segments are a sharper level than a running mean, unless the level wanders within them.
-    for turn in range(selection.MAX_ROUNDS):
+    for turn in range(MAX_SEASON_ROUNDS):
         before = found.fit
         inliers = np.where(found.outliers, np.nan, table)
         if turn and before.model.wanders:
@@ -69,39 +66,41 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
 
 def _analyse(table: np.ndarray, request: Request) -> Analysis:
     channels = [clean(z, s, request.eps) for z, s in zip(table.T, request.sigmas, strict=True)]
-    evidence = Evidence(_series(channels, request.min_size), channels)
+    likelihood = Likelihood(_series(channels, request.min_size), channels)
     if request.penalty is None or request.trend is None or None in request.sigmas:
-        fit = selection.select(evidence, request.trend)
-        if (revised := _looked_again(channels, evidence, fit, request)) is not None:
+        fit = selection.select(likelihood, request.trend)
+        revised = _revised_channels(channels, likelihood, fit, request)
+        if revised is not None:
             channels = revised
-            evidence = Evidence(_series(revised, request.min_size), revised)
-            fit = evidence.fit(fit.model, fit.changes)
-        fit, penalty = _as_requested(channels, evidence, fit, request)
+            likelihood = Likelihood(_series(revised, request.min_size), revised)
+            fit = likelihood.fit(fit.model, fit.changes)
+        fit, penalty = _as_requested(channels, likelihood, fit, request)
     else:  # Nothing is left to choose.
-        series = evidence.series
+        series = likelihood.series
         penalty = request.penalty
         model = LINEAR if request.trend else FLAT
         dynamics = segments.plain_dynamics(series.channels, model.slopes)
-        fit = evidence.fit(model, segment(series, dynamics, penalty).changes)
-    series = evidence.series
+        fit = likelihood.fit(model, segment(series, dynamics, penalty).changes)
+    series = likelihood.series
     level, outliers, weights = _level_and_outliers(channels, series, fit)
     if request.n is not None:  # A burst that became a segment has sharp ends.
         series = Series(series.values, weights, series.spreads, series.may_start)
-    centres, units, sigma = (_stacked(channels, name) for name in ("centre", "unit", "sigma"))
+    signal = _stacked(channels, "centre") + _stacked(channels, "unit") * level
+    sigma = _stacked(channels, "sigma")
     intervals = segments.intervals(series, fit.dynamics, fit.changes)
-    return Analysis(fit, penalty, intervals, centres + units * level, outliers, sigma)
+    return Analysis(fit, penalty, intervals, signal, outliers, sigma)
 
 
-def _looked_again(
-    channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
+def _revised_channels(
+    channels: list[Channel], likelihood: Likelihood, fit: ModelFit, request: Request
 ) -> list[Channel] | None:
     """The channels with the noise that the fit reveals, or None if it reveals nothing new."""
-    series = evidence.series
+    series = likelihood.series
     revised = list(channels)
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     for i, channel in enumerate(channels):
         if fit.ratio[i] >= 1:  # The walk outweighs the noise.
-            revised[i] = second_look.as_a_walk(channel, evidence.price(FLAT, 0))
+            revised[i] = second_look.as_a_walk(channel, likelihood.price(FLAT, 0))
         elif fit.ratio[i] == 0 and request.sigmas[i] is None:
             revised[i] = second_look.with_noise_by_level(channel, level[:, i])
         if not fit.model.wanders and request.n is None:
@@ -110,54 +109,58 @@ def _looked_again(
 
 
 def _as_requested(
-    channels: list[Channel], evidence: Evidence, fit: Fit, request: Request
-) -> tuple[Fit, float]:
+    channels: list[Channel], likelihood: Likelihood, fit: ModelFit, request: Request
+) -> tuple[ModelFit, float]:
     """The full search under the chosen model: its fit and its penalty."""
-    series = evidence.series
-    fit, dynamics, price = selection.settle(evidence, fit)
+    series = likelihood.series
+    fit, dynamics, price = selection.settle(likelihood, fit)
     # The price is in long-run variances, and the penalty in sigma² of the least correlated channel.
     units = (1 + fit.ratio / 2) / dynamics.precision
     is_noisy = _stacked(channels, "sigma") > 0
     unit = float(units[is_noisy].min() if is_noisy.any() else units.min())
     if request.penalty is not None:
         changes = segment(series, dynamics, request.penalty / unit).changes
-        return evidence.fit(fit.model, changes), request.penalty
+        return likelihood.fit(fit.model, changes), request.penalty
     if request.n is not None:
         if request.n > fit.changes.size:
             # An outlier now costs what a segment of its own would, so that a burst can be one.
             series = _series(channels, request.min_size, 2 * price * unit)
-        fit = _with_count(evidence, series, fit, request.n, request.trend)
-    elif evidence.readings < LEAST_READINGS:
-        fit = evidence.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
+        fit = _with_count(likelihood, series, fit, request.n, request.trend)
+    elif likelihood.readings < LEAST_READINGS:
+        fit = likelihood.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
     return fit, price * unit
 
 
-def _with_count(evidence: Evidence, series: Series, chosen: Fit, n: int, trend: bool | None) -> Fit:
+def _with_count(
+    likelihood: Likelihood, series: Series, chosen: ModelFit, n: int, trend: bool | None
+) -> ModelFit:
     """The best `n` changes. Small steps can pass for a slope or a walk until they are counted."""
     starts = [chosen]
     fits = []
     if trend is None and chosen.model is not FLAT:
-        starts.append(evidence.fit(FLAT, chosen.changes))
-    for start in starts if n < min(evidence.readings, series.rows // series.min_size) else ():
-        if (changes := segments.segment_into(series, start.dynamics, n)) is not None:
-            fits.append(evidence.fit(start.model, changes))
+        starts.append(likelihood.fit(FLAT, chosen.changes))
+    if n < min(likelihood.readings, series.rows // series.min_size):
+        for start in starts:
+            changes = segments.segment_into(series, start.dynamics, n)
+            if changes is not None:
+                fits.append(likelihood.fit(start.model, changes))
     if not fits:
         raise ValueError(
-            f"n is {n}, but {evidence.readings} readings do not hold that many changes between "
+            f"n is {n}, but {likelihood.readings} readings do not hold that many changes between "
             f"segments of at least {series.min_size}. Ask for fewer."
         )
     return selection.best(fits)
 
 
 def _level_and_outliers(
-    channels: list[Channel], series: Series, fit: Fit
+    channels: list[Channel], series: Series, fit: ModelFit
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """And the weights. A reading that the running median passed by is no outlier if it fits."""
+    """The level, the outliers and the weights. A suspect reading is no outlier if it fits."""
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     outliers = _stacked(channels, "excess") > 1
     cells = np.unravel_index(np.flatnonzero(outliers), outliers.shape)
     spreads = _stacked(channels, "spreads")[cells]
-    limits = OUTLIER**2 * spreads * np.maximum(fit.variance, 1)[cells[1]]
+    limits = OUTLIER_DEVIATIONS**2 * spreads * np.maximum(fit.variance, 1)[cells[1]]
     # The mean of a segment says little about where a walk was.
     is_far = ((series.values[cells] - level[cells]) ** 2 > limits) | (fit.ratio[cells[1]] > 0)
     weights = series.weights
@@ -175,12 +178,15 @@ def _stacked(channels: list[Channel], field: str) -> np.ndarray:
 
 
 def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIER_COST) -> Series:
-    names = "values", "is_seen", "spreads", "excess"
-    values, is_seen, spreads, excess = (_stacked(channels, name) for name in names)
+    values = _stacked(channels, "values")
+    is_seen = _stacked(channels, "is_seen")
+    spreads = _stacked(channels, "spreads")
+    excess = _stacked(channels, "excess")
     # A change needs a reading at its own row, and one before it.
     may_start = np.asarray(is_seen.any(axis=1))
     may_start[may_start.argmax()] = False
     weights = is_seen / spreads
     is_outlier = excess > 1
-    weights[is_outlier] *= np.minimum(outlier_cost / (OUTLIER * excess[is_outlier]) ** 2, 1)
-    return Series(values, weights, _stacked(channels, "strides"), may_start, min_size)
+    squared_errors = (OUTLIER_DEVIATIONS * excess[is_outlier]) ** 2
+    weights[is_outlier] *= np.minimum(outlier_cost / squared_errors, 1)
+    return Series(values, weights, _stacked(channels, "step_variances"), may_start, min_size)

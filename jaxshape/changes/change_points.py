@@ -8,15 +8,12 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxshape.changes import doubts, seasons
-from jaxshape.changes.analysis import LEAST_READINGS, Request, analyse
+from jaxshape.changes.analysis import Request, analyse
+from jaxshape.changes.constants import LEAST_READINGS, LONG_GAP, SHOWN_CHANGES
 from jaxshape.changes.models import FLAT
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, Numbers, column_names, offers
-
-SHOWN_CHANGES = 10
-# In usual steps of a time index. Weekends and holidays are shorter.
-LONG_GAP = 5
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -99,9 +96,11 @@ class ChangePoints:
         if self.intervals is not None:
             columns["start_low"], columns["start_high"] = np.vstack([[0, 0], self.intervals]).T
         if self._index is not None:
-            columns["first"], columns["last"] = self._index[starts], self._index[stops - 1]
-            for end in ("low", "high") if self.intervals is not None else ():
-                columns[f"first_{end}"] = self._index[columns[f"start_{end}"]]
+            columns["first"] = self._index[starts]
+            columns["last"] = self._index[stops - 1]
+            if self.intervals is not None:
+                columns["first_low"] = self._index[columns["start_low"]]
+                columns["first_high"] = self._index[columns["start_high"]]
         level = self.signal.astype(float) - (0 if self.season is None else self.season)
         level = level.reshape(rows, -1)
         flags = self.outliers.reshape(rows, -1)
@@ -204,7 +203,8 @@ def change_points(
 
     changes = found.fit.changes
     if offers(z, "iloc"):
-        _warn_of_times(z.index, changes if found.fit.model is not FLAT else changes[:0], period)
+        trend_breaks = changes[:0] if found.fit.model is FLAT else changes
+        _warn_of_times(z.index, trend_breaks, period)
     if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
@@ -267,7 +267,8 @@ def _warn_of_times(index: Any, breaks: np.ndarray, period: float | None) -> None
 def _shifts_season(steps: np.ndarray, period: float) -> bool:
     """Gaps that come back with the season, as weekends do with five working days, are harmless."""
     absent = np.round(steps).clip(1) - 1
-    if (lag := round(period)) < absent.size and np.array_equal(absent[lag:], absent[:-lag]):
+    lag = round(period)
+    if lag < absent.size and np.array_equal(absent[lag:], absent[:-lag]):
         return False
     return bool(absent.any())
 

@@ -1,30 +1,22 @@
-"""The noise and the outliers of one channel, before any change point is known."""
+"""One channel in units of its noise, with its outliers marked, before any change point is known."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxshape.changes.segments import Series, plain_dynamics, segment
-from jaxshape.noise import recording
-from jaxshape.noise.constant_regions import noisy_pairs
-from jaxshape.noise.recording import OUTLIER, SAMPLE, Scatter, median, scatter
-from jaxshape.set_functions.protocols import Pairs
-
-# A running median passes by this many outliers in a row, or half as many at an end.
-LONGEST_BURST = 4
-# Up to this many times the limit for an outlier, the running median may be the one at fault.
-MILD = 2.0
-# No stretch counts as quieter than this share of the typical noise, lest it decide everything.
-LEAST_SHARE = 0.1
-# Noise below this share of the data's range is the rounding of floats.
-LEAST_NOISE = 1e-10
-# Up to this many times that, the square of a reading is finite.
-WILDEST = 1e100
-# The variance of log |x| for Gaussian x.
-LOG_VARIANCE = np.pi**2 / 8
-# The noise of a long series may change at no more than this many evenly spaced places.
-NOISE_PLACES = 2**15
+from jaxshape.changes.constants import (
+    CLIPPING_DISTANCE,
+    FLOAT_NOISE,
+    LARGEST_READING,
+    LEAST_OUTLIER_UNITS,
+    LONGEST_BURST,
+    MILD_EXCESS,
+    RANGE_SAMPLE,
+)
+from jaxshape.changes.local_noise import LocalNoise, local_noise
+from jaxshape.noise.constants import OUTLIER_DEVIATIONS
+from jaxshape.noise.estimate import estimate_series_noise
+from jaxshape.noise.recording import median, subsample
 
 
 class Channel(NamedTuple):
@@ -33,11 +25,11 @@ class Channel(NamedTuple):
     values: np.ndarray  # a missing reading is filled in
     is_seen: np.ndarray
     spreads: np.ndarray  # the variance of the noise around each reading
-    strides: np.ndarray  # to which the variance of a walk's next step is proportional
+    step_variances: np.ndarray  # to which the variance of a walk's next step is proportional
     excess: np.ndarray  # its distance from the running median, which exceeds 1 for an outlier
     is_noisy: np.ndarray  # false within a constant stretch
     least_variance: float  # below which a fit has only traced the noise
-    dither: float
+    dither: float  # the variance that rounding adds, relative to that of the noise
     centre: float
     unit: float
     sigma: float  # the size of the unit, or 0 if there is no noise
@@ -47,118 +39,122 @@ class Channel(NamedTuple):
         return self.is_seen & (self.excess <= 1)
 
 
-def _float_error(readings: np.ndarray) -> float:
-    """The size below which a difference between these readings means nothing."""
-    sample = readings[:: readings.size // SAMPLE + 1]
-    sizes = np.sort(np.abs(sample - (centre := median(sample))))
-    spread = sizes[9 * sizes.size // 10] or np.abs(readings - centre).max() or abs(centre) or 1
-    return float(max(LEAST_NOISE * spread, 8 * np.spacing(abs(centre))))
-
-
 def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     """`z` has NaN for a missing reading, and was stored with the relative precision `eps`."""
     is_seen = ~np.isnan(z)
     if not is_seen.any():
-        zeros = np.zeros(z.size)
-        ones = np.ones(z.size)
-        return Channel(zeros, is_seen, ones, ones, zeros, is_seen, 1, 0, np.nan, 1, np.nan)
+        return _empty_channel(z.size)
     readings = z if is_seen.all() else z[is_seen]
+    centre = median(subsample(readings, RANGE_SAMPLE))
     # In units of the floats' error, no square overflows or vanishes.
-    floor = _float_error(readings)
-    centre = median(readings[:: readings.size // SAMPLE + 1])
-    readings = np.clip(readings - centre, -WILDEST * floor, WILDEST * floor) / floor
-    is_noisy = np.ones(readings.size, bool)
-    least = 1.0
+    float_error = _float_error(readings, centre)
+    largest = LARGEST_READING * float_error
+    readings = np.clip(readings - centre, -largest, largest) / float_error
+
     if sigma is None:
-        is_noisy, noise, local, least = _noise(readings)
+        estimate = estimate_series_noise(readings, tie=1.0)
+        is_noisy = estimate.is_noisy
+        overall = estimate.scatter.sigma
+        local, least_variance = local_noise(estimate, tie=1.0)
+        least_sigma = _storage_error(readings, centre / float_error, eps)
+        sigma = overall * float_error
     else:
-        noise = local = Scatter(sigma / floor, 0.0, 0.0)
-    # A type shorter than float64 rounds a clean line by more at one end than at the other.
-    stored = max(eps * (abs(centre) / floor + min(np.abs(readings).max(), 1 / LEAST_NOISE)), 1)
-    finest = stored if sigma is None else 1.0
-    unit, least = (noise.sigma, least) if noise.sigma > finest else (finest, 1.0)
+        is_noisy = np.ones(readings.size, bool)
+        overall = sigma / float_error
+        local = LocalNoise(overall, resolution=0.0, dither=0.0)
+        least_variance = 1.0
+        least_sigma = 1.0
+    if overall <= least_sigma:
+        least_variance = 1.0
+    unit = max(overall, least_sigma)
     readings /= unit
-    scales = np.maximum(local.sigma, finest) / unit
-    fit = _running_median(readings)
-    # A coarse reading may well lie one step from its neighbours.
-    excess = _excess(readings, fit, np.maximum(OUTLIER * scales, 1.5 * local.grain / unit))
-    # A wild reading such as 1e30 would wipe out the digits of the others.
-    low = fit.min()
-    high = fit.max()
-    reach = high - low + LEAST_NOISE**-0.5
-    values = np.clip(readings, low - reach, high + reach)
-    spreads = np.full(fit.size, scales**2)
+    deviations = np.maximum(local.sigma, least_sigma) / unit
+
+    level = _running_median(readings)
+    rounding_limit = LEAST_OUTLIER_UNITS * local.resolution / unit
+    limits = np.maximum(OUTLIER_DEVIATIONS * deviations, rounding_limit)
+    excess = _excess(readings, level, limits)
+    reach = np.ptp(level) + CLIPPING_DISTANCE
+    values = np.clip(readings, level.min() - reach, level.max() + reach)
+    spreads = np.full(level.size, deviations**2)
+
     if readings.size < z.size:
         seen = np.flatnonzero(is_seen)
         rows = np.arange(z.size)
         spreads = np.interp(rows, seen, spreads)
-        filled = np.interp(rows, seen, fit), np.zeros(z.size), np.zeros(z.size, bool)
-        for full, part in zip(filled, (values, excess, is_noisy), strict=True):
-            full[seen] = part
-        values, excess, is_noisy = filled
-    dither = float(np.mean(local.dither / unit / unit / scales**2))
-    sizes = centre, unit * floor, noise.sigma * floor if sigma is None else sigma
-    return Channel(values, is_seen, spreads, spreads, excess, is_noisy, least, dither, *sizes)
+        values = _placed(values, seen, np.interp(rows, seen, level))
+        excess = _placed(excess, seen, np.zeros(z.size))
+        is_noisy = _placed(is_noisy, seen, np.zeros(z.size, bool))
+    return Channel(
+        values=values,
+        is_seen=is_seen,
+        spreads=spreads,
+        step_variances=spreads,
+        excess=excess,
+        is_noisy=is_noisy,
+        least_variance=least_variance,
+        dither=float(np.mean(local.dither / unit / unit / deviations**2)),
+        centre=centre,
+        unit=unit * float_error,
+        sigma=sigma,
+    )
+
+
+def _empty_channel(rows: int) -> Channel:
+    return Channel(
+        values=np.zeros(rows),
+        is_seen=np.zeros(rows, bool),
+        spreads=np.ones(rows),
+        step_variances=np.ones(rows),
+        excess=np.zeros(rows),
+        is_noisy=np.zeros(rows, bool),
+        least_variance=1,
+        dither=0,
+        centre=np.nan,
+        unit=1,
+        sigma=np.nan,
+    )
+
+
+def _float_error(readings: np.ndarray, centre: float) -> float:
+    """The size below which a difference between these readings means nothing."""
+    distances = np.sort(np.abs(subsample(readings, RANGE_SAMPLE) - centre))
+    ninth_decile = distances[9 * distances.size // 10]
+    # The first of these measures of scale that is not 0.
+    scale = ninth_decile or np.abs(readings - centre).max() or abs(centre) or 1
+    return float(max(FLOAT_NOISE * scale, 8 * np.spacing(abs(centre))))
+
+
+def _storage_error(centred: np.ndarray, centre: float, eps: float) -> float:
+    """The most that the readings' own type has rounded them. All is in units of the floats' error.
+
+    A type shorter than float64 rounds a clean line by more at one end than at the other.
+    """
+    range_without_outliers = 1 / FLOAT_NOISE
+    farthest = min(np.abs(centred).max(), range_without_outliers)
+    magnitude = abs(centre) + farthest
+    return max(eps * magnitude, 1)
+
+
+def _placed(values: np.ndarray, rows: np.ndarray, background: np.ndarray) -> np.ndarray:
+    background[rows] = values
+    return background
 
 
 def _excess(readings: np.ndarray, fit: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Next to a step the median leans to the other side, so the level on either side counts too."""
     excess = np.abs(readings - fit) / limits
     limits = np.broadcast_to(limits, fit.shape)
-    rows = np.flatnonzero((excess > 1) & (excess < MILD))
+    rows = np.flatnonzero((excess > 1) & (excess < MILD_EXCESS))
     for side in -LONGEST_BURST - 1, LONGEST_BURST + 1:
         distances = np.abs(readings[rows] - fit.take(rows + side, mode="clip"))
         excess[rows] = np.minimum(excess[rows], distances / limits[rows])
     return excess
 
 
-def _noise(readings: np.ndarray) -> tuple[np.ndarray, Scatter, Scatter, float]:
-    """Which readings have noise, its size overall and at each one, and the least variance."""
-    steps = np.diff(readings)
-    is_noisy = np.ones(readings.size, bool)
-    tie = 1.0  # the error of floats
-    if np.count_nonzero(steps == 0) >= LONGEST_BURST:
-        ends = np.arange(readings.size)
-        series, *pairs = cast("list[Array]", [readings, ends[:-1], ends[1:], is_noisy[1:]])
-        is_used = np.asarray(noisy_pairs(series, Pairs(*pairs)))
-        is_noisy = np.append(is_used, False) | np.append(False, is_used)
-        steps = steps[is_used]
-    noise = scatter(steps, tie)
-    if noise.sigma == 0 or steps.size < 2:
-        return is_noisy, noise, noise, 1.0
-    # Slopes that differ pass for noise in the steps, but not in their differences.
-    bends = np.diff(steps) / 3**0.5
-    sample = scatter(bends[:NOISE_PLACES], tie).sigma
-    least = min(max(sample, 1) / noise.sigma / 2, 0.5) ** 2
-    firsts = _noise_changes(bends, max(LEAST_SHARE * sample, noise.grain / 4, tie))
-    if firsts.size == 0:
-        return is_noisy, noise, noise, least
-    parts = np.array([scatter(part, tie) for part in np.split(steps, firsts + 1)])
-    # In a stretch of ties, the noise is what the rounding hides.
-    quiet = parts[:, 0] == 0
-    parts[quiet, 1:] = noise.grain, noise.dither
-    parts[:, 0] = np.maximum(parts[:, 0], max(LEAST_SHARE * noise.sigma, noise.dither**0.5))
-    stretch = np.searchsorted(firsts + 1, np.cumsum(is_noisy) - 1, side="right")
-    return is_noisy, noise, Scatter(*parts.T[:, stretch]), least
-
-
-def _noise_changes(bends: np.ndarray, least: float) -> np.ndarray:
-    """Where the noise changes its size: the change points of the logarithms of the bends."""
-    width = bends.size // NOISE_PLACES + 1
-    logs = np.log(np.maximum(np.abs(bends[: bends.size // width * width]), least))
-    logs = logs.reshape(-1, width).mean(axis=1, keepdims=True)
-    ones = np.ones_like(logs)
-    series = Series(logs, ones * width, ones, np.ones(len(logs), bool))
-    penalty = 3 * np.log(bends.size + 1) * LOG_VARIANCE
-    found = segment(series, plain_dynamics(1), penalty).changes * width
-    # A burst of outliers is no stretch of its own.
-    lengths = np.diff(found, prepend=0, append=bends.size)
-    is_long = lengths >= 2 * recording.HABIT
-    return found[is_long[:-1] & is_long[1:] | is_long[1:] & (np.cumsum(is_long)[:-1] > 0)]
-
-
 def _running_median(readings: np.ndarray) -> np.ndarray:
-    """It keeps steps and slopes as they are."""
+    """A level that ignores short bursts, and keeps steps and slopes as they are."""
     from scipy.ndimage import median_filter  # Importing it takes a while.
 
-    return median_filter(readings, 2 * min(LONGEST_BURST, readings.size // 3) + 1, mode="reflect")
+    radius = min(LONGEST_BURST, readings.size // 3)
+    return median_filter(readings, 2 * radius + 1, mode="reflect")

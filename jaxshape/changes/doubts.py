@@ -3,58 +3,41 @@
 import numpy as np
 
 from jaxshape.changes.analysis import Analysis
-from jaxshape.changes.cleaning import LONGEST_BURST
-from jaxshape.noise.recording import HABIT, SAMPLE
-
-# Past this share, outliers are no longer exceptions.
-MOST_OUTLIERS = 0.2
-# Steps of a walk that are correlated this much follow a curve.
-SMOOTH = 0.9
-# A frequency is compared with those up to this far away, except the nearest, into which it leaks.
-NEAR = 12
-LEAK = 2
-# Noise gives a frequency this many times their mean power with a chance of 1 in 10 million.
-PEAK = 25
-# A cycle hides or mimics changes once its amplitude is this many deviations of the noise.
-AMPLITUDE = 1.5
+from jaxshape.changes.constants import (
+    CURVE_CORRELATION,
+    LEAKAGE,
+    LEAST_AMPLITUDE,
+    LEAST_READINGS_TO_WARN,
+    LONGEST_BURST,
+    MOST_OUTLIER_SHARE,
+    PEAK_POWER,
+    SPECTRUM_ROWS,
+    SPECTRUM_WINDOW,
+    TOLERATED_COUNT,
+)
 
 
 def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | None:
     """Why the result is in doubt, and what to do about it."""
     fit = found.fit
     counts = np.count_nonzero(~np.isnan(table), axis=0)
-    if counts.max() < 2 * HABIT:
+    if counts.max() < LEAST_READINGS_TO_WARN:
         return None
-    for z, signal, is_outlier, sigma in zip(
-        table[:SAMPLE].T,
-        found.signal[:SAMPLE].T,
-        found.outliers[:SAMPLE].T,
-        found.sigma,
-        strict=True,
-    ):
-        errors = np.where(is_outlier, np.nan, z - signal)
-        has_room = sigma > 0 and np.nansum((errors / sigma) ** 2) > AMPLITUDE**2 / 2 * np.sum(
-            ~np.isnan(z)
+    if length := _unfitted_cycle(table, found, period):
+        mend = "Check period" if period else "If it is a season, pass its length as period"
+        return (
+            f"z has a cycle of about {length:.3g} rows, which can hide changes or pass for "
+            f"them. {mend}."
         )
-        if has_room and (length := _cycle(errors, sigma)):
-            if period is None:  # Segments may have traced the season, and left only a harmonic.
-                length = max(length, _cycle(np.where(is_outlier, np.nan, z), sigma))
-            mend = "Check period" if period else "If it is a season, pass its length as period"
-            return (
-                f"z has a cycle of about {length:.3g} rows, which can hide changes or pass for "
-                f"them. {mend}."
-            )
     outliers = np.count_nonzero(found.outliers, axis=0)
-    if np.any(outliers > np.maximum(MOST_OUTLIERS * counts, HABIT)):
+    is_noisy = found.sigma > 0
+    has_smooth_steps = is_noisy.any() and np.all(fit.correlation[is_noisy] > CURVE_CORRELATION)
+    if np.any(outliers > np.maximum(MOST_OUTLIER_SHARE * counts, TOLERATED_COUNT)):
         share = np.max(outliers / np.maximum(counts, 1))
         cause = f"{share:.0%} of its readings are outliers, or peaks of a season"
-    elif fit.changes.size > max(counts.max() / LONGEST_BURST, HABIT):
+    elif fit.changes.size > max(counts.max() / LONGEST_BURST, TOLERATED_COUNT):
         cause = "it changes at every few readings"
-    elif (
-        fit.model.wanders
-        and np.all(fit.correlation[found.sigma > 0] > SMOOTH)
-        and found.sigma.any()
-    ):
+    elif fit.model.wanders and has_smooth_steps:
         cause = "it follows a smooth curve"
     else:
         return None
@@ -64,25 +47,47 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
     )
 
 
-def _cycle(z: np.ndarray, sigma: float) -> float:
+def _unfitted_cycle(table: np.ndarray, found: Analysis, period: float | None) -> float:
+    """The length of a cycle in the residuals of the first channel that has one, or 0."""
+    for channel, sigma in enumerate(found.sigma):
+        cells = slice(SPECTRUM_ROWS), channel
+        inliers = np.where(found.outliers[cells], np.nan, table[cells])
+        residuals = inliers - found.signal[cells]
+        # A sine of amplitude A has the mean square A² / 2, so smaller residuals hide none.
+        least_squares = LEAST_AMPLITUDE**2 / 2 * np.count_nonzero(~np.isnan(table[cells]))
+        may_hide_one = sigma > 0 and np.nansum((residuals / sigma) ** 2) > least_squares
+        length = _longest_cycle(residuals, sigma) if may_hide_one else 0.0
+        if length and period is None:
+            # Segments may have traced the season, and left only a harmonic.
+            return max(length, _longest_cycle(inliers, sigma))
+        if length:
+            return length
+    return 0.0
+
+
+def _longest_cycle(z: np.ndarray, sigma: float) -> float:
     """The longest period that stands out from the spectrum around it, or 0."""
     rows = np.arange(z.size)
     is_seen = ~np.isnan(z)
-    if np.count_nonzero(is_seen) < 4 * NEAR:
+    if np.count_nonzero(is_seen) < 4 * SPECTRUM_WINDOW:
         return 0.0
     # Differences keep a walk or a trend from swamping the spectrum.
-    steps = np.diff(z if is_seen.all() else np.interp(rows, rows[is_seen], z[is_seen])) / sigma
+    filled = z if is_seen.all() else np.interp(rows, rows[is_seen], z[is_seen])
+    steps = np.diff(filled) / sigma
     power = np.abs(np.fft.rfft(steps)[1:]) ** 2
-    window = np.ones(2 * NEAR + 1)
-    window[NEAR - LEAK : NEAR + LEAK + 1] = 0
+    window = np.ones(2 * SPECTRUM_WINDOW + 1)
+    window[SPECTRUM_WINDOW - LEAKAGE : SPECTRUM_WINDOW + LEAKAGE + 1] = 0
     around = np.convolve(power, window, "same") / np.convolve(np.ones(power.size), window, "same")
-    cycles = np.flatnonzero(power > PEAK * around) + 1
+    cycles = np.flatnonzero(power > PEAK_POWER * around) + 1
     amplitudes = np.sqrt(power[cycles - 1]) / (steps.size * np.sin(np.pi * cycles / steps.size))
-    is_clear = (amplitudes > AMPLITUDE) & (cycles > LEAK)
+    is_clear = (amplitudes > LEAST_AMPLITUDE) & (cycles > LEAKAGE)
     if not is_clear.any():
         return 0.0
     # The peak lies between two frequencies, in proportion to their amplitudes.
     first = cycles[is_clear][0]
-    pair = np.sqrt(np.append(power, 0)[first - 2 : first + 1])
-    side = int(pair[2] > pair[0])
-    return float(steps.size / (first - 1 + side + pair[side + 1] / (pair[side] + pair[side + 1])))
+    below, peak, above = np.sqrt(np.append(power, 0)[first - 2 : first + 1])
+    if above > below:
+        frequency = first + above / (peak + above)
+    else:
+        frequency = first - 1 + peak / (below + peak)
+    return float(steps.size / frequency)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxshape.noise.recording import OUTLIER
+from jaxshape.noise.constants import OUTLIER_DEVIATIONS
 
 
 class Model:
@@ -48,7 +48,7 @@ class Wandering(Model):
 
     def is_distinct(self, ratio: np.ndarray, rows: int) -> bool:
         # A walk that never leaves the band of the noise cannot be told from a few small steps.
-        return bool(ratio.max() * rows > OUTLIER**2)
+        return bool(ratio.max() * rows > OUTLIER_DEVIATIONS**2)
 
 
 class Drifting(Wandering):

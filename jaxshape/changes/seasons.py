@@ -4,15 +4,11 @@ import math
 
 import numpy as np
 
+from jaxshape.changes.constants import CG_TOLERANCE, HUBER_STEPS, MAX_CG_STEPS, PHASES_PER_ROW
 from jaxshape.changes.segments import fit_segments
-from jaxshape.noise.recording import MEDIAN_DIFFERENCE, OUTLIER, median
+from jaxshape.noise.constants import MEDIAN_DIFFERENCE, OUTLIER_DEVIATIONS
+from jaxshape.noise.recording import median
 from jaxshape.support import checks
-
-# A period that is no whole number has this many phases for each row.
-PHASES_PER_ROW = 64
-# Rounds in which outliers lose their pull, and the most steps of conjugate gradients.
-ROUNDS = 8
-MAX_STEPS = 50
 
 
 class Phases:
@@ -29,10 +25,12 @@ class Phases:
     def totals(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.of_rows, values, self.count)
 
-    def keeping(self, cycle: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    def filtered(self, cycle: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
         return np.fft.irfft(np.fft.rfft(cycle) * is_kept, self.count)
 
-    def clear_harmonics(self, cycle: np.ndarray, is_seen: np.ndarray, squares: float) -> np.ndarray:
+    def significant_harmonics(
+        self, cycle: np.ndarray, is_seen: np.ndarray, squares: float
+    ) -> np.ndarray:
         """Those that gain more than any would by chance, given the mean square of the residuals."""
         readings = np.count_nonzero(is_seen)
         harmonics = np.count_nonzero(self.is_harmonic)
@@ -64,7 +62,8 @@ def _running_mean(table: np.ndarray, period: float) -> np.ndarray:
         if (is_seen := ~np.isnan(z)).any():
             centre = median(z[is_seen])
             sums = np.append(0, np.cumsum(np.interp(rows, rows[is_seen], z[is_seen] - centre)))
-            low, high = (np.interp(inner + side * period / 2, edges, sums) for side in (-1, 1))
+            low = np.interp(inner - period / 2, edges, sums)
+            high = np.interp(inner + period / 2, edges, sums)
             column[is_inside] = centre + (high - low)[is_inside] / period
     return level
 
@@ -91,32 +90,39 @@ def _robust_cycle(z: np.ndarray, phases: Phases) -> np.ndarray:
     if not is_seen.any():
         return cycle
     seen = phases.totals(is_seen).astype(int)
-    shares = np.count_nonzero(is_seen) / phases.count
-    if is_whole := phases.count == phases.period:
+    mean_count = np.count_nonzero(is_seen) / phases.count
+    is_whole = phases.count == phases.period
+    if is_whole:
         # The median of each phase ignores outliers, and what a large step left in the level.
         order = np.lexsort((z[is_seen], phases.of_rows[is_seen]))
         firsts = (np.cumsum(seen) - seen)[seen > 0]
         counts = seen[seen > 0]
-        cycle[seen > 0] = sum(z[is_seen][order[firsts + (counts - i) // 2]] for i in (0, 1)) / 2
-    for _ in range(ROUNDS):
+        ranked = z[is_seen][order]
+        lower_middle = ranked[firsts + (counts - 1) // 2]
+        upper_middle = ranked[firsts + counts // 2]
+        cycle[seen > 0] = (lower_middle + upper_middle) / 2
+    for _ in range(HUBER_STEPS):
         errors = np.where(is_seen, z - cycle[phases.of_rows], 0)
         sigma = 2**0.5 * median(np.abs(errors[is_seen])) / MEDIAN_DIFFERENCE
-        pulls = phases.totals(np.clip(errors, -OUTLIER * sigma, OUTLIER * sigma))
+        scores = phases.totals(
+            np.clip(errors, -OUTLIER_DEVIATIONS * sigma, OUTLIER_DEVIATIONS * sigma)
+        )
         if is_whole:
-            cycle += pulls / np.maximum(seen, 1)
+            cycle += scores / np.maximum(seen, 1)
         else:
-            cycle += phases.keeping(pulls / shares, phases.is_harmonic)
+            cycle += phases.filtered(scores / mean_count, phases.is_harmonic)
     # A phase without a reading would spread over all harmonics.
-    is_complete = seen.all() or not is_whole
-    is_kept = (
-        phases.clear_harmonics(cycle, is_seen, sigma**2) if is_complete else phases.is_harmonic
-    )
-    return phases.keeping(cycle, is_kept)
+    if is_whole and not seen.all():
+        return phases.filtered(cycle, phases.is_harmonic)
+    return phases.filtered(cycle, phases.significant_harmonics(cycle, is_seen, sigma**2))
 
 
 def _joint_cycle(z: np.ndarray, phases: Phases, changes: np.ndarray, linear: bool) -> np.ndarray:
+    from scipy.sparse.linalg import LinearOperator, cg  # Importing it takes a while.
+
     is_seen = ~np.isnan(z)
-    if not is_seen.any() or (scale := np.ptp(z[is_seen])) == 0:
+    scale = np.ptp(z[is_seen]) if is_seen.any() else 0
+    if scale == 0:
         return np.zeros(phases.count)
     z = np.where(is_seen, z - median(z[is_seen]), 0) / scale
     weights = is_seen[:, None] * 1.0
@@ -125,20 +131,22 @@ def _joint_cycle(z: np.ndarray, phases: Phases, changes: np.ndarray, linear: boo
         return is_seen * (values - fit_segments(values[:, None], weights, changes, linear)[:, 0])
 
     def solve(is_kept: np.ndarray) -> np.ndarray:
-        """By conjugate gradients. Fitting the two in turn is slow where segments are short."""
-        cycle = np.zeros(phases.count)
-        direction = residual = phases.keeping(phases.totals(unexplained(z)), is_kept)
-        for _ in range(MAX_STEPS):
-            if (size := residual @ residual) <= (np.finfo(float).eps * z.size) ** 2:
-                break
-            image = phases.keeping(phases.totals(unexplained(direction[phases.of_rows])), is_kept)
-            if (curvature := direction @ image) <= 1e-9 * (direction @ direction):
-                break
-            cycle = cycle + size / curvature * direction
-            residual = residual - size / curvature * image
-            direction = residual + (residual @ residual) / size * direction
+        """The normal equations. Fitting season and segments in turn is slow if those are short."""
+
+        def normal_side(values: np.ndarray) -> np.ndarray:
+            return phases.filtered(phases.totals(unexplained(values)), is_kept)
+
+        matrix = LinearOperator(
+            (phases.count, phases.count),
+            matvec=lambda cycle: normal_side(cycle[phases.of_rows]),
+            dtype=float,
+        )
+        rounding = np.finfo(float).eps * z.size
+        cycle, _ = cg(
+            matrix, normal_side(z), rtol=CG_TOLERANCE, atol=rounding, maxiter=MAX_CG_STEPS
+        )
         return cycle
 
     cycle = solve(phases.is_harmonic)
     errors = unexplained(z - cycle[phases.of_rows])[is_seen]
-    return scale * solve(phases.clear_harmonics(cycle, is_seen, float(np.mean(errors**2))))
+    return scale * solve(phases.significant_harmonics(cycle, is_seen, float(np.mean(errors**2))))

@@ -4,11 +4,20 @@ import math
 
 import numpy as np
 
-from jaxshape.changes.cleaning import LEAST_SHARE, LONGEST_BURST, MILD, Channel
-from jaxshape.noise.recording import HABIT, MEDIAN_DIFFERENCE, SAMPLE, median
-
-# The degrees of freedom of Student's t that are tried for the steps of a walk.
-TAILS = (2, 4, 8)
+from jaxshape.changes.cleaning import Channel
+from jaxshape.changes.constants import (
+    BURST_EXCESS,
+    LEAST_LOCAL_NOISE,
+    LEAST_SHAPE_SAMPLE,
+    LEAST_WALK_STEP,
+    LONGEST_BURST,
+    SCORING_STEPS,
+    STUDENT_FREEDOMS,
+    VARIANCE_SAMPLE,
+    WALK_ALLOWANCE,
+)
+from jaxshape.noise.constants import MEDIAN_DIFFERENCE
+from jaxshape.noise.recording import median, subsample
 
 
 def without_bursts(channel: Channel, level: np.ndarray, changes: np.ndarray) -> Channel:
@@ -17,39 +26,40 @@ def without_bursts(channel: Channel, level: np.ndarray, changes: np.ndarray) -> 
     counts = np.add.reduceat(channel.is_inlier.astype(int), firsts)
     jumps = level[changes] - level[changes - 1]
     # A short segment that lies between its neighbours is part of a transition.
-    turns = np.append(0, jumps) * np.append(jumps, 0) < 0
-    is_burst = turns & (counts <= LONGEST_BURST)
+    reverses = np.append(0, jumps) * np.append(jumps, 0) < 0
+    is_burst = reverses & (counts <= LONGEST_BURST)
     is_burst[[0, -1]] = counts[[0, -1]] <= LONGEST_BURST // 2
     if changes.size == 0 or not is_burst.any() or 2 * counts[is_burst].sum() > counts.sum():
         return channel
     rows = np.repeat(is_burst, np.diff(firsts, append=level.size)) & channel.is_inlier
-    return channel._replace(excess=np.where(rows, MILD, channel.excess))
+    return channel._replace(excess=np.where(rows, BURST_EXCESS, channel.excess))
 
 
 def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
     """The channel with a variance that is linear in the level, as for counts, if likelier."""
     rows = np.flatnonzero(channel.is_inlier & channel.is_noisy)
-    rows = rows[:: rows.size // (8 * SAMPLE) + 1]
-    if rows.size < 2 * HABIT or np.ptp(x := level[rows]) == 0:
+    rows = subsample(rows, VARIANCE_SAMPLE)
+    levels = level[rows]
+    if rows.size < LEAST_SHAPE_SAMPLE or np.ptp(levels) == 0:
         return channel
-    squares = (channel.values[rows] - x) ** 2
+    squares = (channel.values[rows] - levels) ** 2
     spreads = channel.spreads[rows]
-    floor = max(LEAST_SHARE**2, channel.dither * float(spreads.min()))
+    floor = max(LEAST_LOCAL_NOISE**2, channel.dither * float(spreads.min()))
     if squares.mean() <= floor:
         return channel
-    # Without Akaike's gain from a first step, the rest is not worth taking.
+    # Breusch and Pagan's score test: go on only if a slope would lower Akaike's criterion.
     if (spreads == spreads[0]).all():
-        x0 = x - x.mean()
-        squares0 = squares / squares.mean() - 1
-        if (x0 @ squares0) ** 2 < 4 * (x0 @ x0):
+        centred_levels = levels - levels.mean()
+        relative_squares = squares / squares.mean() - 1
+        if (centred_levels @ relative_squares) ** 2 < 4 * (centred_levels @ centred_levels):
             return channel
     variances = spreads
-    for _ in range(3):  # Fisher's scoring
+    for _ in range(SCORING_STEPS):  # Fisher's scoring
         weights = variances**-2 / np.sum(variances**-2)
-        centre = weights @ x
+        centre = weights @ levels
         mean = weights @ squares
-        slope = (weights * (x - centre)) @ squares / (weights @ (x - centre) ** 2)
-        variances = np.maximum(mean + slope * (x - centre), floor)
+        slope = (weights * (levels - centre)) @ squares / (weights @ (levels - centre) ** 2)
+        variances = np.maximum(mean + slope * (levels - centre), floor)
 
     def deviance(variances: np.ndarray) -> float:
         return float(rows.size * np.log(np.mean(squares / variances)) + np.log(variances).sum())
@@ -62,23 +72,24 @@ def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
     revised = np.maximum(mean + slope * (level - centre), variances.min())
     revised *= np.exp(np.mean(np.log(spreads / variances)))
     excess = channel.excess * np.sqrt(np.minimum(channel.spreads / revised, 1))
-    return channel._replace(spreads=revised, strides=revised, excess=excess)
+    return channel._replace(spreads=revised, step_variances=revised, excess=excess)
 
 
 def as_a_walk(channel: Channel, price: float) -> Channel:
     """A walk strays from its running median by itself, and its steps may have heavy tails."""
-    channel = channel._replace(excess=channel.excess / MILD)
+    channel = channel._replace(excess=channel.excess / WALK_ALLOWANCE)
     rows = np.flatnonzero(channel.is_inlier & channel.is_noisy)
     gaps = np.diff(rows)
     steps = np.diff(channel.values[rows]) / gaps
-    if steps.size < 2 * HABIT:
+    if steps.size < LEAST_SHAPE_SAMPLE:
         return channel
     sizes = np.abs(steps - median(steps)) * np.sqrt(gaps / channel.spreads[rows[:-1]])
-    if (factors := _step_variances(sizes, price)) is None:
+    factors = _step_variances(sizes, price)
+    if factors is None:
         return channel
-    strides = channel.spreads.copy()
-    strides[rows[0] : rows[-1]] *= np.repeat(factors, gaps)
-    return channel._replace(strides=strides)
+    step_variances = channel.spreads.copy()
+    step_variances[rows[0] : rows[-1]] *= np.repeat(factors, gaps)
+    return channel._replace(step_variances=step_variances)
 
 
 def _step_variances(sizes: np.ndarray, price: float) -> np.ndarray | None:
@@ -89,22 +100,25 @@ def _step_variances(sizes: np.ndarray, price: float) -> np.ndarray | None:
     """
     from scipy.special import ndtr, stdtrit  # Importing it takes a while.
 
-    if (usual := median(sizes)) < LEAST_SHARE:  # The steps are coarse, or mostly drift.
+    usual = median(sizes)
+    if usual < LEAST_WALK_STEP:
         return None
     # In each case a step may instead be a jump, to anywhere within the range of the steps.
-    jump = 2 * math.log(sizes.size * 2 * sizes.max())
+    jump_deviance = 2 * math.log(sizes.size * 2 * sizes.max())
     sigma = usual * 2**0.5 / MEDIAN_DIFFERENCE
     sigma = float(np.sqrt(np.mean(sizes[sizes < price**0.5 * sigma] ** 2)))
-    least = np.minimum((sizes / sigma) ** 2 + math.log(2 * math.pi * sigma**2), jump).sum()
+    gaussian = (sizes / sigma) ** 2 + math.log(2 * math.pi * sigma**2)
+    least_deviance = np.minimum(gaussian, jump_deviance).sum()
     factors = None
-    for freedom in TAILS:
+    for freedom in STUDENT_FREEDOMS:
         scale = usual / stdtrit(freedom, 0.75)
         squares = (sizes / scale) ** 2
         log_beta = math.lgamma(freedom / 2) - math.lgamma((freedom + 1) / 2)
         constant = math.log(freedom * math.pi * scale**2) + 2 * log_beta
-        deviance = np.minimum((freedom + 1) * np.log1p(squares / freedom) + constant, jump).sum()
-        if deviance < least:
-            least = deviance
+        student = (freedom + 1) * np.log1p(squares / freedom) + constant
+        deviance = np.minimum(student, jump_deviance).sum()
+        if deviance < least_deviance:
+            least_deviance = deviance
             limit = stdtrit(freedom, ndtr(-(price**0.5))) ** 2
             factors = np.where(squares < limit, (freedom + squares) / (freedom + 1), 1)
     return factors

@@ -6,22 +6,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxshape.changes.constants import (
+    BLOCK_ROWS,
+    EXACT_LENGTH,
+    FILL_WEIGHT,
+    LEAST_PER_OCTAVE,
+    LEAST_TIME_VARIANCE,
+    MAX_LAYERED,
+    PLAUSIBLE,
+)
 from jaxshape.kernels.segments.functional_pruning import Parabola, best_flat_partitions
 from jaxshape.kernels.segments.level_filter import TINY, Dynamics, Table, plausible_places
-from jaxshape.kernels.segments.partition import Rules, best_partitions
+from jaxshape.kernels.segments.partition import best_partitions
+from jaxshape.support.arrays import Numbers
 from jaxshape.support.padding import pad, shared_size
-
-# Up to this length every start stays open. Longer series get about as much work, but never fewer
-# starts than this for each octave of age.
-EXACT_LENGTH = 2048
-LEAST_PER_OCTAVE = 3
-# The rows that a rough search of a long series takes as one.
-BLOCK = 8
-# Past this product of changes and rows, a fixed number of changes is found through the penalty.
-MAX_LAYERED = 10**7
-# The 95% point of twice the log likelihood ratio of a change's place: −2·log(1 − √0.95).
-# Siegmund, "Confidence sets in change-point problems", 1988.
-PLAUSIBLE = 7.352
 
 NO_CHANGES = np.zeros(0, np.intp)
 
@@ -37,8 +35,11 @@ class Series:
         may_start: np.ndarray,
         min_size: int = 1,
     ) -> None:
-        self.values, self.weights, self.spreads = values, weights, spreads
-        self.may_start, self.min_size = may_start, min_size
+        self.values = values
+        self.weights = weights
+        self.spreads = spreads
+        self.may_start = may_start
+        self.min_size = min_size
         self.rows, self.channels = values.shape
         self.size = shared_size(self.rows)
 
@@ -52,23 +53,28 @@ class Series:
     @functools.cached_property
     def ahead(self) -> Parabola | None:
         """The cost of the `min_size` − 1 rows after each row, in the first channel."""
-        if (width := self.min_size - 1) == 0:
+        width = self.min_size - 1
+        if width == 0:
             return None
         blocks = self.rows // width + 2
-        z, w = (
-            pad(a[1:, 0], blocks * width).reshape(blocks, -1) for a in (self.values, self.weights)
-        )
+        z = pad(self.values[1:, 0], blocks * width).reshape(blocks, width)
+        weights = pad(self.weights[1:, 0], blocks * width).reshape(blocks, width)
         # A window is the end of one block and the start of the next. Sums from a reading within
         # it keep their precision.
         origin = z[:-1, -1:]
-        sums = []
-        for power in range(3):
-            end, start = (w[s] * (z[s] - origin) ** power for s in (slice(-1), slice(1, None)))
-            total = np.cumsum(end[:, ::-1], axis=1)[:, ::-1]
-            total[:, 1:] += np.cumsum(start[:, :-1], axis=1)
-            sums.append(total)
-        shift = sums[1] / np.maximum(sums[0], TINY)
-        fields = sums[0], origin + shift, np.maximum(sums[2] - shift * sums[1], 0)
+
+        def window_moment(power: int) -> np.ndarray:
+            this_block = weights[:-1] * (z[:-1] - origin) ** power
+            next_block = weights[1:] * (z[1:] - origin) ** power
+            total = np.cumsum(this_block[:, ::-1], axis=1)[:, ::-1]
+            total[:, 1:] += np.cumsum(next_block[:, :-1], axis=1)
+            return total
+
+        weight = window_moment(0)
+        first_moment = window_moment(1)
+        shift = first_moment / np.maximum(weight, TINY)
+        cost = np.maximum(window_moment(2) - shift * first_moment, 0)
+        fields = weight, origin + shift, cost
         return Parabola(*(pad(field.ravel()[: self.rows], self.size) for field in fields))
 
 
@@ -79,7 +85,7 @@ class Partition(NamedTuple):
 
 def plain_dynamics(channels: int, linear: bool = False) -> Dynamics:
     """Those of least squares."""
-    return Dynamics(np.ones(channels), np.zeros(channels), np.float64(linear))
+    return Dynamics(np.ones(channels), np.zeros(channels), np.array(linear, float))
 
 
 def segment(
@@ -95,7 +101,9 @@ def segment(
     else:
         entry[among] = penalty
     entry[0] = 0
-    least, starts = _run(series, dynamics, entry, is_chained=True, is_quick=among is not None)
+    least, starts = _best_prefixes(
+        series, dynamics, entry, is_chained=True, is_quick=among is not None
+    )
     changes = [series.rows]
     while changes[-1] > 0:
         changes.append(int(starts[changes[-1] - 1]))
@@ -106,16 +114,16 @@ def segment(
 def rough_changes(series: Series, penalty: float) -> np.ndarray:
     """Flat segments. A long series is searched in blocks of rows, and then near their changes."""
     dynamics = plain_dynamics(series.channels)
-    if series.rows <= BLOCK * EXACT_LENGTH:
+    if series.rows <= BLOCK_ROWS * EXACT_LENGTH:
         return segment(series, dynamics, penalty).changes
-    firsts = np.arange(0, series.rows, BLOCK)
+    firsts = np.arange(0, series.rows, BLOCK_ROWS)
     weights = np.add.reduceat(series.weights, firsts)
     means = np.add.reduceat(series.weights * series.values, firsts) / np.maximum(weights, TINY)
     blocks = Series(means, weights, weights, np.logical_or.reduceat(series.may_start, firsts))
     is_near = np.zeros(firsts.size, bool)
     is_near[segment(blocks, dynamics, penalty).changes] = True
     is_near[:-1] |= is_near[1:]
-    near = np.flatnonzero(is_near.repeat(BLOCK)[: series.rows] & series.may_start)
+    near = np.flatnonzero(is_near.repeat(BLOCK_ROWS)[: series.rows] & series.may_start)
     return segment(series, dynamics, penalty, near).changes if near.size else near
 
 
@@ -126,7 +134,7 @@ def segment_into(series: Series, dynamics: Dynamics, count: int) -> np.ndarray |
     entry = pad(np.zeros(1), series.size, np.inf)
     layers = []
     for _ in range(count + 1):
-        least, starts = _run(series, dynamics, entry, is_chained=False)
+        least, starts = _best_prefixes(series, dynamics, entry, is_chained=False)
         entry = np.where(series.may_start, np.append(np.inf, least[:-1]), np.inf)
         entry = pad(entry, series.size, np.inf)
         layers.append(starts)
@@ -143,8 +151,8 @@ def intervals(series: Series, dynamics: Dynamics, changes: np.ndarray) -> np.nda
     if changes.size == 0:
         return np.zeros((0, 2), np.intp)
     ends = pad(np.append(0, changes).astype(np.int32), series.size + 1, series.rows)
-    count = np.int32(changes.size)
-    margin = np.float64(PLAUSIBLE)
+    count = np.array(changes.size, np.int32)
+    margin = np.array(PLAUSIBLE)
     found = plausible_places(series.table, dynamics, ends, count, margin, channels=series.channels)
     return np.stack([np.asarray(side)[: changes.size] for side in found], axis=1).astype(np.intp)
 
@@ -156,7 +164,7 @@ def fit_segments(
     firsts = np.append(0, changes)
     lengths = np.diff(firsts, append=len(values))
     # A segment in which a channel has no reading takes the values that were filled in.
-    weights = weights + 1e-200
+    weights = weights + FILL_WEIGHT
 
     def total(terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(weights * terms, firsts)
@@ -170,19 +178,26 @@ def fit_segments(
         t = np.arange(len(fit), dtype=float)[:, None]
         t = t - spread(total(t) / weight)
         variation = total(t * t)
-        has_slope = variation > 1e-12 * weight
-        fit += t * spread(total(t * (values - fit)) / np.where(has_slope, variation, np.inf))
+        has_slope = variation > LEAST_TIME_VARIANCE * weight
+        slopes = total(t * (values - fit)) / np.where(has_slope, variation, np.inf)
+        fit += t * spread(slopes)
     return fit
 
 
-def _run(
-    series: Series, dynamics: Dynamics, entry: np.ndarray, is_chained: bool, is_quick: bool = False
+def _best_prefixes(
+    series: Series, dynamics: Dynamics, entry: Numbers, is_chained: bool, is_quick: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the least cost of the series up to it, and where its last segment starts."""
     rows = series.rows
     table = series.table
-    share = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
-    per_octave = max(LEAST_PER_OCTAVE, 0 if is_quick else rows if rows <= EXACT_LENGTH else share)
-    rules = np.array(Rules(rows, series.min_size, per_octave, is_chained), np.int32)
+    if is_quick:
+        affordable = 0
+    elif rows <= EXACT_LENGTH:
+        affordable = rows
+    else:
+        affordable = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
+    per_octave = max(LEAST_PER_OCTAVE, affordable)
+    rules = np.array([rows, series.min_size, per_octave, is_chained], np.int32)  # as in `Rules`
     if series.channels == 1 and not (dynamics.slopes or dynamics.wander[0] or is_quick):
         scale = float(dynamics.precision[0])
         found = best_flat_partitions(
@@ -207,15 +222,20 @@ def _through_penalty(series: Series, dynamics: Dynamics, count: int) -> np.ndarr
         found = segment(series, dynamics, max(tie, 0.0))
         if not few.changes.size < found.changes.size < many.changes.size:
             break
-        few, many = (found, many) if found.changes.size < count else (few, found)
+        if found.changes.size < count:
+            few = found
+        else:
+            many = found
 
     def gain(first: int, change: int, stop: int) -> float:
         def cost(rows: slice) -> float:
-            columns = series.values, series.weights, series.spreads, series.may_start
-            values, weights, spreads, may_start = (column[rows] for column in columns)
-            return segment(
-                Series(values, weights, spreads, may_start), dynamics, 0, NO_CHANGES
-            ).cost
+            part = Series(
+                series.values[rows],
+                series.weights[rows],
+                series.spreads[rows],
+                series.may_start[rows],
+            )
+            return segment(part, dynamics, 0, NO_CHANGES).cost
 
         return cost(slice(first, stop)) - cost(slice(first, change)) - cost(slice(change, stop))
 
@@ -225,7 +245,8 @@ def _through_penalty(series: Series, dynamics: Dynamics, count: int) -> np.ndarr
     gains = [gain(*ends[i : i + 3]) for i in range(many.changes.size)]
     while len(gains) > count:
         weakest = int(np.argmin(gains))
-        del gains[weakest], ends[weakest + 1]
+        del gains[weakest]
+        del ends[weakest + 1]
         for i in range(max(weakest - 1, 0), min(weakest + 1, len(gains))):
             gains[i] = gain(*ends[i : i + 3])
     return np.array(ends[1:-1], np.intp)

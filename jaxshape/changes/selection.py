@@ -10,7 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxshape.changes.cleaning import LONGEST_BURST, Channel
+from jaxshape.changes.cleaning import Channel
+from jaxshape.changes.constants import (
+    LENIENCE,
+    LONGEST_BURST,
+    MARGIN,
+    MAX_RATIOS,
+    MAX_ROUNDS,
+    STRONG_CORRELATION,
+    UNIT_ROOT,
+    WALK_SAMPLE,
+)
 from jaxshape.changes.models import DRIFTING, FLAT, LINEAR, WANDERING, Model
 from jaxshape.changes.segments import (
     NO_CHANGES,
@@ -20,24 +30,11 @@ from jaxshape.changes.segments import (
     segment,
 )
 from jaxshape.kernels.segments.level_filter import Dynamics, error_sums
-from jaxshape.noise.recording import OUTLIER
+from jaxshape.noise.constants import OUTLIER_DEVIATIONS
 from jaxshape.support.padding import pad
 
-# Among n readings, noise alone gains 2·log n + this with a chance of about 2%.
-MARGIN = 3.0
-# A first search pays this share of the price, since a missed change passes for noise and hides
-# further ones, while a false one goes in the next round.
-LENIENCE = 0.5
-# Strongly correlated noise differs from a walk only in a segment that lasts about this many times
-# 1 / (1 − ρ) rows, as in the test of Dickey and Fuller.
-UNIT_ROOT = 10
-# Limits on the work: the rounds of a fit, the ratios of a walk, and the rows that choose one.
-MAX_ROUNDS = 10
-MAX_RATIOS = 16
-SAMPLE_ROWS = 2**14
 
-
-class Fit(NamedTuple):
+class ModelFit(NamedTuple):
     """A model with its changes, and the noise of each channel around them."""
 
     model: Model
@@ -54,13 +51,13 @@ class Fit(NamedTuple):
         return _dynamics(self.model, self.ratio, long_run)
 
 
-class Choice(NamedTuple):
-    fit: Fit
+class SettledFit(NamedTuple):
+    fit: ModelFit
     dynamics: Dynamics  # with which, at `price`, a search finds the fit's changes
     price: float
 
 
-class Evidence:
+class Likelihood:
     """A cleaned series, and what all models need to know of it."""
 
     def __init__(self, series: Series, channels: list[Channel]) -> None:
@@ -72,8 +69,10 @@ class Evidence:
         self.counts = np.count_nonzero(self.is_noisy, axis=0)
         self.readings = int(np.count_nonzero(series.may_start)) + 1
         self.dither = np.array([channel.dither for channel in channels])
-        self.least = np.maximum([channel.least_variance for channel in channels], self.dither)
-        self.principal = _principal_variances(series)
+        self.least_variance = np.maximum(
+            [channel.least_variance for channel in channels], self.dither
+        )
+        self.eigenvalues = _principal_variances(series)
 
     def price(self, model: Model, changes: int) -> float:
         """What one more change must gain, in long-run variances.
@@ -81,13 +80,15 @@ class Evidence:
         Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
         """
         log = math.log(self.readings / (changes + 1))
-        largest, *others = sorted(self.principal * (1 + model.slopes), reverse=True)
+        largest, *others = sorted(self.eigenvalues * (1 + model.slopes), reverse=True)
         # A variance from few readings may be far too small, as Student's t allows for.
         freedom = max(self.readings - 3, 3)
-        first = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
-        return first + sum(others) + 2 * math.sqrt(log * sum(v * v for v in others))
+        leading = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
+        # The other components add their mean, and Laurent and Massart's (2000) bound on the rest.
+        deviation = 2 * math.sqrt(log * sum(variance * variance for variance in others))
+        return leading + sum(others) + deviation
 
-    def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> Fit:
+    def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> ModelFit:
         """The likeliest noise around these changes, and the criterion."""
         n = self.readings
         k = changes.size
@@ -95,26 +96,27 @@ class Evidence:
         ratio = self.likeliest_walk(model, changes)[0] if ratio is None else ratio
         squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
         freedom = np.maximum(counts - (k + 1) * (1 + model.slopes) - k, 1)
-        variance = np.maximum(squares / freedom + self.dither, self.least)
-        seen = np.clip(products / (variance * freedom), 0, n / (n + 1))
+        variance = np.maximum(squares / freedom + self.dither, self.least_variance)
+        observed = np.clip(products / (variance * freedom), 0, n / (n + 1))
         # Each fitted level lowers the correlation by (1 + 3ρ) / n, as Kendall found for one.
-        bias = (1 + 3 * seen) * (k + 1) / np.maximum(counts, 1)
-        correlation = np.minimum(seen + bias, n / (n + 1))
+        bias = (1 + 3 * observed) * (k + 1) / np.maximum(counts, 1)
+        correlation = np.minimum(observed + bias, n / (n + 1))
 
         # −2·log likelihood, in which the filter has already charged for the levels.
         deviance = self._deviance(squares, logs, counts, k + 1, model, ratio)
-        deviance += np.minimum(counts * np.log1p(-(seen**2)) + math.log(n), 0)
+        deviance += np.minimum(counts * np.log1p(-(observed**2)) + math.log(n), 0)
         # The places are one choice among many. Each fits almost as well a row or so away, which
         # makes it about e times as likely. Past one change in a few rows, the choice grows no
         # cheaper, or segments could trace anything for nothing.
-        choices = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
-        places = max(choices - k, k * math.log(LONGEST_BURST + 1))
+        log_binomial = math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
+        places = max(log_binomial - k, k * math.log(LONGEST_BURST + 1))
         # A slope or a faint walk shows only over many rows, and so is known to 1/n, not 1/√n.
         faint = np.count_nonzero((ratio > 0) & (ratio < 1))
         strong = np.count_nonzero(ratio >= 1)
-        parameters = 2 * (faint + model.slopes * (k + 1) * sum(self.principal)) + strong
+        slopes = model.slopes * (k + 1) * sum(self.eigenvalues)
+        parameters = 2 * (faint + slopes) + strong
         criterion = float(deviance.sum() + 2 * places + parameters * math.log(n))
-        return Fit(model, changes, ratio, variance, correlation, criterion)
+        return ModelFit(model, changes, ratio, variance, correlation, criterion)
 
     def likeliest_walk(self, model: Model, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each channel's ratio among the model's, and a rough variance to go with it."""
@@ -126,19 +128,18 @@ class Evidence:
         squares, _, logs = self._sums(model, changes, grid, rows)
         counts = np.count_nonzero(self.is_noisy[:rows], axis=0)
         levels = int(np.searchsorted(changes, rows)) + 1
-        chosen = (
-            self._deviance(squares, logs, counts, levels, model, grid).argmin(axis=0),
-            range(channels),
-        )
+        deviances = self._deviance(squares, logs, counts, levels, model, grid)
+        chosen = deviances.argmin(axis=0), range(channels)
         variance = squares[chosen] / np.maximum(counts - levels, 1) + self.dither
-        return grid[chosen], np.maximum(variance, self.least)
+        return grid[chosen], np.maximum(variance, self.least_variance)
 
     @functools.cached_property
     def _sample_end(self) -> int:
         """The rows by which each channel has shown enough of its noise."""
-        if self.series.rows <= SAMPLE_ROWS:
+        if self.series.rows <= WALK_SAMPLE:
             return self.series.rows
-        return max(int(np.flatnonzero(a)[:SAMPLE_ROWS].max(initial=0)) + 1 for a in self.is_noisy.T)
+        samples = [np.flatnonzero(is_noisy)[:WALK_SAMPLE] for is_noisy in self.is_noisy.T]
+        return max(int(rows.max(initial=0)) for rows in samples) + 1
 
     def _deviance(
         self,
@@ -150,11 +151,10 @@ class Evidence:
         ratio: np.ndarray,
     ) -> np.ndarray:
         freedom = np.maximum(counts - levels * (1 + model.slopes), 1)
-        variance = np.maximum(squares / freedom, self.least)
+        variance = np.maximum(squares / freedom, self.least_variance)
         # `logs` is relative to the noise, which is only part of the variance where there is a walk.
-        return (
-            counts * np.log(variance) + logs - np.maximum(counts - levels, 0) * np.log1p(ratio / 2)
-        )
+        walk_logs = np.maximum(counts - levels, 0) * np.log1p(ratio / 2)
+        return counts * np.log(variance) + logs - walk_logs
 
     def _sums(self, model: Model, changes: np.ndarray, ratios: np.ndarray, rows: int) -> np.ndarray:
         """The three sums of `error_sums`, each in the shape of `ratios`."""
@@ -162,109 +162,109 @@ class Evidence:
         channels = self.series.channels
         is_start = np.zeros(self.series.size, bool)
         is_start[changes] = True
-        dynamics = _dynamics(model, pad(ratios.ravel(), MAX_RATIOS * channels), 1.0)
+        dynamics = _dynamics(model, np.asarray(pad(ratios.ravel(), MAX_RATIOS * channels)), 1.0)
         sizes = np.array([rows, ratios.size], np.int32)
         sums = error_sums(table, self.roles, is_start, dynamics, sizes, channels=channels)
         return np.asarray(sums)[: 3 * ratios.size].reshape(*ratios.shape, 3).transpose(2, 0, 1)
 
 
-def select(evidence: Evidence, trend: bool | None) -> Fit:
+def select(likelihood: Likelihood, trend: bool | None) -> ModelFit:
     """The best of a quick fit of each model. `trend` is None to let the data decide.
 
     Flat segments at a low price trace any series, so their ends are the candidates for all.
     """
-    series = evidence.series
-    price = LENIENCE * evidence.price(FLAT, 0) * (1 + evidence.dither.max())
+    series = likelihood.series
+    price = LENIENCE * likelihood.price(FLAT, 0) * (1 + likelihood.dither.max())
     candidates = rough_changes(series, price)
-    fits = [] if trend else [settle(evidence, evidence.fit(FLAT, candidates), candidates).fit]
-    n = evidence.readings
+    fits = [] if trend else [settle(likelihood, likelihood.fit(FLAT, candidates), candidates).fit]
+    n = likelihood.readings
     flat = fits[0] if fits else None
     # Flat segments that leave no correlation have measured the noise, which saves work.
-    white = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
-    if trend is not False and white:
-        dynamics = white._replace(model=LINEAR).dynamics
-        price = evidence.price(LINEAR, 0)
-        fits.append(evidence.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
+    white_noise_fit = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
+    if trend is not False and white_noise_fit:
+        dynamics = white_noise_fit._replace(model=LINEAR).dynamics
+        price = likelihood.price(LINEAR, 0)
+        fits.append(likelihood.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
     elif trend is not False:
-        fits += _trial(evidence, LINEAR, candidates)
-    if trend is not False and evidence.dither.any():
+        fits += _trial(likelihood, LINEAR, candidates)
+    if trend is not False and likelihood.dither.any():
         # The stairs of a rounded line look like changes from within.
-        fits.append(evidence.fit(LINEAR, NO_CHANGES))
+        fits.append(likelihood.fit(LINEAR, NO_CHANGES))
     if trend is None:
         # To trace even the faintest walk that counts, flat segments need about √n / 4 changes.
-        if not white or white.changes.size >= math.sqrt(n) / 4:
-            fits += _trial(evidence, WANDERING, candidates)
+        if not white_noise_fit or white_noise_fit.changes.size >= math.sqrt(n) / 4:
+            fits += _trial(likelihood, WANDERING, candidates)
         # A drift is a slope and a walk, so one of them must have helped.
-        if best(_tenable(evidence, fits)).model is not FLAT:
-            fits += _trial(evidence, DRIFTING, candidates)
-    return best(_tenable(evidence, fits))
+        if best(_tenable(likelihood, fits)).model is not FLAT:
+            fits += _trial(likelihood, DRIFTING, candidates)
+    return best(_tenable(likelihood, fits))
 
 
-def _tenable(evidence: Evidence, fits: list[Fit]) -> list[Fit]:
+def _tenable(likelihood: Likelihood, fits: list[ModelFit]) -> list[ModelFit]:
     """Without walks that are too faint, or segments that only trace a walk."""
-    fits = [fit for fit in fits if fit.model.is_distinct(fit.ratio, evidence.series.rows)]
+    fits = [fit for fit in fits if fit.model.is_distinct(fit.ratio, likelihood.series.rows)]
     if not any(fit.model.wanders for fit in fits):
         return fits
 
-    def traces_a_walk(fit: Fit) -> bool:
+    def traces_a_walk(fit: ModelFit) -> bool:
         correlation = fit.correlation.max()
-        length = evidence.readings / (fit.changes.size + 1)
-        return bool(correlation > 0.5 and length * (1 - correlation) < UNIT_ROOT)
+        length = likelihood.readings / (fit.changes.size + 1)
+        return bool(correlation > STRONG_CORRELATION and length * (1 - correlation) < UNIT_ROOT)
 
     return [fit for fit in fits if fit.model.wanders or not traces_a_walk(fit)]
 
 
-def best(fits: list[Fit]) -> Fit:
+def best(fits: list[ModelFit]) -> ModelFit:
     return min(fits, key=lambda fit: fit.criterion)
 
 
-def settle(evidence: Evidence, fit: Fit, among: np.ndarray | None = None) -> Choice:
+def settle(likelihood: Likelihood, fit: ModelFit, among: np.ndarray | None = None) -> SettledFit:
     """Search and estimate the noise in turn.
 
     Each change that is dropped raises the correlation, and so the price of the others. Unless a
     walk is there to take over, the criterion stops that before everything is called noise.
     """
-    choices: list[Choice] = []
+    rounds: list[SettledFit] = []
     tried = set()
     for _ in range(MAX_ROUNDS):
         dynamics = fit.dynamics
-        price = evidence.price(fit.model, fit.changes.size)
+        price = likelihood.price(fit.model, fit.changes.size)
         changes = NO_CHANGES
         before = fit
         if among is None or among.size:
-            changes = segment(evidence.series, dynamics, price, among).changes
+            changes = segment(likelihood.series, dynamics, price, among).changes
         if not np.array_equal(changes, before.changes):
-            fit = evidence.fit(fit.model, changes)
-        if choices and not fit.model.wanders and fit.criterion > before.criterion + price:
+            fit = likelihood.fit(fit.model, changes)
+        if rounds and not fit.model.wanders and fit.criterion > before.criterion + price:
             break
-        choices.append(Choice(fit, dynamics, price))
+        rounds.append(SettledFit(fit, dynamics, price))
         # Changes that only move leave the noise and the price about as they were.
         tried.add(before.changes.size)
         if changes.size in tried:
             break
-    return choices[-1]
+    return rounds[-1]
 
 
-def _trial(evidence: Evidence, model: Model, candidates: np.ndarray) -> list[Fit]:
+def _trial(likelihood: Likelihood, model: Model, candidates: np.ndarray) -> list[ModelFit]:
     """The model's fit, or none if it is a walk that stands still."""
     # Missed changes pass for correlation, so the first search assumes none.
-    dynamics = plain_dynamics(evidence.series.channels, model.slopes)
+    dynamics = plain_dynamics(likelihood.series.channels, model.slopes)
     if model.wanders:
-        dynamics = _dynamics(model, *evidence.likeliest_walk(model, NO_CHANGES))
+        dynamics = _dynamics(model, *likelihood.likeliest_walk(model, NO_CHANGES))
     changes = candidates
-    price = LENIENCE * evidence.price(model, 0)
+    price = LENIENCE * likelihood.price(model, 0)
     if candidates.size:
-        changes = segment(evidence.series, dynamics, price, candidates).changes
-    walk = evidence.likeliest_walk(model, changes)
-    if model.wanders and not walk[0].any():
+        changes = segment(likelihood.series, dynamics, price, candidates).changes
+    ratio, _ = likelihood.likeliest_walk(model, changes)
+    if model.wanders and not ratio.any():
         return []
-    return [settle(evidence, evidence.fit(model, changes, walk[0]), candidates).fit]
+    return [settle(likelihood, likelihood.fit(model, changes, ratio), candidates).fit]
 
 
 def _dynamics(model: Model, ratio: np.ndarray, variance: np.ndarray | float) -> Dynamics:
     """The noise and the walk share the variance of the difference between two readings."""
     noise = variance / (1 + ratio / 2)
-    return Dynamics(1 / noise, ratio * noise, np.float64(model.slopes))
+    return Dynamics(1 / noise, ratio * noise, np.array(model.slopes, float))
 
 
 def _principal_variances(series: Series) -> list[float]:
@@ -272,7 +272,9 @@ def _principal_variances(series: Series) -> list[float]:
     if series.channels == 1:
         return [1.0]
     weights = np.minimum(series.weights[1:], series.weights[:-1])
-    steps = np.clip(np.diff(series.values, axis=0) * np.sqrt(weights), -OUTLIER, OUTLIER)
+    steps = np.clip(
+        np.diff(series.values, axis=0) * np.sqrt(weights), -OUTLIER_DEVIATIONS, OUTLIER_DEVIATIONS
+    )
     lengths = np.linalg.norm(steps, axis=0)
     scaled = steps[:, lengths > 0] / lengths[lengths > 0]
     return np.linalg.eigvalsh(scaled.T @ scaled).tolist() if scaled.shape[1] > 1 else [1.0]

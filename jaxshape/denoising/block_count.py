@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxshape.denoising.fitters import Fitter, SignalFit
 from jaxshape.denoising.lam_search import run_search, select, typical_slope
+from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.sequences.sums import block_totals
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.noise.readings import Readings
 from jaxshape.support import arrays
 from jaxshape.support.arrays import Numbers, on_host
 

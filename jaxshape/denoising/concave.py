@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.denoising.fitters import Fitter, SignalFit, fit_signal
+from jaxshape.denoising.readings import Readings
 from jaxshape.denoising.sure import fit_by_sure
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.noise.readings import Readings
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
 from jaxshape.support.arrays import Numbers

@@ -1,6 +1,5 @@
 """Denoising in one call."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -12,19 +11,15 @@ from jax.typing import ArrayLike
 from jaxshape.denoising import fitters
 from jaxshape.denoising.block_count import fit_by_count
 from jaxshape.denoising.concave import adapt, require_reweightable
+from jaxshape.denoising.noise_level import checked_sigma, noise_along_edges
+from jaxshape.denoising.readings import channels_last, read_channels, read_values
 from jaxshape.denoising.sure import fit_by_sure
-from jaxshape.noise.estimate import Noise, estimate_noise
-from jaxshape.noise.readings import channels_last, read_channels, read_values
 from jaxshape.proximal.group_prox import require_vector_form
 from jaxshape.set_functions.base import SetFunction, require_set_function
 from jaxshape.set_functions.families.noisy_cut import noisy_cut
 from jaxshape.set_functions.padding import crop
 from jaxshape.set_functions.protocols import only_merges
 from jaxshape.support import arrays, checks, printing
-
-# Channels share one sigma, which misleads if their own differ by this factor, over this many edges.
-UNEVEN_RATIO = 4
-UNEVEN_COUNT = 50
 
 
 class Denoised(NamedTuple):
@@ -128,10 +123,10 @@ def denoise(
     elif n_blocks is not None:
         n_blocks = checks.count("n_blocks", n_blocks)
         checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
-    noise = estimate_noise(readings) if sigma is None or has_channels else None
+    noise = noise_along_edges(readings) if sigma is None or has_channels else None
     if sigma is None:
         is_needed = robust or concave or (lam is None and n_blocks is None)
-        sigma = _checked_sigma(noise, is_needed=is_needed)
+        sigma = checked_sigma(noise, is_needed=is_needed)
     else:
         sigma = arrays.on_host(checks.nonnegative("sigma", sigma, dtype=dtype))
     readings = readings._replace(sigma=sigma, covariance=noise.covariance if noise else None)
@@ -154,40 +149,6 @@ def denoise(
         signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
     result = Denoised(signal, labels, fit.lam, jax.device_put(sigma), outliers)
     return _checked_result(result, n_blocks) if arrays.is_concrete(result) else result
-
-
-def _checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
-    """The estimate, with warnings where it misleads. Without one: an error, or None."""
-    if noise is not None and not arrays.is_concrete(noise):
-        return jnp.where(noise.is_known, noise.sigma, jnp.nan)
-    if noise is None or not noise.is_known:
-        if not is_needed:
-            return None
-        cause = "F has no edges" if noise is None else "no edge of F joins two readings"
-        raise ValueError(
-            f"The noise is estimated from differences between neighbours, but {cause}. "
-            "Pass sigma, the standard deviation of the noise."
-        )
-    if is_needed and (doubt := _doubt(noise)):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    return noise.sigma
-
-
-def _doubt(noise: Noise) -> str | None:
-    if noise.coarse_sigma > 0:
-        return (
-            f"Most neighbours in z are equal, so the noise is estimated as {noise.sigma:.2g}. If z "
-            "holds low counts, or rounded or held values, pass sigma, perhaps "
-            f"{noise.coarse_sigma:.2g}."
-        )
-    is_measured = (noise.channel_pairs >= UNEVEN_COUNT) & (noise.channel_sigmas > 0)
-    sigmas = noise.channel_sigmas[is_measured]
-    if sigmas.size and sigmas.max() > UNEVEN_RATIO * sigmas.min():
-        return (
-            f"The noise of the channels ranges from {sigmas.min():.2g} to {sigmas.max():.2g}, but "
-            "they share one sigma. Divide each channel by its own noise first."
-        )
-    return None
 
 
 def _checked_result(result: Denoised, n_blocks: int | None) -> Denoised:

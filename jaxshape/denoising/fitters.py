@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.sequences.selection import median
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.noise.readings import Readings
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.group_derivative import degrees_of_freedom
 from jaxshape.proximal.group_prox import default_limits, group_problem, solve_rows

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.denoising.fitters import Fitter, SignalFit, fit_signal
+from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.noise.readings import Readings
 from jaxshape.set_functions.hard_edges import softened
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Numbers, on_host

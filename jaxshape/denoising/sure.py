@@ -21,11 +21,11 @@ from jaxshape.denoising.lam_search import (
     select,
     typical_slope,
 )
+from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.flows.edges import capacity
 from jaxshape.kernels.segments.chain_misfits import chain_misfits
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.platforms import on_accelerators
-from jaxshape.noise.readings import Readings
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.support import arrays
 

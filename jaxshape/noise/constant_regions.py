@@ -8,19 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
+from jaxshape.noise.constants import (
+    GROWTH_STEPS,
+    LEAST_PAIRS,
+    LEAST_TIES,
+    MOST_TIE_SHARE,
+    PAIRS_PER_BORDER_PAIR,
+)
 from jaxshape.set_functions.protocols import Pairs
 from jaxshape.support import arrays
-
-# A constant region grows from an element with this many ties around it and no other edge: the
-# middle of five in a series, or of a cross in an image. It grows along ties, by this many steps.
-LEAST_TIES = 4
-GROWTH = 3
-# What is left is noise if it has this many pairs, and this many for each one on its rim. The thin
-# lines of a drawing have fewer.
-LEAST_PAIRS = 12
-PAIRS_PER_RIM = 2
-# If more than this share of those pairs tie too, as low counts do, chance explains the regions.
-MOST_TIES = 0.3
 
 
 def noisy_pairs(z: Array, pairs: Pairs) -> Array:
@@ -45,16 +41,22 @@ def _outside_regions(z: Array, pairs: Pairs, is_tie: Array) -> Array:
     xp = arrays.namespace(z, *pairs)
     tail, head, is_live = pairs
     is_constant = _constant_elements(pairs, is_tie, z.size)
-    is_inside = is_live & ~is_constant[tail] & ~is_constant[head]
-    is_rim = is_live & (is_constant[tail] != is_constant[head])
-    inside, rim, ties = (xp.sum(a, dtype=z.dtype) for a in (is_inside, is_rim, is_inside & is_tie))
-    is_ample = inside >= xp.maximum(LEAST_PAIRS, PAIRS_PER_RIM * rim)
-    return xp.where(is_ample & (ties <= MOST_TIES * inside), is_inside, is_live)
+    is_varying = is_live & ~is_constant[tail] & ~is_constant[head]
+    is_border = is_live & (is_constant[tail] != is_constant[head])
+    varying_count = xp.sum(is_varying, dtype=z.dtype)
+    border_count = xp.sum(is_border, dtype=z.dtype)
+    tie_count = xp.sum(is_varying & is_tie, dtype=z.dtype)
+    has_enough_pairs = varying_count >= xp.maximum(
+        LEAST_PAIRS, PAIRS_PER_BORDER_PAIR * border_count
+    )
+    has_few_ties = tie_count <= MOST_TIE_SHARE * varying_count
+    return xp.where(has_enough_pairs & has_few_ties, is_varying, is_live)
 
 
 def totals_at_ends(pairs: Pairs, for_tail: Array, for_head: Array, size: int) -> Array:
     """For each element, the sum of what its pairs hold for it."""
-    if (xp := arrays.namespace(*pairs, for_tail, for_head)) is np:
+    xp = arrays.namespace(*pairs, for_tail, for_head)
+    if xp is np:
         totals = xp.bincount(pairs.tail, for_tail, size) + xp.bincount(pairs.head, for_head, size)
         return totals.astype(for_tail.dtype)
     return jnp.zeros(size, for_tail.dtype).at[pairs.tail].add(for_tail).at[pairs.head].add(for_head)
@@ -72,8 +74,8 @@ def _constant_elements(pairs: Pairs, is_tie: Array, size: int) -> Array:
     jumps = (is_live & ~is_tie).astype(np.int32)
     degree = totals_at_ends(pairs, ties, ties, size)
     is_flat = totals_at_ends(pairs, jumps, jumps, size) == 0
-    further = over_ties(arrays.where(is_flat, degree - 1, 0))
-    is_constant = is_flat & (degree + further >= LEAST_TIES)
-    for _ in range(GROWTH):
+    second_ties = over_ties(is_flat * (degree - 1))
+    is_constant = is_flat & (degree + second_ties >= LEAST_TIES)
+    for _ in range(GROWTH_STEPS):
         is_constant |= over_ties(is_constant) > 0
     return is_constant
