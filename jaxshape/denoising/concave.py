@@ -11,6 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.denoising.constants import (
+    CONCAVE_CANDIDATES,
+    FREEDOM_PRICE,
+    PERTURBATION,
+    REWEIGHTING_ROUNDS,
+)
 from jaxshape.denoising.fitters import Fitter, SignalFit, fit_signal
 from jaxshape.denoising.readings import Readings
 from jaxshape.denoising.sure import fit_by_sure
@@ -20,15 +26,6 @@ from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import Reweightable
 from jaxshape.support.arrays import Numbers
-
-ROUNDS = 3
-# The pairs to try: g in deviations of the noise, and lam as a multiple of the plain fit's.
-PAIRS = np.array([(1, 1.4), (1, 2), (1, 2.8), (3, 1), (3, 1.4), (3, 2), (9, 1)])
-# In deviations. The exact derivative is too erratic, since the rounds nearly jump with z.
-NUDGE = 0.3
-# SURE prices a degree of freedom at 2σ². Texture inflates the estimate of σ², and the nudge that of
-# the freedom, each by about a tenth, which would flatten photographs.
-PRICE = 1.6
 
 
 def require_reweightable(F: SetFunction) -> None:
@@ -44,8 +41,8 @@ def adapt(fitter: Fitter, readings: Readings, lam: Numbers | None) -> tuple[Read
     plain_lam = fit_by_sure(fitter, readings).lam
     lam, scale = _least_risk(fitter.for_trials(), readings, plain_lam, lam)
     adapted = readings
-    strength = plain_lam
-    for _ in range(ROUNDS):
+    strength: Numbers = plain_lam
+    for _ in range(REWEIGHTING_ROUNDS):
         signal = fit_signal(fitter, adapted, strength).signal
         adapted = readings._replace(F=_reweighted(fitter, readings.F, signal, scale))
         strength = lam
@@ -71,28 +68,31 @@ def _least_risk(
     is_seen = readings.is_seen
     sigma = readings.sigma
     assert sigma is not None
-    pairs = np.array(PAIRS if lam is None else [(g, 1) for g in np.unique(PAIRS[:, 0])], dtype)
+    pairs = np.array(CONCAVE_CANDIDATES, dtype)
+    if lam is not None:  # Only g is left to choose.
+        pairs = np.array([(g, 1) for g in np.unique(pairs[:, 0])], dtype)
     scales = pairs[:, 0] * sigma / readings.typical_weight**0.5
     # A jump is measured over all channels, but those without noise should not dilute it.
     scales *= (readings.noisy_channels / readings.channels) ** 0.5
     lams = pairs[:, 1] * (plain_lam if lam is None else lam)
     # Each index draws the same sign at any size, so padding leaves the result alone.
     signs = jnp.where(is_seen, jax.random.rademacher(jax.random.key(0), is_seen.shape, dtype), 0)
-    nudge = NUDGE * sigma / jnp.sqrt(jnp.where(is_seen, or_ones(readings.sample_weight, signs), 1))
-    pushes, gain = _along_the_noise(signs, readings)
-    twins = jnp.stack([readings.z, readings.z + nudge * pushes / gain])
+    weights = jnp.where(is_seen, or_ones(readings.sample_weight, signs), 1)
+    step_size = PERTURBATION * sigma / jnp.sqrt(weights)
+    directions, gain = _correlated_directions(signs, readings)
+    both_z = jnp.stack([readings.z, readings.z + step_size * directions / gain])
 
     def risk(fits: SignalFit) -> Array:
-        freedom = gain * jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / nudge)
+        freedom = gain * jnp.sum(signs * (fits.signal[1] - fits.signal[0]) / step_size)
         # The same signs err alike on a plain average over blocks, whose freedom is known.
-        channels = [a.reshape(len(a), -1).T for a in (signs, pushes)]
+        channels = [a.reshape(len(a), -1).T for a in (signs, directions)]
         error = lax.map(lambda own: _excess_of_averages(fits.labels[0], *own), channels).sum()
-        return fits.misfit[0] + PRICE * fitter.loss.clipped_variance * (freedom - error)
+        return fits.misfit[0] + FREEDOM_PRICE * fitter.loss.clipped_variance * (freedom - error)
 
     def step(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Turn 0 is the plain fit, from which the rounds of each pair start."""
         plain, last, risks = state
-        pair = jnp.maximum(turn - 1, 0) // ROUNDS
+        pair = jnp.maximum(turn - 1, 0) // REWEIGHTING_ROUNDS
         is_plain = turn == 0
         strength = jnp.where(is_plain, plain_lam, lams[pair])
 
@@ -100,27 +100,29 @@ def _least_risk(
             F = _reweighted(fitter, readings.F, signal, scales[pair])
             return fit_signal(fitter, readings._replace(F=F, z=z), strength)
 
-        before = jnp.where((turn - 1) % ROUNDS == 0, plain, last)
-        fits = lax.map(lambda twin: one_round(*twin), (twins, before))
-        return jnp.where(is_plain, fits.signal, plain), fits.signal, risks.at[pair].set(risk(fits))
+        before = jnp.where((turn - 1) % REWEIGHTING_ROUNDS == 0, plain, last)
+        fits = lax.map(lambda arguments: one_round(*arguments), (both_z, before))
+        plain = jnp.where(is_plain, fits.signal, plain)
+        return plain, fits.signal, risks.at[pair].set(risk(fits))
 
-    flat = jnp.zeros_like(twins)
-    turns = jnp.int32(1 + ROUNDS * len(pairs))
-    risks = lax.fori_loop(jnp.int32(0), turns, step, (flat, flat, jnp.zeros_like(lams)))[2]
+    flat = jnp.zeros_like(both_z)
+    turns = jnp.int32(1 + REWEIGHTING_ROUNDS * len(pairs))
+    _, _, risks = lax.fori_loop(jnp.int32(0), turns, step, (flat, flat, jnp.zeros_like(lams)))
     best = jnp.argmin(jnp.where(jnp.isnan(risks), jnp.inf, risks))
     return lams[best], scales[best]
 
 
-def _along_the_noise(signs: Array, readings: Readings) -> tuple[Array, Array | int]:
+def _correlated_directions(signs: Array, readings: Readings) -> tuple[Array, Array | int]:
     """The signs times the channels' covariance, and the factor by which that lengthens them."""
     if readings.covariance is None:
         return signs, 1
     gain = jnp.sqrt(jnp.sum(readings.covariance**2) / readings.noisy_channels)
-    pushes = jnp.matmul(signs, readings.covariance, precision="highest")
-    return jnp.where(readings.is_seen, pushes, 0), gain
+    directions = jnp.matmul(signs, readings.covariance, precision="highest")
+    return jnp.where(readings.is_seen, directions, 0), gain
 
 
-def _excess_of_averages(labels: Array, signs: Array, pushes: Array) -> Array:
+def _excess_of_averages(labels: Array, signs: Array, directions: Array) -> Array:
     """The freedom that `signs` measure in an average over blocks, less the number of blocks."""
-    totals, sizes = (block_totals(terms, labels) for terms in (pushes, signs**2))
-    return jnp.sum((signs * totals - signs * pushes) / jnp.maximum(sizes, 1))
+    totals = block_totals(directions, labels)
+    sizes = block_totals(signs**2, labels)
+    return jnp.sum((signs * totals - signs * directions) / jnp.maximum(sizes, 1))

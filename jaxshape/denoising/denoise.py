@@ -138,7 +138,8 @@ def denoise(
     elif n_blocks is None:
         fit = fit_by_sure(fitter, readings)
     else:
-        fit = fit_by_count(fitter, readings, n_blocks, only_merges(F) and not (robust or concave))
+        is_monotone = only_merges(F) and not (robust or concave)
+        fit = fit_by_count(fitter, readings, n_blocks, is_monotone)
         if robust:
             # Too few blocks leave whole stretches far from the fit, which makes them no outliers.
             fit = fit._replace(outliers=fit_by_sure(fitter, readings).outliers)
@@ -146,7 +147,8 @@ def denoise(
     labels = crop(fit.labels, F.shape)
     outliers = crop(fit.outliers, shape)
     if channel_axis is not None:
-        signal, outliers = (jnp.moveaxis(a, -1, channel_axis) for a in (signal, outliers))
+        signal = jnp.moveaxis(signal, -1, channel_axis)
+        outliers = jnp.moveaxis(outliers, -1, channel_axis)
     result = Denoised(signal, labels, fit.lam, jax.device_put(sigma), outliers)
     return _checked_result(result, n_blocks) if arrays.is_concrete(result) else result
 

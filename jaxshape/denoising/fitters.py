@@ -1,6 +1,6 @@
 """One fit of a signal at one lam. A fitter solves for values or for channels, under its loss."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import jax
@@ -8,6 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.denoising.constants import (
+    GROSS_ERROR,
+    HUBER_THRESHOLD,
+    HUBER_VARIANCE,
+    LARGE,
+    LARGE_TOL,
+    LEAST_EXTRA_FREEDOM,
+    NOISELESS_THRESHOLD,
+    TRIAL_TOL,
+)
 from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.sequences.selection import median
@@ -21,16 +31,6 @@ from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.noisy_cut import noisy_cut
 from jaxshape.set_functions.network import as_network
 from jaxshape.support.arrays import Numbers, on_host
-
-# In noise deviations. Huber's loss then keeps 95% of the efficiency of the mean.
-HUBER_THRESHOLD = 1.345
-# An error is gross past this many deviations, or past the largest that noise alone would reach.
-GROSS_ERROR = 3.5
-# Duality gaps, as shares of the objective. Both leave errors far below the noise, and only a fit
-# of more than LARGE entries would take long to reach the default of `group_prox`.
-TRIAL_TOL = 1e-6
-LARGE_TOL = 1e-8
-LARGE = 2**14
 
 
 class SignalFit(NamedTuple):
@@ -58,7 +58,8 @@ class SquaredLoss:
 
     def fit(self, fitter: "Fitter", readings: Readings, lam: Array) -> SignalFit:
         signal, labels, blocks, end = fitter.solve(readings, lam, None)
-        misfit = _misfit(readings, _residuals(readings, signal)[0])
+        residuals, _ = _residuals(readings, signal)
+        misfit = _misfit(readings, residuals)
         return SignalFit(lam, signal, labels, misfit, blocks, jnp.zeros(signal.shape, bool), end)
 
 
@@ -66,21 +67,24 @@ class SquaredLoss:
 @dataclass(frozen=True)
 class HuberLoss:
     is_robust = True
-    clipped_variance = 0.7102
+    clipped_variance = HUBER_VARIANCE
 
     def fit(self, fitter: "Fitter", readings: Readings, lam: Array) -> SignalFit:
         sigma = readings.sigma
         typical_root = readings.typical_weight**0.5
         assert sigma is not None
-        # Without noise the threshold follows lam, so that a chain sheds runs of three outliers.
-        huber = jnp.where(sigma > 0, HUBER_THRESHOLD * (sigma * typical_root), lam * 0.6)
+        huber = jnp.where(
+            sigma > 0, HUBER_THRESHOLD * (sigma * typical_root), lam * NOISELESS_THRESHOLD
+        )
         threshold = jnp.where((huber == 0) | jnp.isinf(huber), 1, huber)
         signal, labels, blocks, end = fitter.solve(readings, lam, threshold)
         signal = jnp.where(sigma >= 0, signal, jnp.nan)
         residuals, root = _residuals(readings, signal)
         misfit = _misfit(readings, jnp.clip(residuals, -threshold / root, threshold / root))
-        deviations = jnp.sqrt(2 * jnp.log(readings.sample_size.astype(signal.dtype)))
-        limit = jnp.maximum(jnp.maximum(deviations, GROSS_ERROR) * sigma, 2 * huber / typical_root)
+        # The largest of n Gaussian errors is about √(2·log n) deviations.
+        largest_error = jnp.sqrt(2 * jnp.log(readings.sample_size.astype(signal.dtype)))
+        limit = jnp.maximum(largest_error, GROSS_ERROR) * sigma
+        limit = jnp.maximum(limit, 2 * huber / typical_root)
         return SignalFit(lam, signal, labels, misfit, blocks, jnp.abs(residuals) > limit, end)
 
 
@@ -108,7 +112,7 @@ class ValueFitter:
 
     def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         """The signal, its labels and its degrees of freedom. A threshold is Huber's."""
-        z = readings.z
+        z = jnp.asarray(readings.z)
         sample_weight = readings.sample_weight
         F = readings.F.astype(z.dtype)
         if threshold is None:
@@ -122,8 +126,10 @@ class ValueFitter:
             signal = jnp.where((lam == 0) & readings.is_seen & ~jnp.isnan(signal), z, signal)
             lifted = jnp.concatenate([signal, hidden])
         labels = protocols.lifted(F).blocks(lifted)[: z.size]
-        is_held = jnp.zeros(z.size, bool).at[labels].max(readings.is_seen, mode="promise_in_bounds")
-        return _Solved(lifted[: z.size], labels, jnp.sum(is_held, dtype=jnp.int32))
+        has_reading = (
+            jnp.zeros(z.size, bool).at[labels].max(readings.is_seen, mode="promise_in_bounds")
+        )
+        return _Solved(lifted[: z.size], labels, jnp.sum(has_reading, dtype=jnp.int32))
 
 
 @jax.tree_util.register_dataclass
@@ -134,7 +140,8 @@ class ChannelFitter:
     loss: SquaredLoss | HuberLoss
     tol: Numbers
     start: WarmStart
-    counts_freedom: Numbers = np.False_  # Only the trials of SURE need it.
+    # Only the trials of SURE need the degrees of freedom.
+    counts_freedom: Numbers = field(default_factory=lambda: np.array(False))
     is_exact = False
 
     @classmethod
@@ -143,16 +150,20 @@ class ChannelFitter:
         edges = _tails.eval_shape(readings.F).size
         tol = z.dtype.type(LARGE_TOL) if z.size > LARGE else default_limits(z.dtype).tol
         # A cold start has the shapes of a warm one, so that all fits share one program.
-        w, fill = (np.broadcast_to(z.dtype.type(np.nan), (n, z.shape[1])) for n in (len(z), edges))
+        unknown = z.dtype.type(np.nan)
+        w = np.broadcast_to(unknown, z.shape)
+        fill = np.broadcast_to(unknown, (edges, z.shape[1]))
         return cls(loss, tol, WarmStart(w, fill))
 
     def for_trials(self) -> Self:
-        return replace(self, tol=np.asarray(TRIAL_TOL, self.tol.dtype), counts_freedom=np.True_)
+        return replace(
+            self, tol=np.asarray(TRIAL_TOL, self.tol.dtype), counts_freedom=np.array(True)
+        )
 
     def starting_from(self, start: WarmStart | None) -> Self:
         return self if start is None else replace(self, start=start)
 
-    def centre(self, readings: Readings) -> Numbers:
+    def centre(self, readings: Readings) -> float:
         return 0
 
     def jump_size(self, rows: Array) -> Array:
@@ -162,16 +173,17 @@ class ChannelFitter:
 
     def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         F = readings.F
-        z = readings.z
+        z = jnp.asarray(readings.z)
         problem, is_valid = group_problem(F, z, lam, readings.sample_weight, threshold)
         limits = default_limits(z.dtype)._replace(tol=self.tol)
         solved = solve_rows(F, problem, is_valid, limits, self.start)
-        blocks = one = jnp.ones((), z.dtype)
+        one = jnp.ones((), z.dtype)
+        blocks = one
 
         def freedom() -> Array:
             """Less a constant, so that one block counts as 1."""
             trace = degrees_of_freedom(problem, solved.w, solved.labels, readings.covariance)
-            return one + jnp.maximum(trace - readings.noisy_channels, 1e-3)
+            return one + jnp.maximum(trace - readings.noisy_channels, LEAST_EXTRA_FREEDOM)
 
         if readings.sigma is not None:
             blocks = lax.cond(self.counts_freedom & (solved.labels.max() > 0), freedom, lambda: one)
@@ -185,7 +197,7 @@ Fitter = ValueFitter | ChannelFitter
 @jax.jit
 @with_auto_axes
 def fit_signal(fitter: Fitter, readings: Readings, lam: Numbers) -> SignalFit:
-    return fitter.loss.fit(fitter, readings, lam)
+    return fitter.loss.fit(fitter, readings, jnp.asarray(lam))
 
 
 @jax.jit
@@ -203,4 +215,5 @@ def _residuals(readings: Readings, signal: Array) -> tuple[Array, Array | int]:
 
 def _misfit(readings: Readings, residuals: Array) -> Array:
     sigma = readings.sigma
-    return jnp.sum((residuals / (1 if sigma is None else jnp.where(sigma == 0, 1, sigma))) ** 2)
+    unit = 1 if sigma is None else jnp.where(sigma == 0, 1, sigma)
+    return jnp.sum((residuals / unit) ** 2)

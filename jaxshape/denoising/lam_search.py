@@ -23,25 +23,30 @@ from jaxshape.support.arrays import Numbers, on_host
 from jaxshape.support.driver import repeat
 
 T = TypeVar("T")
-State = tuple["Search", SignalFit | None, WarmStart | None]
+SearchState = tuple["LamSearch", SignalFit | None, WarmStart | None]
 
 
-class Search(Protocol):
+class LamSearch(Protocol):
     """The state of a search, as a pytree of NumPy or JAX arrays."""
 
     @property
-    def lam(self) -> Array:
+    def lam(self) -> Numbers:
         """The lam to try next or, once the search is done, its choice."""
 
     @property
-    def is_done(self) -> Array: ...
+    def is_done(self) -> Numbers: ...
 
     def updated(self, xp: ModuleType, readings: Readings, fit: SignalFit) -> tuple[Self, Array]:
         """The state after the fit at `lam`, and whether that fit is now the best one."""
 
 
 def run_search(
-    fitter: Fitter, readings: Readings, search: Search, centre: Numbers, *, trials: Fitter
+    fitter: Fitter,
+    readings: Readings,
+    search: LamSearch,
+    centre: Numbers | float,
+    *,
+    trials: Fitter,
 ) -> SignalFit:
     """The fit at the chosen lam, which has no derivative.
 
@@ -51,28 +56,30 @@ def run_search(
     shifted = readings._replace(z=readings.z - centre)
     run = search_by_fits if arrays.is_concrete((shifted, search)) else _compiled_search
     lam, best, start = run(trials, shifted, on_host(search))
-    if best is not None and np.asarray(best.lam) == lam and trials is fitter and centre == 0:
+    if best is not None and trials is fitter and centre == 0 and np.asarray(best.lam) == lam:
         return best
     return fit_signal(fitter.starting_from(start), readings, lam)
 
 
 def search_by_fits(
-    fitter: Fitter, readings: Readings, search: Search
-) -> tuple[Array, SignalFit | None, WarmStart | None]:
+    fitter: Fitter, readings: Readings, search: LamSearch
+) -> tuple[Numbers, SignalFit | None, WarmStart | None]:
     """The chosen lam, the best trial, which only an eager search keeps, and where that ended.
 
     An iterative solver starts each trial from the best one so far, which is seldom far away.
     """
     xp = arrays.namespace(search.lam)
 
-    def step(state: State) -> State:
+    def step(state: SearchState) -> SearchState:
         search, best, start = state
         fit = fit_signal(fitter.starting_from(start), readings, search.lam)
         with np.errstate(invalid="ignore", over="ignore"):
             search, is_best = search.updated(xp, readings, on_host(fit))
-        return search, fit if checks.is_known(is_best) else best, select(is_best, fit.end, start)
+        if checks.is_known(is_best):
+            best = fit
+        return search, best, select(is_best, fit.end, start)
 
-    first: State = search, None, fitter.start
+    first: SearchState = search, None, fitter.start
     search, best, start = repeat(lambda state: ~state[0].is_done, step, first, (fitter, readings))
     return search.lam, best, start
 
@@ -92,7 +99,8 @@ def typical_slope(readings: Readings) -> Array:
     dtype = readings.z.dtype
     F = softened(lax.stop_gradient(readings.F).astype(dtype), 0)
     # Each index draws the same bits at any size, so padding leaves the result alone.
-    noise = jax.random.bits(jax.random.split(jax.random.key(0))[1], (F.size,), jnp.uint32)
+    _, key = jax.random.split(jax.random.key(0))
+    noise = jax.random.bits(key, (F.size,), jnp.uint32)
     squares = jnp.sum(F.subgradient(-noise.astype(dtype)) ** 2)
     elements = readings.sample_size.astype(dtype) / readings.channels
     slope = jnp.where(squares > 0, jnp.sqrt(squares / elements), 1)

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshape.denoising.constants import UNEVEN_COUNT, UNEVEN_RATIO
 from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.noise.estimate import Noise, estimate_noise
 from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.support import arrays
 
-UNEVEN_RATIO = 4
-UNEVEN_COUNT = 50
 _neighbours = jax.jit(with_auto_axes(neighbours))
 
 

@@ -29,7 +29,7 @@ class Readings(NamedTuple):
     covariance: Numbers | None = None  # of the channels' noise over sigma², or None if independent
 
     @property
-    def typical_weight(self) -> Numbers:
+    def typical_weight(self) -> Numbers | float:
         weights = self.sample_weight
         return 1.0 if weights is None else weights.sum() / self.is_seen.sum().astype(weights.dtype)
 
@@ -38,10 +38,10 @@ class Readings(NamedTuple):
         return self.z.size // len(self.z)
 
     @property
-    def noisy_channels(self) -> Numbers:
+    def noisy_channels(self) -> Numbers | int:
         return self.channels if self.covariance is None else self.covariance.diagonal().sum()
 
-    def magnitude(self, centre: Numbers = 0) -> Numbers:
+    def magnitude(self, centre: Numbers | float = 0) -> Numbers:
         """The greatest distance of a reading from `centre`."""
         z, is_seen = arrays.on_host((self.z, self.is_seen))
         return arrays.where(is_seen, abs(z - centre), 0).max()
@@ -54,12 +54,14 @@ def read_values(F: SetFunction, z: Data, sample_weight: Data, others: object) ->
     z, weights, is_seen = jax.tree.map(arrays.flat, _masked(z, weights))
     if checks.is_known(~is_seen.any()):
         raise ValueError("Every reading of z is missing, so there is nothing to fit.")
-    sample_size = np.int32(z.size)
-    if (shared := padded_function(F, z, weights, others)) is not None:
+    sample_size = np.array(z.size, np.int32)
+    shared = padded_function(F, z, weights, others)
+    if shared is not None:
         # Where a robust fit is not unique, it is the one nearest the mean, which must not move.
         F = shared
         z = pad(z, shared.size, np.mean(np.asarray(z), dtype=np.float64))
-        weights, is_seen = (a if a is None else pad(a, F.size) for a in (weights, is_seen))
+        weights = None if weights is None else pad(weights, F.size)
+        is_seen = pad(is_seen, F.size)
     return Readings(F, z, weights, is_seen, sample_size)
 
 
@@ -67,10 +69,10 @@ def read_channels(F: SetFunction, z: Data, sample_weight: Data) -> Readings:
     """A row for each element, from z with its channels last."""
     z = arrays.on_host(checks.data("z", z))
     weights = entry_weights(1 if sample_weight is None else sample_weight, z, F.shape)
-    z, weights, is_seen = (a.reshape(F.size, -1) for a in _masked(z, weights))
+    z, weights, is_seen = jax.tree.map(lambda a: a.reshape(F.size, -1), _masked(z, weights))
     rule = "some reading must count"
     checks.require("The number of readings in channel ", is_seen.sum(axis=0), np.sign, rule)
-    return Readings(F, z, weights, is_seen, np.int32(z.size))
+    return Readings(F, z, weights, is_seen, np.array(z.size, np.int32))
 
 
 def channels_last(F: SetFunction, z: Numbers, weights: Data, axis: int) -> tuple[Numbers, Data]:
@@ -88,7 +90,7 @@ def channels_last(F: SetFunction, z: Numbers, weights: Data, axis: int) -> tuple
     return z.transpose(order), weights
 
 
-def _masked(z: Numbers, weights: Numbers | None) -> tuple[Numbers, Numbers, Numbers]:
+def _masked(z: Numbers, weights: Numbers | None) -> tuple[Numbers, Numbers | None, Numbers]:
     """z and its weights with 0 at missing readings, and which readings are seen.
 
     Data that is known to be complete gets no weights, since the kernels are faster without.
@@ -102,4 +104,5 @@ def _masked(z: Numbers, weights: Numbers | None) -> tuple[Numbers, Numbers, Numb
         # A missing reading has no derivative, not even in its weight.
         weights = xp.where(is_missing, 0, xp.ones_like(z) if weights is None else weights)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
-    return z, weights, ~is_missing if weights is None else weights > 0
+    is_seen = ~is_missing if weights is None else weights > 0
+    return z, weights, is_seen

@@ -14,6 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshape.denoising.constants import (
+    FEW_BLOCKS,
+    FIRST_PLACE,
+    HIGHEST_OCTAVE,
+    LARGE_OFFSET,
+    LONG_STEP,
+    LONGEST_TABULATED,
+    LOWEST_OCTAVE,
+    NEAR_TIE,
+    PLACES_BELOW_BEST,
+    PLACES_PER_OCTAVE,
+    SHORT_STEPS,
+    SMOOTHING_OCTAVES,
+)
 from jaxshape.denoising.fitters import Fitter, SignalFit, fit_signal
 from jaxshape.denoising.lam_search import (
     run_search,
@@ -23,44 +37,32 @@ from jaxshape.denoising.lam_search import (
 )
 from jaxshape.denoising.readings import Readings
 from jaxshape.kernels.flows.edges import capacity
+from jaxshape.kernels.flows.group_flow import WarmStart
 from jaxshape.kernels.segments.chain_misfits import chain_misfits
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.platforms import on_accelerators
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.support import arrays
+from jaxshape.support.arrays import Numbers
 
-# In octaves from the lam that moves an element by one deviation.
-GRID = np.arange(-3, 30, 1 / 3)
+GRID = np.arange(LOWEST_OCTAVE, HIGHEST_OCTAVE, 1 / PLACES_PER_OCTAVE)
 PLACES = np.arange(GRID.size, dtype=np.int32)
-# The first trial is at twice that lam, near which most noise has merged.
-FIRST_PLACE = 12
-# Steps downhill span this many places, once this many trials have not turned up.
-STRIDE = 3
-FEW_BLOCKS = 256
-# A scan covers this many places below the best one.
-RUN_UP = 12
-# Among values within NEAR_TIE of SURE's own deviations of the least, the lowest point of a curve
-# smoothed over SMOOTHING octaves is the better choice.
-NEAR_TIE = 2.0
-SMOOTHING = 0.8
-KERNEL = np.exp(-(((GRID[:, None] - GRID) / SMOOTHING) ** 2) / 2)
+KERNEL = np.exp(-(((GRID[:, None] - GRID) / SMOOTHING_OCTAVES) ** 2) / 2)
 SMOOTHER = KERNEL / KERNEL.sum(axis=1, keepdims=True)
-# In deviations. A smaller offset rounds too little to matter, and the best trial is then the fit.
-LARGE_OFFSET = 256
-# The table of a longer series outgrows the cache, and the few fits of a walk downhill cost less.
-LONGEST_TABULATED = 2**15
 
 
 def fit_by_sure(fitter: Fitter, readings: Readings) -> SignalFit:
     z, sigma, slope = arrays.on_host((readings.z, readings.sigma, typical_slope(readings)))
     xp = arrays.namespace(z, sigma, slope)
+    assert sigma is not None
     dtype = sigma.dtype
     loss = fitter.loss
     unit = xp.where(sigma > 0, sigma, 1) / slope
     first = xp.where(sigma >= 0, unit * float(2 ** GRID[FIRST_PLACE]), np.nan)
     # Without noise, only outliers are left to remove, and a lam of rounding size does that.
-    tiny = 16 * float(np.finfo(dtype).eps) * readings.magnitude() * unit if loss.is_robust else 0
-    lam = xp.where(sigma == 0, tiny, first)
+    rounding = 16 * float(np.finfo(dtype).eps)
+    noiseless_lam = rounding * readings.magnitude() * unit if loss.is_robust else 0
+    lam = xp.where(sigma == 0, noiseless_lam, first)
     is_done = ~(sigma > 0)
     place = xp.int32(FIRST_PLACE)
     price = xp.asarray(2 * loss.clipped_variance, dtype)
@@ -85,7 +87,8 @@ class SureSearch(NamedTuple):
 
     def updated(self, xp: ModuleType, readings: Readings, fit: SignalFit) -> tuple[Self, Array]:
         search = self.moved(xp, fit.misfit, fit.blocks).settled(xp)
-        return search, search.risks(xp)[1] == self.place
+        _, best = search.risks(xp)
+        return search, best == self.place
 
     def risks(self, xp: ModuleType) -> tuple[Array, Array]:
         """SURE at each place, and the best place."""
@@ -101,9 +104,11 @@ class SureSearch(NamedTuple):
         misfits, blocks = select(self.place == PLACES, trial, (self.misfits, self.blocks))
         search = self._replace(misfits=misfits, blocks=blocks)
         risks, best = search.risks(xp)
-        untried = _first((search.covered(xp, risks, best) == PLACES) & xp.isinf(risks))
-        moves = _downhill(xp, xp.isfinite(misfits), best), (untried, untried == GRID.size)
-        place, is_done = select(blocks[best] >= FEW_BLOCKS, *moves)
+        is_covered = search.covered(xp, risks, best) == PLACES
+        untried = _first(is_covered & xp.isinf(risks))
+        scan = untried, untried == GRID.size
+        descent = _downhill(xp, xp.isfinite(misfits), best)
+        place, is_done = select(blocks[best] >= FEW_BLOCKS, descent, scan)
         has_failed = ~xp.isfinite(misfit)
         lam = xp.where(has_failed, xp.nan, self.lams(xp)[xp.minimum(place, GRID.size - 1)])
         return search._replace(lam=lam, place=place, is_done=is_done | has_failed)
@@ -115,7 +120,7 @@ class SureSearch(NamedTuple):
         """
         is_final = xp.isfinite(self.misfits) & ((self.misfits >= risks.min()) | (self.blocks <= 1))
         last = xp.maximum(xp.minimum(_first(is_final), GRID.size - 1), best)
-        return xp.clip(PLACES, xp.maximum(best - RUN_UP, 0), last)
+        return xp.clip(PLACES, xp.maximum(best - PLACES_BELOW_BEST, 0), last)
 
     def settled(self, xp: ModuleType) -> Self:
         """The search with its choice of lam, if a scan has run out of places."""
@@ -141,9 +146,9 @@ def _can_tabulate(fitter: Fitter, readings: Readings) -> bool:
 @on_accelerators(search_by_fits)
 def _search_by_table(
     fitter: Fitter, readings: Readings, search: SureSearch
-) -> tuple[Array, None, None]:
+) -> tuple[Numbers, SignalFit | None, WarmStart | None]:
     F = readings.F
-    z = readings.z
+    z = jnp.asarray(readings.z)
     sigma = readings.sigma
     assert isinstance(F, Chain)
     assert sigma is not None
@@ -155,7 +160,8 @@ def _search_by_table(
     def move(search: SureSearch) -> SureSearch:
         return search.moved(jnp, misfits[search.place], blocks[search.place])
 
-    return lax.while_loop(lambda search: ~search.is_done, move, search).settled(jnp).lam, None, None
+    search = lax.while_loop(lambda search: ~search.is_done, move, search)
+    return search.settled(jnp).lam, None, None
 
 
 def _downhill(xp: ModuleType, is_tried: Array, best: Array) -> tuple[Array, Array]:
@@ -164,7 +170,7 @@ def _downhill(xp: ModuleType, is_tried: Array, best: Array) -> tuple[Array, Arra
     above = _first(is_tried & (best < PLACES))
     is_lower = (best - below > 1) & ((below < 0) | (best - below >= above - best))
     gap = xp.where(is_lower, best - below, above - best)
-    stride = xp.where(xp.sum(is_tried) > STRIDE, STRIDE, 1).astype(xp.int32)
+    stride = xp.where(xp.sum(is_tried) > SHORT_STEPS, LONG_STEP, 1).astype(xp.int32)
     step = xp.minimum(gap // 2, stride)
     return best + xp.where(is_lower, -step, step), step == 0
 

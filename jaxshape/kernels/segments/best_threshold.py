@@ -43,12 +43,14 @@ def fold_sums(
     def is_sum(node: object) -> bool:
         return isinstance(node, CompensatedSum)
 
+    def normalized(node: object) -> object:
+        return node.normalized() if isinstance(node, CompensatedSum) else node
+
     def stretch(carry: tuple[Array, T]) -> tuple[Array, T]:
-        end = jnp.minimum(carry[0] + TERMS_PER_NORMALIZATION, stop)
-        state = work.fold(carry[0], end, step, carry[1], unroll=unroll)
-        return end, jax.tree.map(
-            lambda a: a.normalized() if is_sum(a) else a, state, is_leaf=is_sum
-        )
+        first, state = carry
+        end = jnp.minimum(first + TERMS_PER_NORMALIZATION, stop)
+        state = work.fold(first, end, step, state, unroll=unroll)
+        return end, jax.tree.map(normalized, state, is_leaf=is_sum)
 
     if not any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(state)):
         return work.fold(start, stop, step, state, unroll=unroll)
@@ -72,7 +74,7 @@ class Prices(NamedTuple):
         return self.between(start, stop).value / (stop - start).astype(self.increments.dtype)
 
 
-class Choice(NamedTuple):
+class Threshold(NamedTuple):
     """Take the keys of at least `threshold`, which fill the ranks before `stop`."""
 
     stop: Array
@@ -86,8 +88,8 @@ class _Screening(NamedTuple):
     undecided: Array
     decided: Array
     first: Array
-    dearest: Array
-    cheapest: Array
+    highest_price: Array
+    lowest_price: Array
 
 
 class _Range(NamedTuple):
@@ -106,7 +108,8 @@ class ThresholdSearch:
     """The buffers for any number of searches within one kernel."""
 
     def __init__(self, work: Workspace, prices: Prices) -> None:
-        self.work, self.prices = work, prices
+        self.work = work
+        self.prices = prices
         size = prices.increments.size
         dtype = prices.increments.dtype
         self.unroll = unrolling(size)
@@ -119,7 +122,7 @@ class ThresholdSearch:
         example = _Range(rank, rank, key, key, key, profit, profit)
         self.ranges = Records(work, min(size, halvings) + 2, example)
 
-    def best(self, key_at: Callable[[Array], Array], start: Array, stop: Array) -> Choice:
+    def best(self, key_at: Callable[[Array], Array], start: Array, stop: Array) -> Threshold:
         """The most profitable choice among the keys and the ranks from `start` up to `stop`."""
         work = self.work
         keys = self.keys
@@ -129,25 +132,29 @@ class ThresholdSearch:
         def narrow(last: _Screening) -> _Screening:
             """The undecided keys compete for fewer ranks, whose prices lie closer together."""
             # The threshold must stay above the keys that have been refused.
-            gap = _greater(jnp.abs(last.cheapest) * precision.eps, precision.tiny)
-            dearest = _greater(read(increments, unsigned(last.first)), last.cheapest + gap)
-            cheapest = read(increments, unsigned(last.first + last.undecided - 1))
+            gap = _greater(jnp.abs(last.lowest_price) * precision.eps, precision.tiny)
+            highest_price = _greater(
+                read(increments, unsigned(last.first)), last.lowest_price + gap
+            )
+            lowest_price = read(increments, unsigned(last.first + last.undecided - 1))
             return self._screen(
                 lambda i: keys[unsigned(i - last.first)],
                 last.first,
                 last.undecided,
-                _lesser(dearest, last.dearest),
-                _greater(cheapest, last.cheapest),
+                _lesser(highest_price, last.highest_price),
+                _greater(lowest_price, last.lowest_price),
             )
 
         def is_shrinking(last: _Screening) -> Array:
             return (last.undecided > 0) & (last.decided > last.undecided >> SLOWEST_SHRINKING)
 
-        dearest = read(increments, start)
-        cheapest = read(increments, stop - 1)
-        found = self._screen(key_at, start, stop - start, dearest, cheapest)
+        highest_price = read(increments, start)
+        lowest_price = read(increments, stop - 1)
+        found = self._screen(key_at, start, stop - start, highest_price, lowest_price)
         found = work.while_loop(is_shrinking, narrow, found)
-        nothing = Choice(found.first, found.dearest, CompensatedSum.zero(dearest.dtype))
+        nothing = Threshold(
+            found.first, found.highest_price, CompensatedSum.zero(highest_price.dtype)
+        )
         return work.when(
             found.undecided > 0, lambda none: self._search(none, found.undecided), nothing
         )
@@ -157,24 +164,25 @@ class ThresholdSearch:
         key_at: Callable[[Array], Array],
         start: Array,
         count: Array,
-        dearest: Array,
-        cheapest: Array,
+        highest_price: Array,
+        lowest_price: Array,
     ) -> _Screening:
         """Decide the keys beyond all prices at once. However large, they then round no sum."""
 
         def step(i: Array, counts: tuple[Array, Array]) -> tuple[Array, Array]:
             first, undecided = counts
-            self.keys[unsigned(undecided)] = key = key_at(i)
-            is_taken = key >= dearest
-            is_undecided = (key > cheapest) & (key < dearest)
+            key = key_at(i)
+            self.keys[unsigned(undecided)] = key
+            is_taken = key >= highest_price
+            is_undecided = (key > lowest_price) & (key < highest_price)
             return first + is_taken.astype(jnp.int32), undecided + is_undecided.astype(jnp.int32)
 
         first, undecided = self.work.fold(
             start, start + count, step, (start, jnp.int32(0)), unroll=self.unroll
         )
-        return _Screening(undecided, count - undecided, first, dearest, cheapest)
+        return _Screening(undecided, count - undecided, first, highest_price, lowest_price)
 
-    def _search(self, nothing: Choice, count: Array) -> Choice:
+    def _search(self, nothing: Threshold, count: Array) -> Threshold:
         """The same for the first `count` keys of the buffer, whose ranks follow `nothing`."""
         work = self.work
         keys = self.keys
@@ -183,7 +191,7 @@ class ThresholdSearch:
         first = nothing.stop
         zero = nothing.profit
         infinity = jnp.full((), jnp.inf, zero.high.dtype)
-        far = jnp.finfo(zero.high.dtype).max
+        largest_float = jnp.finfo(zero.high.dtype).max
 
         def profit(
             before: CompensatedSum, taken: CompensatedSum, start: Array, stop: Array
@@ -191,10 +199,10 @@ class ThresholdSearch:
             price = prices.between(start, stop)
             return before.joined(taken).joined(CompensatedSum(-price.high, -price.low))
 
-        def better(best: Choice, other: Choice) -> Choice:
+        def better(best: Threshold, other: Threshold) -> Threshold:
             return pick(other.profit.minus(best.profit) > 0, other, best)
 
-        def may_improve(span: _Range, best: Choice) -> Array:
+        def may_improve(span: _Range, best: Threshold) -> Array:
             """Whether the profit has room to climb to the best one from both ends."""
             # The first few ranks cost at least the mean price each, and the last few at most.
             rise = span.greatest - span.mean_price
@@ -205,7 +213,7 @@ class ThresholdSearch:
             # Equal keys are best taken all together or not at all.
             return (span.least < span.greatest) & (rise > 0) & (fall > 0) & has_room
 
-        def divide(span: _Range, height: Array, best: Choice) -> tuple[Array, Choice]:
+        def divide(span: _Range, height: Array, best: Threshold) -> tuple[Array, Threshold]:
             pivot = span.least / 2 + span.greatest / 2
             pivot = jnp.where((span.least < pivot) & (pivot < span.greatest), pivot, span.least)
 
@@ -215,14 +223,15 @@ class ThresholdSearch:
                 front, taken, above, below = state
                 key = keys[unsigned(i)]
                 displaced = keys[unsigned(front)]
-                keys[unsigned(i)], keys[unsigned(front)] = displaced, key
+                keys[unsigned(i)] = displaced
+                keys[unsigned(front)] = key
                 # Selecting in place of multiplying would compile to a mispredicted branch.
                 is_above = (key > pivot).astype(key.dtype)
                 return (
                     front + (key > pivot).astype(jnp.int32),
                     taken.plus(is_above * key),
-                    _lesser(key + (1 - is_above) * far, above),
-                    _greater(key - is_above * far, below),
+                    _lesser(key + (1 - is_above) * largest_float, above),
+                    _greater(key - is_above * largest_float, below),
                 )
 
             start = span.start - first
@@ -231,19 +240,19 @@ class ThresholdSearch:
                 work, start, stop, place, (start, zero, infinity, -infinity), unroll=self.unroll
             )
             middle = first + front
-            there = profit(span.profit_before, taken, span.start, middle)
-            best = better(best, Choice(middle, above, there))
+            profit_at_middle = profit(span.profit_before, taken, span.start, middle)
+            best = better(best, Threshold(middle, above, profit_at_middle))
             upper = span._replace(
                 stop=middle,
                 least=above,
                 mean_price=prices.mean(span.start, middle),
-                profit_after=there,
+                profit_after=profit_at_middle,
             )
             lower = span._replace(
                 start=middle,
                 greatest=below,
                 mean_price=prices.mean(middle, span.stop),
-                profit_before=there,
+                profit_before=profit_at_middle,
             )
             # The side toward which the profit climbs is searched first, to drop the other sooner.
             climbs = below > read(prices.increments, middle)
@@ -252,24 +261,24 @@ class ThresholdSearch:
                 height += may_improve(side, best).astype(jnp.int32)
             return height, best
 
-        def pop(state: tuple[Array, Choice]) -> tuple[Array, Choice]:
-            span = ranges[state[0] - 1]
-            best = state[1]
-            return work.when(
-                may_improve(span, best), lambda s: divide(span, *s), (state[0] - 1, best)
-            )
+        def pop(state: tuple[Array, Threshold]) -> tuple[Array, Threshold]:
+            height, best = state
+            top = height - 1
+            span = ranges[top]
+            return work.when(may_improve(span, best), lambda s: divide(span, *s), (top, best))
 
-        def survey(
+        def summarise(
             i: Array, state: tuple[CompensatedSum, Array, Array]
         ) -> tuple[CompensatedSum, Array, Array]:
+            total, least, greatest = state
             key = keys[unsigned(i)]
-            return state[0].plus(key), _lesser(key, state[1]), _greater(key, state[2])
+            return total.plus(key), _lesser(key, least), _greater(key, greatest)
 
         total, least, greatest = fold_sums(
-            work, jnp.int32(0), count, survey, (zero, infinity, -infinity)
+            work, jnp.int32(0), count, summarise, (zero, infinity, -infinity)
         )
         stop = first + count
-        everything = Choice(stop, least, profit(zero, total, first, stop))
+        everything = Threshold(stop, least, profit(zero, total, first, stop))
         whole = _Range(
             first, stop, least, greatest, prices.mean(first, stop), zero, everything.profit
         )

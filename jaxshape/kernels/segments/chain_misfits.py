@@ -21,7 +21,7 @@ class _Block(NamedTuple):
     speed: Array  # downward, as lam grows
 
 
-class _Agenda:
+class _MergeQueue:
     """A full binary tree of times, in which each node holds the least one below it.
 
     Every walk spans the whole depth. In a tree that fits the cache, that costs less than the
@@ -29,7 +29,8 @@ class _Agenda:
     """
 
     def __init__(self, work: Workspace, size: int, like: Array) -> None:
-        self.work, self.depth = work, (size - 1).bit_length()
+        self.work = work
+        self.depth = (size - 1).bit_length()
         self.leaves = 2**self.depth
         self.times = work.full(2 * self.leaves, jnp.inf, like.dtype)
 
@@ -48,7 +49,8 @@ class _Agenda:
         node = self.leaves + index
         for _ in range(self.depth):
             self.times[node] = time
-            node, time = node >> 1, _lesser(self.times[node ^ 1], time)
+            time = _lesser(self.times[node ^ 1], time)
+            node = node >> 1
         self.times[1] = time
 
     def earliest_time(self) -> Array:
@@ -77,11 +79,14 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
     work = Workspace()
     # A block's numbers stand at its first run, and each end of a block holds the other's index.
     # The drop before a run is 1 if the readings fall there, −1 if they rise, and 0 at both ends.
-    means, masses, drops = (work.full(size + 1, 0, z.dtype) for _ in range(3))
+    means = work.full(size + 1, 0, z.dtype)
+    masses = work.full(size + 1, 0, z.dtype)
+    drops = work.full(size + 1, 0, z.dtype)
     other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
-    due = _Agenda(work, size, z)
+    queue = _MergeQueue(work, size, z)
     # What the merges between each lam and the one before it add: in all, and per lam² until then.
-    misfits, rates = (work.full(places + 1, 0, z.dtype) for _ in range(2))
+    misfits = work.full(places + 1, 0, z.dtype)
+    rates = work.full(places + 1, 0, z.dtype)
     blocks = work.full(places + 1, 0)
 
     def join_run(i: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -112,8 +117,8 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         return jnp.where(is_apart, distance / closing, now)
 
     def merge(left_over: Array, place: Array) -> Array:
-        now = due.earliest_time()
-        gap = due.earliest_index()
+        now = queue.earliest_time()
+        gap = queue.earliest_index()
         first = other_end[gap]
         last = other_end[gap + 1]
         left = block(first, gap)
@@ -126,27 +131,33 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         rates[place] = rates[place] + rate
         means[first] = left.mean + share * (right.mean - left.mean)
         masses[first] = mass
-        other_end[first], other_end[last] = last, first
-        due[gap] = zero + jnp.inf
+        other_end[first] = last
+        other_end[last] = first
+        queue[gap] = zero + jnp.inf
 
         def reschedule(is_right: Array) -> None:
             outer = first - 1 + is_right * (last + 1 - first)
-            due[outer] = closing_time(outer, now)
+            queue[outer] = closing_time(outer, now)
 
-        work.each(1 - jnp.sign(first), 1 + jnp.sign(runs - 1 - last), reschedule)
+        # A loop over the sides that have a neighbour compiles `reschedule` only once.
+        has_left = jnp.sign(first)
+        has_right = jnp.sign(runs - 1 - last)
+        work.each(1 - has_left, 1 + has_right, reschedule)
         return left_over - 1
 
     def merge_up_to(place: Array, count: Array) -> Array:
         limit = jnp.where(place < places, read(lams, place), jnp.inf)
-        blocks[place] = count = work.while_loop(
-            lambda count: (count > 1) & (due.earliest_time() < limit),
+        count = work.while_loop(
+            lambda count: (count > 1) & (queue.earliest_time() < limit),
             lambda n: merge(n, place),
             count,
         )
+        blocks[place] = count
         return count
 
     def add_earlier(place: Array, total: Array) -> Array:
-        misfits[place] = total = total + misfits[place]
+        total = total + misfits[place]
+        misfits[place] = total
         return total
 
     def add_later(step: Array, rate: Array) -> Array:
@@ -157,7 +168,7 @@ def chain_misfits(z: Array, sample_weight: Array, lams: Array) -> tuple[Array, A
         return rate
 
     runs, _, _ = work.fold(0, size, join_run, (jnp.int32(0), zero, zero))
-    due.fill(runs - 1, lambda gap: closing_time(gap, zero))
+    queue.fill(runs - 1, lambda gap: closing_time(gap, zero))
     work.fold(0, places + 1, merge_up_to, runs)
     work.fold(0, places, add_earlier, zero)
     work.fold(0, places, add_later, zero)

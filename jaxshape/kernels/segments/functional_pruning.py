@@ -20,8 +20,9 @@ from jaxshape.support.arrays import Numbers
 from jaxshape.support.padding import SMALLEST
 
 # A curve without noise keeps every start alive, which would take quadratic time. The search gives
-# up once it has visited this many pieces for each row, or holds too many at once.
+# up once it has visited this many pieces for each row.
 MEAN_PIECES = 1024
+# It also gives up once it holds this many at once, which bounds its memory.
 MAX_PIECES = 2**14
 # For a short series, clearing a larger table would take longer than the search.
 SHORT_PIECES = 128
@@ -71,7 +72,7 @@ def best_flat_partitions(
         here = row.astype(float)
         rest = None if ahead is None else Parabola(*(read(column, row) for column in ahead))
 
-        def put(slot: Array, right: Array, start: Array, parabola: Parabola) -> None:
+        def store_piece(slot: Array, right: Array, start: Array, parabola: Parabola) -> None:
             rights[slot] = right
             starts[slot] = start
             for column, value in zip(parabolas, parabola, strict=True):
@@ -80,48 +81,48 @@ def best_flat_partitions(
         def final_cost(parabola: Parabola) -> Numbers:
             return (parabola if rest is None else parabola.plus(rest)).cost
 
-        def cut(slot: Array, state: tuple) -> tuple:
+        def clip_piece(slot: Array, state: tuple) -> tuple:
+            """Keep the levels at which this piece beats a new start, which takes the others."""
             free, left, covered, best = state
             right = rights[slot]
             start = starts[slot]
             old = Parabola(*(column[slot] for column in parabolas))
             is_below = old.cost < price
-            reach = jnp.sqrt(
-                jnp.where(is_below, price - old.cost, 0) / jnp.maximum(old.weight, TINY)
-            )
+            headroom = jnp.where(is_below, price - old.cost, 0)
+            reach = jnp.sqrt(headroom / jnp.maximum(old.weight, TINY))
             low = jnp.maximum(left, old.mean - reach)
             high = jnp.minimum(right, old.mean + reach)
             survives = is_below & (low <= high)
             new = old.plus(reading)
 
             def fill_gap(free: Array) -> Array:
-                put(free, low, here, fresh)
+                store_piece(free, low, here, fresh)
                 return free + 1
 
             free = work.when(survives & (low > covered), fill_gap, free)
-            put(free, high, start, new)
+            store_piece(free, high, start, new)
             cost = final_cost(new)
             best = pick(cost <= best[0], (cost, start), best)
-            return (
-                free + survives.astype(jnp.int32),
-                right,
-                jnp.where(survives, high, covered),
-                best,
-            )
+            free += survives.astype(jnp.int32)
+            covered = jnp.where(survives, high, covered)
+            return free, right, covered, best
 
         begin = target, zero - jnp.inf, zero - jnp.inf, (final_cost(fresh), here)
-        done = work.fold(source, source + count, cut, begin, unroll=min(unrolling(entry.size), 2))
+        done = work.fold(
+            source, source + count, clip_piece, begin, unroll=min(unrolling(entry.size), 2)
+        )
         free, _, covered, (cost, start) = done
-        put(free, zero + jnp.inf, here, fresh)
+        store_piece(free, zero + jnp.inf, here, fresh)
         end = row + rules.min_size - 1
         least[end] = cost
         last_starts[end] = start.astype(jnp.int32)
-        return row + 1, free - target + (covered < jnp.inf).astype(jnp.int32), visits + count
+        has_last_piece = (covered < jnp.inf).astype(jnp.int32)
+        return row + 1, free - target + has_last_piece, visits + count
 
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+    def continues(state: tuple[Array, Array, Array]) -> Array:
         row, count, visits = state
         is_affordable = (2 * count + 2 <= half) & (visits <= MEAN_PIECES * (zero + rules.length))
         return (row + rules.min_size <= rules.length) & is_affordable
 
-    work.while_loop(goes_on, advance, (jnp.int32(0), jnp.int32(0), zero))
+    work.while_loop(continues, advance, (jnp.int32(0), jnp.int32(0), zero))
     return least.array, last_starts.array

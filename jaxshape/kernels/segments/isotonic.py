@@ -115,11 +115,16 @@ def isotonic(
         i, level = state
         return (i < size) & (means[i] < level)
 
+    def skip(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, _ = state
+        return i + 1, means[i]
+
     def pool_from(i: Array) -> Array:
         """Pool element i with its neighbours, and find the next that does not fall."""
         i, pool = work.while_loop(next_violates, absorb_next, (i + 1, element(i)))
         store(work.while_loop(previous_violates, absorb_previous, pool))
-        return work.while_loop(falls, lambda s: (s[0] + 1, means[s[0]]), (i, means[i - 1]))[0]
+        i, _ = work.while_loop(falls, skip, (i, means[i - 1]))
+        return i
 
     def write_pool(state: tuple[Array, Run]) -> tuple[Array, Run]:
         last, run = state

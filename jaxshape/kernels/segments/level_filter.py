@@ -17,8 +17,10 @@ from jaxshape.support.arrays import Numbers
 
 # What a reading adds to `error_sums`: nothing, its error, or its error and a degree of freedom.
 SKIPPED, CONSTANT, NOISY = range(3)
+# A floor under denominators, so that no information gives 0 and not NaN.
 TINY = 1e-300
-LARGE = 1e100
+# A running product is divided by this once it exceeds it, long before it could overflow.
+LARGEST_PRODUCT = 1e100
 
 
 class Table(NamedTuple):
@@ -121,14 +123,13 @@ def error_sums(
             excess = jnp.where(is_predicted, weight / jnp.maximum(level.information, TINY), 0)
             # A logarithm for each row would double the time, so the factors are multiplied.
             factor *= 1 + excess
-            is_large = factor > LARGE
-            sums = (
-                squares + cost,
-                products + error * last,
-                logs + jnp.where(is_large, math.log(LARGE), 0),
-            )
+            is_large = factor > LARGEST_PRODUCT
+            factor = jnp.where(is_large, factor * (1 / LARGEST_PRODUCT), factor)
+            logs += jnp.where(is_large, math.log(LARGEST_PRODUCT), 0)
+            squares += cost
+            products += error * last
             last = jnp.where(role == SKIPPED, last, error)
-            return after, last, *sums, jnp.where(is_large, factor * (1 / LARGE), factor)
+            return after, last, squares, products, logs, factor
 
         begin = empty_level(), zero, zero, zero, zero, zero + 1
         *_, squares, products, logs, factor = work.fold(0, read(sizes, 0), advance, begin)
@@ -169,12 +170,12 @@ def plausible_places(
             is_forward = turn & 1 == 0
 
             def advance(i: Array, state: tuple[Level, Array]) -> tuple[Level, Array]:
+                level, total = state
                 row = jnp.where(is_forward, first + i, stop - 1 - i)
-                level, cost = absorb_cell(
-                    state[0], table, dynamics, row * channels + channel, channel
-                )
+                cell = row * channels + channel
+                level, cost = absorb_cell(level, table, dynamics, cell, channel)
                 after = row + is_forward.astype(jnp.int32)
-                total = state[1] + cost
+                total += cost
                 costs[after] = costs[after] + total
                 return level, total
 

@@ -14,13 +14,16 @@ class _Tournament:
     """A binary tree over `count` times, in which each node holds the least one below it."""
 
     def __init__(self, work: Workspace, size: int, like: Array) -> None:
-        self.work, self.count = work, jnp.int32(0)
-        self.times, self.winners = work.full(2 * size, jnp.inf, like.dtype), work.full(2 * size, 0)
+        self.work = work
+        self.count = jnp.int32(0)
+        self.times = work.full(2 * size, jnp.inf, like.dtype)
+        self.winners = work.full(2 * size, 0)
 
     def __setitem__(self, index: Array, time: Array) -> None:
         def climb(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             node, least, winner = state
-            self.times[node], self.winners[node] = least, winner
+            self.times[node] = least
+            self.winners[node] = winner
             rival = self.times[node ^ 1]
             is_beaten = (rival < least).astype(jnp.int32)
             winner += (self.winners[node ^ 1] - winner) * is_beaten
@@ -53,7 +56,7 @@ def merge_times(
     sums = fields[:2], fields[2:]
     other_end = work.buffer(jnp.arange(size, dtype=jnp.int32))
     places = work.full(size, -1)  # of each gap within the group at work
-    due = _Tournament(work, size, values)
+    queue = _Tournament(work, size, values)
     times = work.full(size, jnp.inf, values.dtype)
     errors = work.buffer(zeros)
 
@@ -70,20 +73,21 @@ def merge_times(
         # Blocks that meet at this very moment merge now, whichever way they would go on.
         rounding = 2 * eps * (abs(left) + abs(right) + now * (abs(left_speed) + abs(right_speed)))
         is_met = (now > 0) & (abs(distance - now * closing) <= rounding)
-        due[places[gap]] = time = jnp.where(is_met | (side == 0), now, later)
+        time = jnp.where(is_met | (side == 0), now, later)
+        queue[places[gap]] = time
         error = rounding / abs(closing) + 4 * eps * time
         errors[gap] = jnp.where(error < eps**0.5 * time, error, 0)
 
     def close_group(start: Array) -> Array:
-        due.count = read(stops, start) - start
+        queue.count = read(stops, start) - start
 
         def enter(place: Array) -> None:
             places[read(gaps, start + place)] = place
             schedule(read(gaps, start + place), zero)
 
         def merge(step: Array) -> Array:
-            now = due.times[1]
-            place = due.winners[1]
+            now = queue.times[1]
+            place = queue.winners[1]
             gap = read(gaps, start + place)
             times[gap] = now
             first = other_end[gap]
@@ -91,22 +95,23 @@ def merge_times(
             for high, low in sums:
                 total = CompensatedSum(high[first], low[first] + low[gap + 1]).plus(high[gap + 1])
                 high[first], low[first] = total.normalized()
-            other_end[first], other_end[last] = last, first
-            due[place] = zero + jnp.inf
+            other_end[first] = last
+            other_end[last] = first
+            queue[place] = zero + jnp.inf
             has_left = ((first > 0) & (places[first - 1] >= 0)).astype(jnp.int32)
             has_right = (places[last] >= 0).astype(jnp.int32)
-            work.each(
-                1 - has_left,
-                1 + has_right,
-                lambda right: schedule(first - 1 + right * (last + 1 - first), now),
-            )
+
+            def reschedule(is_right: Array) -> None:
+                schedule(first - 1 + is_right * (last + 1 - first), now)
+
+            work.each(1 - has_left, 1 + has_right, reschedule)
             return step + 1
 
-        work.each(0, due.count, enter)
+        work.each(0, queue.count, enter)
         work.while_loop(
-            lambda step: (step < due.count) & (due.times[1] < jnp.inf), merge, jnp.int32(0)
+            lambda step: (step < queue.count) & (queue.times[1] < jnp.inf), merge, jnp.int32(0)
         )
-        return start + due.count
+        return start + queue.count
 
     work.while_loop(lambda start: start < size - 1, close_group, jnp.int32(0))
     return times.array[:-1], errors.array[:-1]

@@ -19,9 +19,11 @@ from jaxshape.kernels.segments.level_filter import Dynamics, Level, Table, absor
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 from jaxshape.support.arrays import Numbers
 
+# Room for the open starts, of which the caller's `per_octave` must leave fewer.
 MAX_OPEN = 4096
-# The rows between two thinnings, where segments may start and where they may not.
+# The rows between two thinnings, each of which costs about as much as a row.
 THINNING_PERIOD = 16
+# The same where no segment may start, so that the open ones do not grow in number.
 IDLE_PERIOD = 256
 
 T = TypeVar("T")
@@ -70,11 +72,14 @@ def best_partitions(
             start = starts[slot]
             rival = starts[last]
             total = totals[slot]
-            is_close = (kept > 0) & ((start ^ rival) < lax.div(row - start, rules.per_octave))
+            cell_width = lax.div(row - start, rules.per_octave)
+            # Two starts share a dyadic cell if they differ only in their low bits.
+            is_close = (kept > 0) & ((start ^ rival) < cell_width)
             # A segment that is long enough must not lose to one that may end too short.
             is_close &= (row - start >= rules.min_size) | (row - rival < rules.min_size)
             # One that already costs more than a new segment will always do so.
-            loses = (is_close & (total >= totals[last])) | ((total > price) & (rules.min_size == 1))
+            is_pruned = (total > price) & (rules.min_size == 1)
+            loses = (is_close & (total >= totals[last])) | is_pruned
             target = kept - (is_close & ~loses).astype(jnp.int32)
             starts[target] = start
             totals[target] = total
@@ -102,11 +107,13 @@ def best_partitions(
                 store(slot, channel, level)
                 return total + cost
 
-            totals[slot] = total = over_channels(extend, totals[slot])
+            total = over_channels(extend, totals[slot])
+            totals[slot] = total
             is_better = (total < best[1]) & (row + 1 - start >= rules.min_size)
             return pick(is_better, (start, total), best)
 
-        last_starts[row], cost = work.fold(0, count, compare, (jnp.int32(0), zero + jnp.inf))
+        best_start, cost = work.fold(0, count, compare, (jnp.int32(0), zero + jnp.inf))
+        last_starts[row] = best_start
         least[row] = cost
         return count, jnp.where(is_due, row, thinned_at), cost
 

@@ -97,7 +97,8 @@ def ranked_dual(terms: Terms, ranked: Array, order: Array) -> Array:
     weight = terms.sample_weight[order]
     first = jnp.full_like(ranks, order.size).at[labels].min(ranks)[labels]
     last = jnp.zeros_like(ranks).at[labels].max(ranks)[labels]
-    least, most = (_shrinkage(terms.lam, terms.increments[end]) for end in (last, first))
+    least = _shrinkage(terms.lam, terms.increments[last])
+    most = _shrinkage(terms.lam, terms.increments[first])
     # Rounding in w spoils the residual of a heavy element, so it takes what its block has left.
     residual = jnp.clip(terms.weighted_z[order] - weight * ranked, least, most)
     price = block_totals(terms.increments, labels, precise=True)
@@ -114,7 +115,7 @@ def _mark(mean: Array, weight: Array, start: Array, floor: Array, ceiling: Array
 
 
 class _Round(NamedTuple):
-    calm_rounds: Array  # since the last split
+    idle_rounds: Array  # since the last split
     side: Array  # of the mean that is tried next
     order: Array
     is_start: Array
@@ -159,10 +160,10 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
         keys = jnp.where(is_open, (b - m * level) / lam, 0)
         _, negated, order = lax.sort((first, -keys, state.order), num_keys=2)
         keys = -negated
-        dearest = increments[first]
-        cheapest = increments[last]
-        is_taken = keys >= dearest
-        is_undecided = (keys > cheapest) & (keys < dearest)
+        highest_price = increments[first]
+        lowest_price = increments[last]
+        is_taken = keys >= highest_price
+        is_undecided = (keys > lowest_price) & (keys < highest_price)
         surplus = CompensatedSum(jnp.where(is_undecided, keys, 0), zeros)
         surplus = surplus.plus(jnp.where(is_undecided, -increments, 0))
         profit = accumulate_runs(CompensatedSum.joined, surplus, is_start)
@@ -176,19 +177,19 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
         splits = is_open & (first < stop) & (stop <= last)
         marks = _mark(mean, sums.weight.value, first, state.floor, state.ceiling)
         return _Round(
-            jnp.where(splits.any(), 0, state.calm_rounds + 1),
-            -state.side,
-            order,
-            is_start | (splits & (ranks == stop)),
-            jnp.where(splits & (ranks < stop), level, state.floor),
-            jnp.where(splits & (ranks >= stop), level, state.ceiling),
-            jnp.where(ranks < terms.length, marks, jnp.nan),
+            idle_rounds=jnp.where(splits.any(), 0, state.idle_rounds + 1),
+            side=-state.side,
+            order=order,
+            is_start=is_start | (splits & (ranks == stop)),
+            floor=jnp.where(splits & (ranks < stop), level, state.floor),
+            ceiling=jnp.where(splits & (ranks >= stop), level, state.ceiling),
+            marks=jnp.where(ranks < terms.length, marks, jnp.nan),
         )
 
     is_start = (ranks == 0) | (ranks == terms.length)
     side = jnp.ones((), zeros.dtype)
     start = _Round(jnp.int32(0), side, ranks, is_start, zeros - jnp.inf, zeros + jnp.inf, zeros)
-    found = lax.while_loop(lambda state: state.calm_rounds < 2, split_all, start)
+    found = lax.while_loop(lambda state: state.idle_rounds < 2, split_all, start)
     return found.marks, found.order
 
 
@@ -212,10 +213,13 @@ def _split(terms: Terms) -> tuple[Array, Array]:
 @native
 def _sums_before(terms: Array) -> CompensatedSum:
     work = Workspace()
-    high, low = (work.full(terms.size + 1, 0, terms.dtype) for _ in range(2))
+    high = work.full(terms.size + 1, 0, terms.dtype)
+    low = work.full(terms.size + 1, 0, terms.dtype)
 
     def add(i: Array, total: CompensatedSum) -> CompensatedSum:
-        high[i + 1], low[i + 1] = total = total.plus(read(terms, i))
+        total = total.plus(read(terms, i))
+        high[i + 1] = total.high
+        low[i + 1] = total.low
         return total
 
     fold_sums(work, jnp.int32(0), jnp.int32(terms.size), add, CompensatedSum.zero(terms.dtype))
@@ -291,7 +295,8 @@ def _split_depth_first(
         guesses = (part.floor < guess) & (guess < part.ceiling) & (part.depth < greatest_depth)
         # A part that lost little is likely to be mostly one block, which the mean finds sooner.
         count = part.stop - part.start
-        guesses &= bisects | ((count > SHORT_PART) & (part.parent_size - count > count >> 2))
+        has_shrunk = part.parent_size - count > count >> 2
+        guesses &= bisects | ((count > SHORT_PART) & has_shrunk)
 
         def attempt(state: _Attempt) -> _Attempt:
             stage = state.stage
@@ -304,7 +309,8 @@ def _split_depth_first(
 
             def key_at(rank: Array) -> Array:
                 b, m = element(rank)
-                keys[unsigned(rank)] = key = (b - m * level) / lam
+                key = (b - m * level) / lam
+                keys[unsigned(rank)] = key
                 return key
 
             best = search.best(key_at, part.start, part.stop)
@@ -319,7 +325,9 @@ def _split_depth_first(
         first = _Attempt(stage, height - 1, zero.high, zero.high)
         return work.while_loop(lambda state: state.stage < DONE, attempt, first).height
 
-    ceilings[0], ceilings[length], waiting[0] = infinity, -infinity, whole
+    ceilings[0] = infinity
+    ceilings[length] = -infinity
+    waiting[0] = whole
     work.while_loop(lambda height: height > 0, solve_part, jnp.int32(1))
     return marks.array, order.array, ceilings.array
 
