@@ -17,7 +17,7 @@ from jaxshape.changes.constants import (
 )
 from jaxshape.kernels.segments.functional_pruning import Parabola, best_flat_partitions
 from jaxshape.kernels.segments.level_filter import TINY, Dynamics, Table, plausible_places
-from jaxshape.kernels.segments.partition import best_partitions
+from jaxshape.kernels.segments.partition import best_partitions, pack_rules
 from jaxshape.support.arrays import Numbers
 from jaxshape.support.padding import pad, shared_size
 
@@ -197,7 +197,7 @@ def _best_prefixes(
     else:
         affordable = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
     per_octave = max(LEAST_PER_OCTAVE, affordable)
-    rules = np.array([rows, series.min_size, per_octave, is_chained], np.int32)  # as in `Rules`
+    rules = pack_rules(rows, series.min_size, per_octave, is_chained)
     if series.channels == 1 and not (dynamics.slopes or dynamics.wander[0] or is_quick):
         scale = float(dynamics.precision[0])
         found = best_flat_partitions(

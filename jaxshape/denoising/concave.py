@@ -77,7 +77,7 @@ def _least_risk(
     lams = pairs[:, 1] * (plain_lam if lam is None else lam)
     # Each index draws the same sign at any size, so padding leaves the result alone.
     signs = jnp.where(is_seen, jax.random.rademacher(jax.random.key(0), is_seen.shape, dtype), 0)
-    weights = jnp.where(is_seen, or_ones(readings.sample_weight, signs), 1)
+    weights = jnp.where(is_seen, or_ones(readings.traced_weight, signs), 1)
     step_size = PERTURBATION * sigma / jnp.sqrt(weights)
     directions, gain = _correlated_directions(signs, readings)
     both_z = jnp.stack([readings.z, readings.z + step_size * directions / gain])

@@ -20,9 +20,9 @@ GROSS_ERROR = 3.5
 # The duality gap of a trial, as a share of the objective. It leaves errors far below the noise.
 TRIAL_TOL = 1e-6
 # A fit of more entries than this would take long to reach the default gap of `group_prox`.
-LARGE = 2**14
+LARGE_FIT_ENTRIES = 2**14
 # It stops at this gap instead.
-LARGE_TOL = 1e-8
+LARGE_FIT_TOL = 1e-8
 # Several blocks have at least this much more freedom than one, so that a scan tells them apart.
 LEAST_EXTRA_FREEDOM = 1e-3
 

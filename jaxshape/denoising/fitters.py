@@ -12,8 +12,8 @@ from jaxshape.denoising.constants import (
     GROSS_ERROR,
     HUBER_THRESHOLD,
     HUBER_VARIANCE,
-    LARGE,
-    LARGE_TOL,
+    LARGE_FIT_ENTRIES,
+    LARGE_FIT_TOL,
     LEAST_EXTRA_FREEDOM,
     NOISELESS_THRESHOLD,
     TRIAL_TOL,
@@ -148,7 +148,11 @@ class ChannelFitter:
     def of(cls, loss: SquaredLoss | HuberLoss, readings: Readings) -> Self:
         z = readings.z
         edges = _tails.eval_shape(readings.F).size
-        tol = z.dtype.type(LARGE_TOL) if z.size > LARGE else default_limits(z.dtype).tol
+        tol = (
+            z.dtype.type(LARGE_FIT_TOL)
+            if z.size > LARGE_FIT_ENTRIES
+            else default_limits(z.dtype).tol
+        )
         # A cold start has the shapes of a warm one, so that all fits share one program.
         unknown = z.dtype.type(np.nan)
         w = np.broadcast_to(unknown, z.shape)
@@ -174,7 +178,7 @@ class ChannelFitter:
     def solve(self, readings: Readings, lam: Array, threshold: Array | None) -> _Solved:
         F = readings.F
         z = jnp.asarray(readings.z)
-        problem, is_valid = group_problem(F, z, lam, readings.sample_weight, threshold)
+        problem, is_valid = group_problem(F, z, lam, readings.traced_weight, threshold)
         limits = default_limits(z.dtype)._replace(tol=self.tol)
         solved = solve_rows(F, problem, is_valid, limits, self.start)
         one = jnp.ones((), z.dtype)
@@ -182,7 +186,8 @@ class ChannelFitter:
 
         def freedom() -> Array:
             """Less a constant, so that one block counts as 1."""
-            trace = degrees_of_freedom(problem, solved.w, solved.labels, readings.covariance)
+            covariance = None if readings.covariance is None else jnp.asarray(readings.covariance)
+            trace = degrees_of_freedom(problem, solved.w, solved.labels, covariance)
             return one + jnp.maximum(trace - readings.noisy_channels, LEAST_EXTRA_FREEDOM)
 
         if readings.sigma is not None:

@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxshape.proximal.group_prox import entry_weights
 from jaxshape.proximal.problem import checked_weights
@@ -29,6 +31,11 @@ class Readings(NamedTuple):
     covariance: Numbers | None = None  # of the channels' noise over sigma², or None if independent
 
     @property
+    def traced_weight(self) -> Array | None:
+        """`sample_weight`, for use within a compiled function."""
+        return None if self.sample_weight is None else jnp.asarray(self.sample_weight)
+
+    @property
     def typical_weight(self) -> Numbers | float:
         weights = self.sample_weight
         return 1.0 if weights is None else weights.sum() / self.is_seen.sum().astype(weights.dtype)
@@ -44,7 +51,8 @@ class Readings(NamedTuple):
     def magnitude(self, centre: Numbers | float = 0) -> Numbers:
         """The greatest distance of a reading from `centre`."""
         z, is_seen = arrays.on_host((self.z, self.is_seen))
-        return arrays.where(is_seen, abs(z - centre), 0).max()
+        xp = arrays.namespace(z, is_seen, centre)
+        return xp.where(is_seen, xp.abs(z - centre), 0).max()
 
 
 def read_values(F: SetFunction, z: Data, sample_weight: Data, others: object) -> Readings:

@@ -69,7 +69,8 @@ def fit_by_sure(fitter: Fitter, readings: Readings) -> SignalFit:
     untried = xp.full(GRID.size, np.inf, dtype)
     search = SureSearch(lam, is_done, place, unit, price, misfits=untried, blocks=untried)
     centre = fitter.centre(readings)
-    centre = arrays.where(abs(centre) > LARGE_OFFSET * sigma, centre, dtype.type(0))
+    is_far = arrays.namespace(centre).abs(centre) > LARGE_OFFSET * sigma
+    centre = arrays.where(is_far, centre, dtype.type(0))
     if arrays.is_concrete((readings, search)) or not _can_tabulate(fitter, readings):
         return run_search(fitter, readings, search, centre, trials=fitter.for_trials())
     lam, *_ = _search_by_table(fitter, readings._replace(z=readings.z - centre), search)
@@ -78,7 +79,7 @@ def fit_by_sure(fitter: Fitter, readings: Readings) -> SignalFit:
 
 class SureSearch(NamedTuple):
     lam: Array
-    is_done: Array
+    is_done: Numbers
     place: Array
     unit: Array  # the lam at 0 octaves
     price: Array  # of one block
@@ -153,7 +154,7 @@ def _search_by_table(
     assert isinstance(F, Chain)
     assert sigma is not None
     lams = capacity(F.weights.ravel()[0].astype(z.dtype), search.lams(jnp))
-    misfits, blocks = chain_misfits(z / sigma, or_ones(readings.sample_weight, z), lams / sigma)
+    misfits, blocks = chain_misfits(z / sigma, or_ones(readings.traced_weight, z), lams / sigma)
     is_valid = F.is_valid() & jnp.isfinite(z).all() & (blocks[0] > 0)
     misfits = jnp.where(is_valid, misfits, jnp.nan)
 

@@ -5,7 +5,7 @@ Masks, padding and saturated areas are such regions. Everything here runs in Num
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.noise.constants import (
@@ -15,29 +15,34 @@ from jaxshape.noise.constants import (
     MOST_TIE_SHARE,
     PAIRS_PER_BORDER_PAIR,
 )
-from jaxshape.set_functions.protocols import Pairs
 from jaxshape.support import arrays
+from jaxshape.support.arrays import Numbers, SameKind
+
+# The tail and the head of each pair, and whether it is live, as in `Pairs`.
+PairArrays = tuple[Numbers, Numbers, Numbers]
 
 
-def noisy_pairs(z: Array, pairs: Pairs) -> Array:
+def noisy_pairs(z: Numbers, pairs: PairArrays) -> Numbers:
     """Which live pairs show the noise of the vector z: those that touch no constant region.
 
     If the rest of z does not look like noise, then z is coarse or has none, and all pairs count.
     """
-    is_tie = pairs.is_live & (z[pairs.tail] == z[pairs.head])
+    tail, head, is_live = pairs
+    is_tie = is_live & (z[tail] == z[head])
     if arrays.namespace(z, *pairs) is not np:
         return _traced_noisy_pairs(z, pairs, is_tie)
-    return _outside_regions(z, pairs, is_tie) if is_tie.sum() >= LEAST_TIES else pairs.is_live
+    return _outside_regions(z, pairs, is_tie) if is_tie.sum() >= LEAST_TIES else is_live
 
 
 @in_turn_on_cpu
-def _traced_noisy_pairs(z: Array, pairs: Pairs, is_tie: Array) -> Array:
+def _traced_noisy_pairs(z: Numbers, pairs: PairArrays, is_tie: Numbers) -> Numbers:
     """Taken in turn, the signals of a batch that have too few ties skip the search for regions."""
+    _, _, is_live = pairs
     has_ties = is_tie.sum(dtype=jnp.int32) >= LEAST_TIES
-    return lax.cond(has_ties, lambda: _outside_regions(z, pairs, is_tie), lambda: pairs.is_live)
+    return lax.cond(has_ties, lambda: _outside_regions(z, pairs, is_tie), lambda: is_live)
 
 
-def _outside_regions(z: Array, pairs: Pairs, is_tie: Array) -> Array:
+def _outside_regions(z: Numbers, pairs: PairArrays, is_tie: Numbers) -> Numbers:
     xp = arrays.namespace(z, *pairs)
     tail, head, is_live = pairs
     is_constant = _constant_elements(pairs, is_tie, z.size)
@@ -53,19 +58,22 @@ def _outside_regions(z: Array, pairs: Pairs, is_tie: Array) -> Array:
     return xp.where(has_enough_pairs & has_few_ties, is_varying, is_live)
 
 
-def totals_at_ends(pairs: Pairs, for_tail: Array, for_head: Array, size: int) -> Array:
+def totals_at_ends(
+    pairs: PairArrays, for_tail: SameKind, for_head: SameKind, size: int
+) -> SameKind:
     """For each element, the sum of what its pairs hold for it."""
+    tail, head, _ = pairs
     xp = arrays.namespace(*pairs, for_tail, for_head)
     if xp is np:
-        totals = xp.bincount(pairs.tail, for_tail, size) + xp.bincount(pairs.head, for_head, size)
+        totals = xp.bincount(tail, for_tail, size) + xp.bincount(head, for_head, size)
         return totals.astype(for_tail.dtype)
-    return jnp.zeros(size, for_tail.dtype).at[pairs.tail].add(for_tail).at[pairs.head].add(for_head)
+    return xp.zeros(size, for_tail.dtype).at[tail].add(for_tail).at[head].add(for_head)
 
 
-def _constant_elements(pairs: Pairs, is_tie: Array, size: int) -> Array:
+def _constant_elements(pairs: PairArrays, is_tie: Numbers, size: int) -> Numbers:
     tail, head, is_live = pairs
 
-    def over_ties(values: Array) -> Array:
+    def over_ties(values: Numbers) -> Numbers:
         """The sum over the neighbours that equal each element."""
         values = values.astype(np.int32)
         return totals_at_ends(pairs, ties * values[head], ties * values[tail], size)

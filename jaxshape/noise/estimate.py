@@ -83,7 +83,7 @@ def estimate_noise(z: Numbers, is_seen: Numbers, weights: Numbers | None, pairs:
 
     def one_channel(rows: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         values, differences, is_live = rows
-        is_used = noisy_pairs(values, Pairs(tail, head, is_live))
+        is_used = xp.asarray(noisy_pairs(values, Pairs(tail, head, is_live)))
         return is_used, _deviation(xp, differences, is_used)
 
     is_used, sigmas = each(one_channel, (values, differences, is_live), pairs)
@@ -104,8 +104,8 @@ def estimate_series_noise(readings: np.ndarray, tie: float) -> SeriesNoise:
     is_noisy = np.ones(readings.size, bool)
     if np.count_nonzero(steps == 0) >= LEAST_TIES:
         rows = np.arange(readings.size)
-        series, *chain = arrays.on_host((readings, rows[:-1], rows[1:], is_noisy[1:]))
-        is_used = np.asarray(noisy_pairs(series, Pairs(*chain)))
+        chain = (rows[:-1], rows[1:], is_noisy[1:])
+        is_used = np.asarray(noisy_pairs(readings, chain))
         is_noisy = np.append(is_used, False) | np.append(False, is_used)
         steps = steps[is_used]
     return SeriesNoise(scatter(steps, tie), is_noisy, steps)

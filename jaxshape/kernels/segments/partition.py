@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.segments.level_filter import Dynamics, Level, Table, absorb_cell, empty_level
@@ -34,6 +35,11 @@ class Rules(NamedTuple):
     min_size: Numbers
     per_octave: Numbers  # the starts that stay open for each doubling of age
     is_chained: Numbers  # whether a segment follows the best partition before it, or only `entry`
+
+
+def pack_rules(length: int, min_size: int, per_octave: int, is_chained: bool) -> np.ndarray:
+    """The `Rules` in one array, which costs less to pass than four."""
+    return np.array([length, min_size, per_octave, is_chained], np.int32)
 
 
 @native
