@@ -47,18 +47,18 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
     for turn in range(MAX_SEASON_ROUNDS):
         before = found.fit
         inliers = np.where(found.outliers, np.nan, table)
-        if turn and before.model.wanders:
+        if turn > 0 and before.model.wanders:
             break
         # What the first guess got wrong may itself look like a walk, so flat segments get a try.
         plain = found.fit
         if before.model.wanders:
             plain = _analyse(table - season, request._replace(trend=before.model.slopes)).fit
         refitted = seasons.with_segments(inliers, period, plain.changes, plain.model.slopes)
-        again = _analyse(table - refitted, request)
-        if before.model.wanders and again.fit.model.wanders:
+        candidate = _analyse(table - refitted, request)
+        if before.model.wanders and candidate.fit.model.wanders:
             break
         season = refitted
-        found = again
+        found = candidate
         if np.array_equal(before.changes, found.fit.changes):
             break
     return found._replace(signal=found.signal + season, season=season)
@@ -84,7 +84,7 @@ def _analyse(table: np.ndarray, request: Request) -> Analysis:
     series = likelihood.series
     level, outliers, weights = _level_and_outliers(channels, series, fit)
     if request.n is not None:  # A burst that became a segment has sharp ends.
-        series = Series(series.values, weights, series.spreads, series.may_start)
+        series = Series(series.values, weights, series.step_variances, series.may_start)
     signal = _stacked(channels, "centre") + _stacked(channels, "unit") * level
     sigma = _stacked(channels, "sigma")
     intervals = segments.intervals(series, fit.dynamics, fit.changes)
@@ -159,15 +159,18 @@ def _level_and_outliers(
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     outliers = _stacked(channels, "excess") > 1
     cells = np.unravel_index(np.flatnonzero(outliers), outliers.shape)
-    spreads = _stacked(channels, "spreads")[cells]
-    limits = OUTLIER_DEVIATIONS**2 * spreads * np.maximum(fit.variance, 1)[cells[1]]
+    _, their_channels = cells
+    noise_variances = _stacked(channels, "noise_variances")[cells]
+    limits = OUTLIER_DEVIATIONS**2 * noise_variances * np.maximum(fit.variance, 1)[their_channels]
     # The mean of a segment says little about where a walk was.
-    is_far = ((series.values[cells] - level[cells]) ** 2 > limits) | (fit.ratio[cells[1]] > 0)
+    is_walk = fit.ratio[their_channels] > 0
+    squared_errors = (series.values[cells] - level[cells]) ** 2
+    is_far = (squared_errors > limits) | is_walk
     weights = series.weights
     if not is_far.all():
         outliers[cells] = is_far
         weights = series.weights.copy()
-        weights[cells] = np.where(is_far, weights[cells], 1 / spreads)
+        weights[cells] = np.where(is_far, weights[cells], 1 / noise_variances)
         level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
     return level, outliers, weights
 
@@ -180,12 +183,12 @@ def _stacked(channels: list[Channel], field: str) -> np.ndarray:
 def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIER_COST) -> Series:
     values = _stacked(channels, "values")
     is_seen = _stacked(channels, "is_seen")
-    spreads = _stacked(channels, "spreads")
+    noise_variances = _stacked(channels, "noise_variances")
     excess = _stacked(channels, "excess")
     # A change needs a reading at its own row, and one before it.
     may_start = np.asarray(is_seen.any(axis=1))
     may_start[may_start.argmax()] = False
-    weights = is_seen / spreads
+    weights = is_seen / noise_variances
     is_outlier = excess > 1
     squared_errors = (OUTLIER_DEVIATIONS * excess[is_outlier]) ** 2
     weights[is_outlier] *= np.minimum(outlier_cost / squared_errors, 1)

@@ -124,11 +124,13 @@ class ChangePoints:
         places = ", ".join(map(str, shown.astype(str) if shown.dtype.kind == "M" else shown))
         places += ", …" if count > SHOWN_CHANGES else ""
         sigma = ", ".join(f"{value:.3g}" for value in np.ravel(self.sigma))
-        return (
-            f"{count or 'No'} change point{'s' * (count != 1)} in {len(self.signal):,} readings"
-            f"{': ' * (count > 0)}{places}\n{self.model.capitalize()} segments, "
-            f"{flagged:,} outlier{'s' * (flagged != 1)}, sigma {sigma}, penalty {self.penalty:.3g}"
-        )
+        changes = f"{count or 'No'} change point{'' if count == 1 else 's'}"
+        first_line = f"{changes} in {len(self.signal):,} readings"
+        if count > 0:
+            first_line += f": {places}"
+        outliers = f"{flagged:,} outlier{'' if flagged == 1 else 's'}"
+        model = f"{self.model.capitalize()} segments"
+        return f"{first_line}\n{model}, {outliers}, sigma {sigma}, penalty {self.penalty:.3g}"
 
 
 def change_points(

@@ -24,7 +24,7 @@ class Channel(NamedTuple):
 
     values: np.ndarray  # a missing reading is filled in
     is_seen: np.ndarray
-    spreads: np.ndarray  # the variance of the noise around each reading
+    noise_variances: np.ndarray  # the variance of the noise around each reading
     step_variances: np.ndarray  # to which the variance of a walk's next step is proportional
     excess: np.ndarray  # its distance from the running median, which exceeds 1 for an outlier
     is_noisy: np.ndarray  # false within a constant stretch
@@ -76,20 +76,20 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     excess = _excess(readings, level, limits)
     reach = np.ptp(level) + CLIPPING_DISTANCE
     values = np.clip(readings, level.min() - reach, level.max() + reach)
-    spreads = np.full(level.size, deviations**2)
+    noise_variances = np.full(level.size, deviations**2)
 
     if readings.size < z.size:
         seen = np.flatnonzero(is_seen)
         rows = np.arange(z.size)
-        spreads = np.interp(rows, seen, spreads)
+        noise_variances = np.interp(rows, seen, noise_variances)
         values = _placed(values, seen, np.interp(rows, seen, level))
         excess = _placed(excess, seen, np.zeros(z.size))
         is_noisy = _placed(is_noisy, seen, np.zeros(z.size, bool))
     return Channel(
         values=values,
         is_seen=is_seen,
-        spreads=spreads,
-        step_variances=spreads,
+        noise_variances=noise_variances,
+        step_variances=noise_variances,
         excess=excess,
         is_noisy=is_noisy,
         least_variance=least_variance,
@@ -104,7 +104,7 @@ def _empty_channel(rows: int) -> Channel:
     return Channel(
         values=np.zeros(rows),
         is_seen=np.zeros(rows, bool),
-        spreads=np.ones(rows),
+        noise_variances=np.ones(rows),
         step_variances=np.ones(rows),
         excess=np.zeros(rows),
         is_noisy=np.zeros(rows, bool),

@@ -24,10 +24,10 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
     if counts.max() < LEAST_READINGS_TO_WARN:
         return None
     if length := _unfitted_cycle(table, found, period):
-        mend = "Check period" if period else "If it is a season, pass its length as period"
+        advice = "Check period" if period else "If it is a season, pass its length as period"
         return (
             f"z has a cycle of about {length:.3g} rows, which can hide changes or pass for "
-            f"them. {mend}."
+            f"them. {advice}."
         )
     outliers = np.count_nonzero(found.outliers, axis=0)
     is_noisy = found.sigma > 0

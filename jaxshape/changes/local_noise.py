@@ -58,7 +58,9 @@ def _noise_changes(differences: np.ndarray, least_size: float) -> np.ndarray:
     sizes = np.maximum(np.abs(differences[: blocks * width]), least_size)
     mean_logs = np.log(sizes).reshape(blocks, width).mean(axis=1, keepdims=True)
     ones = np.ones_like(mean_logs)
-    series = Series(mean_logs, weights=ones * width, spreads=ones, may_start=np.ones(blocks, bool))
+    series = Series(
+        mean_logs, weights=ones * width, step_variances=ones, may_start=np.ones(blocks, bool)
+    )
     penalty = 3 * np.log(differences.size + 1) * LOG_VARIANCE
     changes = segment(series, plain_dynamics(1), penalty).changes * width
     # A short stretch joins the long one before it, or at the start the one after it.

@@ -43,17 +43,17 @@ def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
     if rows.size < LEAST_SHAPE_SAMPLE or np.ptp(levels) == 0:
         return channel
     squares = (channel.values[rows] - levels) ** 2
-    spreads = channel.spreads[rows]
-    floor = max(LEAST_LOCAL_NOISE**2, channel.dither * float(spreads.min()))
+    noise_variances = channel.noise_variances[rows]
+    floor = max(LEAST_LOCAL_NOISE**2, channel.dither * float(noise_variances.min()))
     if squares.mean() <= floor:
         return channel
     # Breusch and Pagan's score test: go on only if a slope would lower Akaike's criterion.
-    if (spreads == spreads[0]).all():
+    if (noise_variances == noise_variances[0]).all():
         centred_levels = levels - levels.mean()
         relative_squares = squares / squares.mean() - 1
         if (centred_levels @ relative_squares) ** 2 < 4 * (centred_levels @ centred_levels):
             return channel
-    variances = spreads
+    variances = noise_variances
     for _ in range(SCORING_STEPS):  # Fisher's scoring
         weights = variances**-2 / np.sum(variances**-2)
         centre = weights @ levels
@@ -65,14 +65,14 @@ def with_noise_by_level(channel: Channel, level: np.ndarray) -> Channel:
         return float(rows.size * np.log(np.mean(squares / variances)) + np.log(variances).sum())
 
     # Each stretch of its own noise has a size and a place.
-    parameters = 2 * np.count_nonzero(np.diff(spreads)) - 1
-    if deviance(variances) >= deviance(spreads) + parameters * math.log(rows.size):
+    parameters = 2 * np.count_nonzero(np.diff(noise_variances)) - 1
+    if deviance(variances) >= deviance(noise_variances) + parameters * math.log(rows.size):
         return channel
     # The noise keeps the size that the steps gave it, since a poor fit inflates the residuals.
     revised = np.maximum(mean + slope * (level - centre), variances.min())
-    revised *= np.exp(np.mean(np.log(spreads / variances)))
-    excess = channel.excess * np.sqrt(np.minimum(channel.spreads / revised, 1))
-    return channel._replace(spreads=revised, step_variances=revised, excess=excess)
+    revised *= np.exp(np.mean(np.log(noise_variances / variances)))
+    excess = channel.excess * np.sqrt(np.minimum(channel.noise_variances / revised, 1))
+    return channel._replace(noise_variances=revised, step_variances=revised, excess=excess)
 
 
 def as_a_walk(channel: Channel, price: float) -> Channel:
@@ -83,11 +83,11 @@ def as_a_walk(channel: Channel, price: float) -> Channel:
     steps = np.diff(channel.values[rows]) / gaps
     if steps.size < LEAST_SHAPE_SAMPLE:
         return channel
-    sizes = np.abs(steps - median(steps)) * np.sqrt(gaps / channel.spreads[rows[:-1]])
+    sizes = np.abs(steps - median(steps)) * np.sqrt(gaps / channel.noise_variances[rows[:-1]])
     factors = _step_variances(sizes, price)
     if factors is None:
         return channel
-    step_variances = channel.spreads.copy()
+    step_variances = channel.noise_variances.copy()
     step_variances[rows[0] : rows[-1]] *= np.repeat(factors, gaps)
     return channel._replace(step_variances=step_variances)
 

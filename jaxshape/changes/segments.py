@@ -31,13 +31,13 @@ class Series:
         self,
         values: np.ndarray,
         weights: np.ndarray,
-        spreads: np.ndarray,
+        step_variances: np.ndarray,
         may_start: np.ndarray,
         min_size: int = 1,
     ) -> None:
         self.values = values
         self.weights = weights
-        self.spreads = spreads
+        self.step_variances = step_variances
         self.may_start = may_start
         self.min_size = min_size
         self.rows, self.channels = values.shape
@@ -45,7 +45,7 @@ class Series:
 
     @functools.cached_property
     def table(self) -> Table:
-        columns = self.values, self.weights, self.spreads
+        columns = self.values, self.weights, self.step_variances
         table = Table(*(pad(column.ravel(), self.size * self.channels) for column in columns))
         # Each search would copy a long table anew. A short one costs less to copy than to place.
         return jax.device_put(table) if self.rows > EXACT_LENGTH else table
@@ -104,6 +104,7 @@ def segment(
     least, starts = _best_prefixes(
         series, dynamics, entry, is_chained=True, is_quick=among is not None
     )
+    # Follow the starts of the segments back from the end.
     changes = [series.rows]
     while changes[-1] > 0:
         changes.append(int(starts[changes[-1] - 1]))
@@ -169,18 +170,18 @@ def fit_segments(
     def total(terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(weights * terms, firsts)
 
-    def spread(per_segment: np.ndarray) -> np.ndarray:
+    def repeated(per_segment: np.ndarray) -> np.ndarray:
         return np.repeat(per_segment, lengths, axis=0)
 
     weight = np.add.reduceat(weights, firsts)
-    fit = spread(total(values) / weight)
+    fit = repeated(total(values) / weight)
     if linear:
         t = np.arange(len(fit), dtype=float)[:, None]
-        t = t - spread(total(t) / weight)
+        t = t - repeated(total(t) / weight)
         variation = total(t * t)
         has_slope = variation > LEAST_TIME_VARIANCE * weight
         slopes = total(t * (values - fit)) / np.where(has_slope, variation, np.inf)
-        fit += t * spread(slopes)
+        fit += t * repeated(slopes)
     return fit
 
 
@@ -232,7 +233,7 @@ def _through_penalty(series: Series, dynamics: Dynamics, count: int) -> np.ndarr
             part = Series(
                 series.values[rows],
                 series.weights[rows],
-                series.spreads[rows],
+                series.step_variances[rows],
                 series.may_start[rows],
             )
             return segment(part, dynamics, 0, NO_CHANGES).cost

@@ -79,31 +79,35 @@ class Likelihood:
 
         Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
         """
-        log = math.log(self.readings / (changes + 1))
+        log_length = math.log(self.readings / (changes + 1))
         largest, *others = sorted(self.eigenvalues * (1 + model.slopes), reverse=True)
         # A variance from few readings may be far too small, as Student's t allows for.
         freedom = max(self.readings - 3, 3)
-        leading = largest * freedom * math.expm1((2 * log + MARGIN) / freedom)
+        leading = largest * freedom * math.expm1((2 * log_length + MARGIN) / freedom)
         # The other components add their mean, and Laurent and Massart's (2000) bound on the rest.
-        deviation = 2 * math.sqrt(log * sum(variance * variance for variance in others))
+        deviation = 2 * math.sqrt(log_length * sum(variance * variance for variance in others))
         return leading + sum(others) + deviation
 
     def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> ModelFit:
         """The likeliest noise around these changes, and the criterion."""
         n = self.readings
         k = changes.size
+        segments = k + 1
         counts = self.counts
-        ratio = self.likeliest_walk(model, changes)[0] if ratio is None else ratio
+        if ratio is None:
+            ratio, _ = self.likeliest_walk(model, changes)
         squares, products, logs = self._sums(model, changes, ratio[None], self.series.rows)[:, 0]
-        freedom = np.maximum(counts - (k + 1) * (1 + model.slopes) - k, 1)
+        freedom = np.maximum(counts - segments * (1 + model.slopes) - k, 1)
         variance = np.maximum(squares / freedom + self.dither, self.least_variance)
-        observed = np.clip(products / (variance * freedom), 0, n / (n + 1))
+        greatest_correlation = n / (n + 1)
+        observed = np.clip(products / (variance * freedom), 0, greatest_correlation)
         # Each fitted level lowers the correlation by (1 + 3ρ) / n, as Kendall found for one.
-        bias = (1 + 3 * observed) * (k + 1) / np.maximum(counts, 1)
-        correlation = np.minimum(observed + bias, n / (n + 1))
+        bias = (1 + 3 * observed) * segments / np.maximum(counts, 1)
+        correlation = np.minimum(observed + bias, greatest_correlation)
 
         # −2·log likelihood, in which the filter has already charged for the levels.
-        deviance = self._deviance(squares, logs, counts, k + 1, model, ratio)
+        deviance = self._deviance(squares, logs, counts, segments, model, ratio)
+        # An autoregression of order one counts where it gains more than its parameter costs.
         deviance += np.minimum(counts * np.log1p(-(observed**2)) + math.log(n), 0)
         # The places are one choice among many. Each fits almost as well a row or so away, which
         # makes it about e times as likely. Past one change in a few rows, the choice grows no
@@ -113,7 +117,7 @@ class Likelihood:
         # A slope or a faint walk shows only over many rows, and so is known to 1/n, not 1/√n.
         faint = np.count_nonzero((ratio > 0) & (ratio < 1))
         strong = np.count_nonzero(ratio >= 1)
-        slopes = model.slopes * (k + 1) * sum(self.eigenvalues)
+        slopes = model.slopes * segments * sum(self.eigenvalues)
         parameters = 2 * (faint + slopes) + strong
         criterion = float(deviance.sum() + 2 * places + parameters * math.log(n))
         return ModelFit(model, changes, ratio, variance, correlation, criterion)
@@ -176,31 +180,35 @@ def select(likelihood: Likelihood, trend: bool | None) -> ModelFit:
     series = likelihood.series
     price = LENIENCE * likelihood.price(FLAT, 0) * (1 + likelihood.dither.max())
     candidates = rough_changes(series, price)
-    fits = [] if trend else [settle(likelihood, likelihood.fit(FLAT, candidates), candidates).fit]
     n = likelihood.readings
-    flat = fits[0] if fits else None
-    # Flat segments that leave no correlation have measured the noise, which saves work.
-    white_noise_fit = flat if flat and n * flat.correlation.max() ** 2 < math.log(n) else None
+    fits = []
+    white_noise_fit = None
+    if not trend:
+        flat = settle(likelihood, likelihood.fit(FLAT, candidates), candidates).fit
+        fits.append(flat)
+        # Flat segments that leave no correlation have measured the noise, which saves work.
+        if n * flat.correlation.max() ** 2 < math.log(n):
+            white_noise_fit = flat
     if trend is not False and white_noise_fit:
         dynamics = white_noise_fit._replace(model=LINEAR).dynamics
         price = likelihood.price(LINEAR, 0)
         fits.append(likelihood.fit(LINEAR, segment(series, dynamics, price, candidates).changes))
     elif trend is not False:
-        fits += _trial(likelihood, LINEAR, candidates)
+        fits += _quick_fit(likelihood, LINEAR, candidates)
     if trend is not False and likelihood.dither.any():
         # The stairs of a rounded line look like changes from within.
         fits.append(likelihood.fit(LINEAR, NO_CHANGES))
     if trend is None:
         # To trace even the faintest walk that counts, flat segments need about √n / 4 changes.
         if not white_noise_fit or white_noise_fit.changes.size >= math.sqrt(n) / 4:
-            fits += _trial(likelihood, WANDERING, candidates)
+            fits += _quick_fit(likelihood, WANDERING, candidates)
         # A drift is a slope and a walk, so one of them must have helped.
-        if best(_tenable(likelihood, fits)).model is not FLAT:
-            fits += _trial(likelihood, DRIFTING, candidates)
-    return best(_tenable(likelihood, fits))
+        if best(_admissible(likelihood, fits)).model is not FLAT:
+            fits += _quick_fit(likelihood, DRIFTING, candidates)
+    return best(_admissible(likelihood, fits))
 
 
-def _tenable(likelihood: Likelihood, fits: list[ModelFit]) -> list[ModelFit]:
+def _admissible(likelihood: Likelihood, fits: list[ModelFit]) -> list[ModelFit]:
     """Without walks that are too faint, or segments that only trace a walk."""
     fits = [fit for fit in fits if fit.model.is_distinct(fit.ratio, likelihood.series.rows)]
     if not any(fit.model.wanders for fit in fits):
@@ -225,7 +233,7 @@ def settle(likelihood: Likelihood, fit: ModelFit, among: np.ndarray | None = Non
     walk is there to take over, the criterion stops that before everything is called noise.
     """
     rounds: list[SettledFit] = []
-    tried = set()
+    tried_counts = set()
     for _ in range(MAX_ROUNDS):
         dynamics = fit.dynamics
         price = likelihood.price(fit.model, fit.changes.size)
@@ -239,13 +247,13 @@ def settle(likelihood: Likelihood, fit: ModelFit, among: np.ndarray | None = Non
             break
         rounds.append(SettledFit(fit, dynamics, price))
         # Changes that only move leave the noise and the price about as they were.
-        tried.add(before.changes.size)
-        if changes.size in tried:
+        tried_counts.add(before.changes.size)
+        if changes.size in tried_counts:
             break
     return rounds[-1]
 
 
-def _trial(likelihood: Likelihood, model: Model, candidates: np.ndarray) -> list[ModelFit]:
+def _quick_fit(likelihood: Likelihood, model: Model, candidates: np.ndarray) -> list[ModelFit]:
     """The model's fit, or none if it is a walk that stands still."""
     # Missed changes pass for correlation, so the first search assumes none.
     dynamics = plain_dynamics(likelihood.series.channels, model.slopes)

@@ -32,7 +32,7 @@ class Readings(NamedTuple):
 
     @property
     def traced_weight(self) -> Array | None:
-        """`sample_weight`, for use within a compiled function."""
+        """`sample_weight` as a JAX array, for use within a compiled function."""
         return None if self.sample_weight is None else jnp.asarray(self.sample_weight)
 
     @property

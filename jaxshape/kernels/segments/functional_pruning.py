@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshape.kernels.segments.level_filter import TINY
+from jaxshape.kernels.segments.level_filter import TINY, read_input
 from jaxshape.kernels.segments.partition import Rules
-from jaxshape.kernels.xla.loops import Workspace, native, pick, read, unrolling
+from jaxshape.kernels.xla.loops import Workspace, native, pick, unrolling
 from jaxshape.support.arrays import Numbers
 from jaxshape.support.padding import SMALLEST
 
@@ -52,7 +52,7 @@ def best_flat_partitions(
     `ahead` holds, for each row, the cost of the `min_size` − 1 rows after it, if there are any.
     The pieces lag that far behind, so that each of their segments is long enough.
     """
-    rules = Rules(*(read(packed_rules, i) for i in range(len(Rules._fields))))
+    rules = Rules(*(read_input(packed_rules, i) for i in range(len(Rules._fields))))
     work = Workspace()
     zero = jnp.zeros((), float)
     least = work.full(entry.size, jnp.inf, float)
@@ -66,11 +66,11 @@ def best_flat_partitions(
         source = (row & 1) * half
         target = (1 - (row & 1)) * half
         is_chained = (rules.is_chained > 0) & (row > 0)
-        price = read(entry, row) + jnp.where(is_chained, least[jnp.maximum(row - 1, 0)], 0)
-        reading = Parabola(read(weights, row), read(values, row), -zero)
+        price = read_input(entry, row) + jnp.where(is_chained, least[jnp.maximum(row - 1, 0)], 0)
+        reading = Parabola(read_input(weights, row), read_input(values, row), -zero)
         fresh = reading._replace(cost=price)
         here = row.astype(float)
-        rest = None if ahead is None else Parabola(*(read(column, row) for column in ahead))
+        rest = None if ahead is None else Parabola(*(read_input(column, row) for column in ahead))
 
         def store_piece(slot: Array, right: Array, start: Array, parabola: Parabola) -> None:
             rights[slot] = right

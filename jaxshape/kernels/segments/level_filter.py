@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.loops import Workspace, native, pick, read
 from jaxshape.support.arrays import Numbers
@@ -28,11 +29,11 @@ class Table(NamedTuple):
 
     values: Numbers
     weights: Numbers
-    spreads: Numbers  # to which the variance of a walk's step after each row is proportional
+    step_variances: Numbers  # of a walk's step after each row, up to a factor
 
 
 class Dynamics(NamedTuple):
-    """For each channel, a factor on the weights, and one on the spreads for a step of the walk."""
+    """For each channel, a factor on the weights, and one on the variances of a walk's steps."""
 
     precision: Numbers
     wander: Numbers
@@ -49,15 +50,20 @@ class Level(NamedTuple):
     slope: Array
 
 
-def absorb(
+def read_input(array: Numbers, index: ArrayLike) -> Array:
+    """`read` for a kernel's argument, which the caller may have passed in NumPy."""
+    return read(jnp.asarray(array), index)
+
+
+def update_level(
     level: Level, z: Array, weight: Array, step: Array, slopes: Array
 ) -> tuple[Level, Array]:
     """The level after a reading and a step of variance `step`, and the cost of that reading."""
     information = level.information + weight
     inverse = 1 / jnp.maximum(information, TINY)
     gain = weight * inverse
-    kept = level.information * inverse
-    precision = weight * kept
+    prior_share = level.information * inverse
+    precision = weight * prior_share
     error = z - level.mean - level.slope * level.lag
     slope_information = level.slope_information + precision * level.lag**2
     slope_inverse = 1 / jnp.maximum(slope_information, TINY)
@@ -65,21 +71,21 @@ def absorb(
     after = Level(
         information / (1 + step * information),
         level.mean + gain * (z - level.mean),
-        level.lag * kept + slopes,
+        level.lag * prior_share + slopes,
         slope_information,
         level.slope + precision * level.lag * slope_inverse * error,
     )
     return after, precision * unexplained * error**2
 
 
-def absorb_cell(
+def update_with_cell(
     level: Level, table: Table, dynamics: Dynamics, cell: Array, channel: Array
 ) -> tuple[Level, Array]:
-    """`absorb` for one entry of the table."""
-    z, weight, spread = (read(column, cell) for column in table)
-    weight = weight * read(dynamics.precision, channel)
-    step = spread * read(dynamics.wander, channel)
-    return absorb(level, z, weight, step, jnp.asarray(dynamics.slopes))
+    """`update_level` for one entry of the table."""
+    z, weight, step_variance = (read_input(column, cell) for column in table)
+    weight = weight * read_input(dynamics.precision, channel)
+    step = step_variance * read_input(dynamics.wander, channel)
+    return update_level(level, z, weight, step, jnp.asarray(dynamics.slopes))
 
 
 def empty_level() -> Level:
@@ -107,17 +113,19 @@ def error_sums(
     results = work.columns(jnp.zeros((jnp.size(dynamics.wander), 3)))
 
     def run(entry: Array) -> None:
-        precision = read(dynamics.precision, entry)
-        wander = read(dynamics.wander, entry)
+        precision = read_input(dynamics.precision, entry)
+        wander = read_input(dynamics.wander, entry)
 
         def advance(row: Array, state: tuple) -> tuple:
             level, last, squares, products, logs, factor = state
-            level = pick(read(is_start, row), empty_level(), level)
+            level = pick(read_input(is_start, row), empty_level(), level)
             cell = row * channels + entry % channels
-            z, weight, spread = (read(column, cell) for column in table)
-            role = read(roles, cell)
+            z, weight, step_variance = (read_input(column, cell) for column in table)
+            role = read_input(roles, cell)
             weight = jnp.where(role == SKIPPED, 0, weight * precision)
-            after, cost = absorb(level, z, weight, spread * wander, jnp.asarray(dynamics.slopes))
+            after, cost = update_level(
+                level, z, weight, step_variance * wander, jnp.asarray(dynamics.slopes)
+            )
             error = jnp.copysign(jnp.sqrt(cost), z - level.mean - level.slope * level.lag)
             is_predicted = (role == NOISY) & (level.information > 0)
             excess = jnp.where(is_predicted, weight / jnp.maximum(level.information, TINY), 0)
@@ -132,12 +140,12 @@ def error_sums(
             return after, last, squares, products, logs, factor
 
         begin = empty_level(), zero, zero, zero, zero, zero + 1
-        *_, squares, products, logs, factor = work.fold(0, read(sizes, 0), advance, begin)
+        *_, squares, products, logs, factor = work.fold(0, read_input(sizes, 0), advance, begin)
         sums = squares, products, logs + jnp.log(factor)
         for column, total in zip(results, sums, strict=True):
             column[entry] = total
 
-    work.each(0, read(sizes, 1), run)
+    work.each(0, read_input(sizes, 1), run)
     return results[0].rows.array
 
 
@@ -161,7 +169,7 @@ def plausible_places(
     highs = work.full(ends.size, 0)
 
     def profile(change: Array) -> None:
-        first, place, stop = (read(ends, change + i) for i in range(3))
+        first, place, stop = (read_input(ends, change + i) for i in range(3))
         work.each(first + 1, stop, lambda row: costs.__setitem__(row, 0.0))
 
         def sweep(turn: Array) -> None:
@@ -173,7 +181,7 @@ def plausible_places(
                 level, total = state
                 row = jnp.where(is_forward, first + i, stop - 1 - i)
                 cell = row * channels + channel
-                level, cost = absorb_cell(level, table, dynamics, cell, channel)
+                level, cost = update_with_cell(level, table, dynamics, cell, channel)
                 after = row + is_forward.astype(jnp.int32)
                 total += cost
                 costs[after] = costs[after] + total

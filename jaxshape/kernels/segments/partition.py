@@ -16,8 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxshape.kernels.segments.level_filter import Dynamics, Level, Table, absorb_cell, empty_level
-from jaxshape.kernels.xla.loops import Workspace, native, pick, read
+from jaxshape.kernels.segments.level_filter import (
+    Dynamics,
+    Level,
+    Table,
+    empty_level,
+    read_input,
+    update_with_cell,
+)
+from jaxshape.kernels.xla.loops import Workspace, native, pick
 from jaxshape.support.arrays import Numbers
 
 # Room for the open starts, of which the caller's `per_octave` must leave fewer.
@@ -50,7 +57,7 @@ def best_partitions(
 
     A segment costs its squared errors, plus the `entry` of its first row, which may be infinite.
     """
-    rules = Rules(*(read(packed_rules, i) for i in range(len(Rules._fields))))
+    rules = Rules(*(read_input(packed_rules, i) for i in range(len(Rules._fields))))
     work = Workspace()
     zero = jnp.zeros((), float)
     least = work.full(entry.size, jnp.inf, float)
@@ -96,7 +103,7 @@ def best_partitions(
 
     def advance(row: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, thinned_at, before = state
-        price = read(entry, row) + jnp.where(rules.is_chained > 0, before, 0)
+        price = read_input(entry, row) + jnp.where(rules.is_chained > 0, before, 0)
         may_start = (price < jnp.inf) & (row + rules.min_size <= rules.length)
         is_due = row >= thinned_at + jnp.where(may_start, THINNING_PERIOD, IDLE_PERIOD)
         count = work.when(is_due, lambda count: thin(count, row, price), count)
@@ -109,7 +116,9 @@ def best_partitions(
 
             def extend(channel: Array, total: Array) -> Array:
                 level = pick(row == start, empty_level(), load(slot, channel))
-                level, cost = absorb_cell(level, table, dynamics, row * channels + channel, channel)
+                level, cost = update_with_cell(
+                    level, table, dynamics, row * channels + channel, channel
+                )
                 store(slot, channel, level)
                 return total + cost
 

@@ -134,9 +134,12 @@ def _parallel_split(terms: Terms) -> tuple[Array, Array]:
     def join(
         a: tuple[_Sums, CompensatedSum], b: tuple[_Sums, CompensatedSum]
     ) -> tuple[_Sums, CompensatedSum]:
-        weighted_z = a[0].weighted_z.joined(b[0].weighted_z)
-        weight = a[0].weight.joined(b[0].weight)
-        return _Sums(weighted_z, weight, a[0].magnitude + b[0].magnitude), a[1].joined(b[1])
+        sums, price = a
+        later_sums, later_price = b
+        weighted_z = sums.weighted_z.joined(later_sums.weighted_z)
+        weight = sums.weight.joined(later_sums.weight)
+        magnitude = sums.magnitude + later_sums.magnitude
+        return _Sums(weighted_z, weight, magnitude), price.joined(later_price)
 
     def better(
         a: tuple[CompensatedSum, Array], b: tuple[CompensatedSum, Array]
