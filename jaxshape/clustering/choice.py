@@ -32,7 +32,8 @@ def most_lasting(
     start = 0
     for number, run in itertools.groupby(_count(level, min_size) for level in levels):
         stop = start + len(list(run))
-        if number > 1 if count is None else number == count:
+        is_wanted = number > 1 if count is None else number == count
+        if is_wanted:
             lams = np.array([level.lam for level in levels[start:stop]])
             middle = start + np.searchsorted(lams, np.sqrt(lams[0]) * np.sqrt(lams[-1]))
             lifetime = lams[-1] / lams[0] if stop - start > 1 else 1.0
@@ -88,7 +89,8 @@ def without_strays(choice: ChosenLevel) -> tuple[np.ndarray, np.ndarray]:
         keys, pair = np.unique(keys, return_inverse=True)
         strength = np.bincount(pair, weights[is_tie]) / graph.masses[keys // hosts.size]
         order = np.argsort(-strength, kind="stable")
-        strays, clusters = np.divmod(keys[order[strength[order] >= strength.max() / 2]], hosts.size)
+        strongest = order[strength[order] >= strength.max() / 2]
+        strays, clusters = np.divmod(keys[strongest], hosts.size)
         strays, best = np.unique(strays, return_index=True)
         hosts[strays] = clusters[best]
         is_stray[strays] = False
@@ -99,7 +101,8 @@ def _persistence(choice: ChosenLevel) -> float:
     masses = choice.level.graph.masses
     large = masses[masses >= choice.min_size]
     shares = large / large.sum()
-    evenness = -np.sum(shares * np.log(shares)) / np.log(shares.size) if shares.size > 1 else 1
+    entropy = -np.sum(shares * np.log(shares))
+    evenness = entropy / np.log(shares.size) if shares.size > 1 else 1
     return evenness * np.log(choice.lifetime)
 
 

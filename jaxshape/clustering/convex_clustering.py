@@ -118,8 +118,8 @@ def convex_clustering(
         checks.require_size("n_clusters, for this X,", n_clusters, len(points), "Ask for fewer.")
     if isinstance(min_size, str) and min_size != "auto":
         raise ValueError(f'min_size is {min_size!r}, but it must be "auto" or a number of points.')
-    least = None if isinstance(min_size, str) else checks.count("min_size", min_size)
-    checks.require_size("min_size, for this X,", least or 1, len(points), "Ask for less.")
+    given_min_size = None if isinstance(min_size, str) else checks.count("min_size", min_size)
+    checks.require_size("min_size, for this X,", given_min_size or 1, len(points), "Ask for less.")
 
     # On a unit scale no square overflows, and an offset costs no precision.
     origin = np.median(points, axis=0)
@@ -128,9 +128,9 @@ def convex_clustering(
     graph = _graph_of((points[firsts] - origin) / unit, np.bincount(copy_of), neighbors)
     with eagerly(float64=True):
         if lam is None:
-            choice = _choose(sweep(graph), n_clusters, least)
+            choice = _choose(sweep(graph), n_clusters, given_min_size)
             labels, is_stray = without_strays(choice)
-            keep_apart = least is None or bool(is_stray.any())
+            keep_apart = given_min_size is None or bool(is_stray.any())
             w, blocks, lam, weights = certified(
                 graph, labels, is_stray, choice.level.lam, keep_apart=keep_apart
             )
@@ -138,9 +138,8 @@ def convex_clustering(
             lam = lam * unit
         else:
             lam = float(checks.nonnegative("lam", lam, dtype=np.float64, infinite=True))
-            w, blocks = graph.solve(
-                lam / unit, LARGE_FIT_TOL if points.size > LARGE_FIT_ENTRIES else None
-            )
+            tol = LARGE_FIT_TOL if points.size > LARGE_FIT_ENTRIES else None
+            w, blocks = graph.solve(lam / unit, tol)
     leaders, labels = _first_appearances(blocks[copy_of])
     if n_clusters is not None and leaders.size != n_clusters:
         warnings.warn(
@@ -175,9 +174,9 @@ def _with_duplicates(
     """The edges and weights on all rows. Each duplicate hangs on its first appearance."""
     duplicates = np.setdiff1d(np.arange(copy_of.size), firsts)
     # A duplicate takes its share of the pull on the point, so this weight holds it at every lam.
-    holds = 1 + graph.at_both_ends(graph.weights) / graph.masses
+    tie_weights = 1 + graph.at_both_ends(graph.weights) / graph.masses
     ties = np.stack([firsts[copy_of[duplicates]], duplicates], axis=1)
-    return np.r_[firsts[graph.edges], ties], np.r_[graph.weights, holds[copy_of[duplicates]]]
+    return np.r_[firsts[graph.edges], ties], np.r_[graph.weights, tie_weights[copy_of[duplicates]]]
 
 
 def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -> ChosenLevel:

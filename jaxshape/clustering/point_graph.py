@@ -13,8 +13,8 @@ from jaxshape.clustering.constants import (
 from jaxshape.kernels.flows.group_steps import MOMENTUM_DELAY
 from jaxshape.proximal.group_prox import solve_group_prox
 from jaxshape.set_functions.families.cuts import cut
-from jaxshape.support.arrays import on_host
 from jaxshape.support.padding import shared_size
+from jaxshape.support.status import Status
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -65,7 +65,8 @@ class PointGraph(NamedTuple):
     def improved(self, flow: np.ndarray, lam: float, rounds: int) -> np.ndarray:
         """The flow after so many rounds of the steps of `group_steps.py`.
 
-        They are taken in NumPy, since the graph has a new size at each call.
+        They are taken in NumPy, since the graph has a new size at each call. Even with padded
+        sizes, compiling them would make a first fit up to three times as slow.
         """
         from scipy.sparse import csr_array
 
@@ -105,12 +106,10 @@ class PointGraph(NamedTuple):
         padded = self._padded()
         size = len(self.points)
         F = cut(len(padded.points), padded.edges, padded.weights)
-        found = on_host(
-            solve_group_prox(F, padded.points, lam, sample_weight=padded.masses, tol=tol)
-        )
-        if not found.converged:
+        found = solve_group_prox(F, padded.points, lam, sample_weight=padded.masses, tol=tol)
+        if int(found.status) != Status.CONVERGED:
             raise ValueError("The solver ran out of steps. More neighbors would shorten its paths.")
-        return found.w[:size], found.labels[:size]
+        return np.asarray(found.w)[:size], np.asarray(found.labels)[:size]
 
     def _padded(self) -> Self:
         """With lone points and empty loops added, so that many graphs share one program."""

@@ -52,7 +52,8 @@ def sweep(graph: PointGraph) -> list[Level]:
     lam = meetings.min() / 2 if meetings.size else 0.0
     flow = (lam * graph.weights / distances)[:, None] * drops
     levels = [Level(lam, np.arange(len(graph.points)), graph, flow)]
-    while len((last := levels[-1]).graph.edges):
+    while len(levels[-1].graph.edges):
+        last = levels[-1]
         factor = max(LARGEST_LAM_FACTOR ** (FEWEST_ROUNDS / last.rounds), SMALLEST_LAM_FACTOR)
         # The bounds are loose, so little happens before most of them are passed.
         start = 2 * np.median(meetings) if len(levels) == 1 else 0

@@ -45,8 +45,8 @@ def _solve(
     problem: Problem, limits: Limits, state: PyTree, *, method: Method, keeps_last_iterate: bool
 ) -> Solved:
     solved = solve(problem, limits, state, method)
-    is_void = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
-    return solved._replace(lifted=apply_if(is_void, lambda x: x * jnp.nan, solved.lifted))
+    is_failed = solved.status == Status.INVALID_INPUT if keeps_last_iterate else solved.status != 0
+    return solved._replace(lifted=apply_if(is_failed, lambda x: x * jnp.nan, solved.lifted))
 
 
 def _solve_jvp(
@@ -115,9 +115,8 @@ def prox_tangent(problem: Problem, d: Problem, x: Array) -> Array:
     else:
         weight = block_totals(padded(sample_weight), labels)
         is_free &= weight > 0
-        change = block_totals(imbalance, labels) * jnp.where(
-            is_free, 1 / jnp.where(is_free, weight, 1), 0
-        )
+        inverse_weight = jnp.where(is_free, 1 / jnp.where(is_free, weight, 1), 0)
+        change = block_totals(imbalance, labels) * inverse_weight
     if bounds is not None and d.bounds is not None:
         at_low = fixed <= bounds[0]
         for is_held, moved in zip((at_low, ~at_low & (fixed >= bounds[1])), d.bounds, strict=True):

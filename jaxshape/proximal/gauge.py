@@ -66,7 +66,8 @@ def lambda_max(F: SetFunction, z: ArrayLike) -> Array:
 
 def _checked_gauge(F: SetFunction, s: Numbers, *, centre: bool) -> Array:
     length = np.asarray(s.size, np.int32)
-    if (shared := padded_function(F, s)) is not None:
+    shared = padded_function(F, s)
+    if shared is not None:
         F = shared
         s = pad(s, shared.size)
     require_balanced(F)

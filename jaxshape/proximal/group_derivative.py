@@ -5,13 +5,11 @@ Unlike a scalar jump's sign, that direction turns as the blocks move, which coup
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
-from jax.scipy.sparse.linalg import cg
 
 from jaxshape.kernels.flows.group_flow import (
     GroupProblem,
@@ -21,6 +19,7 @@ from jaxshape.kernels.flows.group_flow import (
     group_flow,
 )
 from jaxshape.kernels.flows.group_steps import lengths
+from jaxshape.kernels.sequences.conjugate_gradients import solve_to_form, solve_to_residual
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.support.status import Limits
@@ -34,16 +33,6 @@ PROBE_TOL = 3e-4
 PROBE_STEPS = 30
 
 _Arguments = tuple[GroupProblem, Limits, WarmStart | None]
-
-
-class _Descent(NamedTuple):
-    """The state of conjugate gradients."""
-
-    steps: Array  # that are left
-    value: Array
-    energy: Array
-    residual: Array
-    direction: Array
 
 
 class _BlockSystem:
@@ -62,14 +51,14 @@ class _BlockSystem:
         scaled = jnp.where(is_jump, jump / unit, 1)
         length = lengths(scaled)[:, None]
         self.direction = jnp.where(is_jump, scaled / length, 0)
-        self.stiffness = jnp.where(is_jump, edges.forward[:, None], 0) / unit / length
+        self.edge_curvature = jnp.where(is_jump, edges.forward[:, None], 0) / unit / length
         is_inlier = True if threshold is None else jnp.abs(weight * (z - w)) <= threshold
         self.weight = self.totals(jnp.where(is_inlier, weight, jnp.zeros_like(z)))
-        around = self.edges.at_both_ends(self.stiffness[:, 0], len(z))[:, None]
-        # A block without weight may be free to slide. A slight hold picks the shortest move.
-        hold = jnp.where(around > 0, jnp.finfo(z.dtype).eps ** (2 / 3) * around, 1)
-        self.own = jnp.where(self.weight > 0, self.weight, hold)
-        self.diagonal = self.own + around
+        edge_total = self.edges.at_both_ends(self.edge_curvature[:, 0], len(z))[:, None]
+        # A block without weight may be free to move. A slight ridge picks the shortest move.
+        ridge = jnp.where(edge_total > 0, jnp.finfo(z.dtype).eps ** (2 / 3) * edge_total, 1)
+        self.node_curvature = jnp.where(self.weight > 0, self.weight, ridge)
+        self.diagonal = self.node_curvature + edge_total
 
     def totals(self, rows: Array) -> Array:
         return jnp.zeros_like(rows).at[self.labels].add(rows)
@@ -77,39 +66,27 @@ class _BlockSystem:
     def times(self, moves: Array) -> Array:
         change = self.edges.drops(moves)
         turn = change - self.direction * jnp.sum(self.direction * change, axis=1, keepdims=True)
-        return self.own * moves + self.edges.divergence(self.stiffness * turn, len(moves))
+        return self.node_curvature * moves + self.edges.divergence(
+            self.edge_curvature * turn, len(moves)
+        )
 
-    def solve(self, forces: Array, tol: float, steps: int) -> Array:
-        return cg(self.times, forces, tol=tol, maxiter=steps, M=lambda r: r / self.diagonal)[0]
+    def precondition(self, residual: Array) -> Array:
+        return residual / self.diagonal
 
-    def form(self, probe: Array, forces: Array) -> Array:
-        """`probe` times the solution for `forces`, which settles long before the solution does."""
-
-        def advance(last: _Descent) -> _Descent:
-            scaled = last.residual / self.diagonal
-            energy = jnp.sum(last.residual * scaled)
-            direction = (
-                scaled + jnp.where(last.energy > 0, energy / last.energy, 0) * last.direction
-            )
-            pull = self.times(direction)
-            length = jnp.where(energy > 0, energy / jnp.sum(direction * pull), 0)
-            value = last.value + length * jnp.sum(probe * direction)
-            is_settled = length * energy <= PROBE_TOL * jnp.abs(value)
-            steps = jnp.where(is_settled, 0, last.steps - 1)
-            return _Descent(steps, value, energy, last.residual - length * pull, direction)
-
-        zero = jnp.zeros((), forces.dtype)
-        start = _Descent(jnp.int32(PROBE_STEPS), zero, zero, forces, forces)
-        return lax.while_loop(lambda state: state.steps > 0, advance, start).value
+    def inverse_form(self, probe: Array, target: Array) -> Array:
+        """`probe` times the Hessian's inverse times `target`."""
+        moves = solve_to_form(self.times, self.precondition, target, probe, PROBE_TOL, PROBE_STEPS)
+        return jnp.sum(probe * moves)
 
 
 @in_turn_on_cpu
-def _block_moves(problem: GroupProblem, w: Array, labels: Array, forces: Array) -> Array:
-    """The Hessian's inverse times `forces`, or NaN if conjugate gradients stop short."""
+def _block_moves(problem: GroupProblem, w: Array, labels: Array, target: Array) -> Array:
+    """The Hessian's inverse times `target`, or NaN if conjugate gradients stop short."""
     system = _BlockSystem(problem, w, labels)
     eps = float(jnp.finfo(w.dtype).eps)
-    moves = system.solve(forces, eps**0.75, min(100 + 10 * w.size, MAX_CG_STEPS))
-    error = jnp.abs(system.times(moves) - forces) / system.diagonal
+    max_steps = min(100 + 10 * w.size, MAX_CG_STEPS)
+    moves = solve_to_residual(system.times, system.precondition, target, eps**0.75, max_steps)
+    error = jnp.abs(system.times(moves) - target) / system.diagonal
     return jnp.where(error.max() <= eps ** (1 / 3) * jnp.abs(moves).max(), moves, jnp.nan)
 
 
@@ -142,12 +119,12 @@ def _tangent(problem: GroupProblem, d: GroupProblem, w: Array, labels: Array) ->
         flow = problem.edges.forward[:, None] * system.direction
         return system.totals(problem.influence(w) - problem.edges.divergence(flow, len(w)))
 
-    def solve(_: object, forces: Array) -> Array:
+    def solve(_: object, target: Array) -> Array:
         # JAX differentiates the equation that this solves, and never the solver.
-        return _block_moves(*lax.stop_gradient((problem, w)), labels, forces)
+        return _block_moves(*lax.stop_gradient((problem, w)), labels, target)
 
-    forces = jax.jvp(imbalance, (problem,), (d,))[1]
-    return lax.custom_linear_solve(system.times, forces, solve, symmetric=True)[labels]
+    target = jax.jvp(imbalance, (problem,), (d,))[1]
+    return lax.custom_linear_solve(system.times, target, solve, symmetric=True)[labels]
 
 
 @in_turn_on_cpu
@@ -160,4 +137,4 @@ def degrees_of_freedom(
     signs = jax.random.rademacher(jax.random.key(0), (count, *w.shape), w.dtype)
     mixed = signs if covariance is None else jnp.matmul(signs, covariance, precision="highest")
     root = jnp.sqrt(system.weight)[None]
-    return jax.vmap(system.form)(signs * root, mixed * root).mean()
+    return jax.vmap(system.inverse_form)(signs * root, mixed * root).mean()

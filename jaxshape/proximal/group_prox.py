@@ -218,9 +218,8 @@ def solve_rows(
     solved = differentiable_group_flow(problem, limits, start, _layout(F))
     # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
     is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
-    w = jnp.where(
-        is_datum, lax.stop_gradient(problem.z) + (solved.w - lax.stop_gradient(solved.w)), solved.w
-    )
+    datum = lax.stop_gradient(problem.z) + (solved.w - lax.stop_gradient(solved.w))
+    w = jnp.where(is_datum, datum, solved.w)
     status = jnp.where(is_valid, solved.status, jnp.int32(Status.INVALID_INPUT))
     # Equal neighbours form a block even at a lam of 0, where the solver sees no edges.
     edges = as_network(F).edges()

@@ -21,8 +21,8 @@ from jaxshape.support import arrays, checks, printing
 from jaxshape.support.padding import pad
 
 # Longer sequences are first cut into pieces, at this many times the typical first merge's lam.
-SMALL = 4096
-COARSENESS = 16.0
+MAX_UNCUT_SIZE = 4096
+COARSE_LAM_FACTOR = 16.0
 
 
 @jax.tree_util.register_dataclass
@@ -88,7 +88,9 @@ class Path:
             first = other_end[gap]
             last = other_end[gap + 1]
             rows.append((*sorted((cluster[first], cluster[gap + 1])), times[gap], last + 1 - first))
-            cluster[first], other_end[first], other_end[last] = size + step, last, first
+            cluster[first] = size + step
+            other_end[first] = last
+            other_end[last] = first
         return np.array(rows, np.float64).reshape(-1, 4)
 
 
@@ -126,7 +128,8 @@ def prox_path(F: SetFunction, z: ArrayLike) -> Path:
     knots = np.zeros(0, values.dtype)
     if size > 1:
         times, knots = _knots(*_merge(F, values, sequence, shared.size))
-    return Path(*arrays.on_device((F, values.astype(checks.float_type(z)), knots, sequence, times)))
+    fields = F, values.astype(checks.float_type(z)), knots, sequence, times
+    return Path(*jax.device_put(fields))
 
 
 @jax.jit
@@ -141,7 +144,7 @@ def _merge(F: SetFunction, z: np.ndarray, sequence: MergeOrder, size: int) -> li
     is_far = (z.min() > z.max() / 2) or (z.max() < z.min() / 2)
     values = (z - z[0] if is_far else z)[sequence.order]
     # The padding is NaN, so its gaps, which form the last group, never close.
-    padded = arrays.on_device(
+    padded = jax.device_put(
         (
             pad(values, size, np.nan),
             pad(sequence.subgradient, size),
@@ -155,20 +158,18 @@ def _merge(F: SetFunction, z: np.ndarray, sequence: MergeOrder, size: int) -> li
 def _groups(F: SetFunction, z: np.ndarray, sequence: MergeOrder) -> tuple[np.ndarray, np.ndarray]:
     """The gaps within each block of a coarse prox, which no other block affects, then the rest."""
     is_open = np.ones(z.size - 1, bool)
-    if z.size > SMALL:
+    if z.size > MAX_UNCUT_SIZE:
         order, subgradient = (np.asarray(array) for array in sequence)
-        lam = (
-            COARSENESS
-            * np.abs(np.diff(z[order])).mean()
-            / (np.abs(np.diff(subgradient)).mean() or 1)
-        )
+        typical_gap = np.abs(np.diff(z[order])).mean()
+        typical_speed = np.abs(np.diff(subgradient)).mean() or 1
+        lam = COARSE_LAM_FACTOR * typical_gap / typical_speed
         is_open = np.diff(np.asarray(prox(F, z, lam))[order]) != 0
     closed = np.flatnonzero(~is_open)
     rest = np.flatnonzero(is_open)
     ends = np.append(np.flatnonzero(np.diff(closed) > 1) + 1, [closed.size, z.size - 1])
-    return np.append(closed, rest).astype(np.int32), np.repeat(
-        ends, np.diff(ends, prepend=0)
-    ).astype(np.int32)
+    gaps = np.append(closed, rest)
+    stops = np.repeat(ends, np.diff(ends, prepend=0))
+    return gaps.astype(np.int32), stops.astype(np.int32)
 
 
 def _knots(times: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -197,8 +198,7 @@ def _evaluate(
     mean = block_totals(z, labels) / sizes
     mean += block_totals(z - mean, labels) / sizes
     total = F.value(jnp.ones(z.size, bool))
-    speed = (
-        jnp.where(sizes == length.astype(z.dtype), total, block_totals(subgradient, labels)) / sizes
-    )
+    is_whole = sizes == length.astype(z.dtype)
+    speed = jnp.where(is_whole, total, block_totals(subgradient, labels)) / sizes
     w = unsort(mean - jnp.where(speed == 0, 0, lam * speed), order)
     return jnp.where(lam >= 0, w, jnp.nan).astype(dtype)

@@ -34,10 +34,8 @@ def chain_prox(weighted_z: Array, sample_weight: Array | None, edge_lam: Array) 
     if sample_weight is None:
         scanned = scan(weighted_z, None, edge_lam, None)
         return _finish(*scanned, weighted_z, None, edge_lam, jnp.int32(weighted_z.size))
-    is_even = (
-        sample_weight.max() / MAX_SCANNED_WEIGHT_RATIO
-        <= jnp.where(sample_weight > 0, sample_weight, jnp.inf).min()
-    )
+    lightest = jnp.where(sample_weight > 0, sample_weight, jnp.inf).min()
+    is_even = sample_weight.max() / MAX_SCANNED_WEIGHT_RATIO <= lightest
     weighted_z, sample_weight, edge_lam, owner, count = _drop_weightless(
         weighted_z, sample_weight, edge_lam
     )
@@ -125,13 +123,15 @@ def chain_min_cut(gain: Array, edge_lam: Array) -> Array:
     chosen = work.full(size, 0, jnp.int8)
 
     def forward(i: Array, carried: Array) -> Array:
-        advantage[i] = total = advantage[i] + carried
+        total = advantage[i] + carried
+        advantage[i] = total
         radius = lam_after(edge_lam, i)
         return jnp.clip(total, -radius, radius)
 
     def backward(step: Array, carried: Array) -> Array:
         i = size - 1 - step
-        chosen[i] = is_in = advantage[i] + carried > 0
+        is_in = advantage[i] + carried > 0
+        chosen[i] = is_in
         radius = lam_after(edge_lam, jnp.maximum(i - 1, 0))
         return jnp.where(is_in, radius, -radius)
 

@@ -67,19 +67,15 @@ def scan(
     values = work.full(weighted_z.size, 0, dtype)
 
     def datum(i: Array) -> Array:
-        return (
-            read(weighted_z, i)
-            if sample_weight is None
-            else read(weighted_z, i) / read(sample_weight, i)
-        )
+        if sample_weight is None:
+            return read(weighted_z, i)
+        return read(weighted_z, i) / read(sample_weight, i)
 
     def add(total: CompensatedSum, term: Array) -> CompensatedSum:
         # Only float32 needs the rounding error, and keeping it lengthens every step.
-        return (
-            total.plus(term)
-            if dtype == jnp.float32
-            else CompensatedSum(total.high + term, total.low)
-        )
+        if dtype == jnp.float32:
+            return total.plus(term)
+        return CompensatedSum(total.high + term, total.low)
 
     def less(total: CompensatedSum, term: Array) -> Array:
         return total.high + (total.low - term) if dtype == jnp.float32 else total.high - term
@@ -159,7 +155,8 @@ def scan(
         return work.when(progress.is_on_slope, follow_slope, progress)
 
     start = _Progress(Anchor(jnp.int32(0), zero), jnp.int32(weighted_z.size // 64), jnp.bool(False))
-    end = (
-        work.while_loop(can_go_on, settle_stretch, start) if seeks_slopes else settle_blocks(start)
-    )
+    if seeks_slopes:
+        end = work.while_loop(can_go_on, settle_stretch, start)
+    else:
+        end = settle_blocks(start)
     return values.array, end.anchor

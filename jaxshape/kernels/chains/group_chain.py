@@ -82,17 +82,21 @@ def _newton_step(
 
     def responses(jump: Array) -> tuple[Array, Array]:
         """The direction and the multiplier that go with a new jump."""
-        stretched = (_dot(direction, jump) + offset) / (slack + squared)
-        return direction + (jump - direction * stretched) / multiplier, stretched
+        new_multiplier = (_dot(direction, jump) + offset) / (slack + squared)
+        return direction + (jump - direction * new_multiplier) / multiplier, new_multiplier
 
     # Just short of 1, so that rounding leaves no negative curvature along a jump.
     radial = (1 - 4 * jnp.finfo(jump.dtype).eps) * direction / (slack + squared)
     turn = jnp.eye(jump.shape[1], dtype=jump.dtype)[None] - radial[:, :, None] * direction[:, None]
     flow = capacity * responses(jump)[0]
-    force = influence - (flow - jnp.roll(flow, 1, axis=0))
-    move, change = _solve(curvature, (capacity / multiplier)[..., None] * turn, force)
-    turned, stretched = responses(jump + change)
-    changes = turned - direction, stretched - multiplier, (product - slack * stretched) / multiplier
+    target = influence - (flow - jnp.roll(flow, 1, axis=0))
+    move, change = _solve(curvature, (capacity / multiplier)[..., None] * turn, target)
+    new_direction, new_multiplier = responses(jump + change)
+    changes = (
+        new_direction - direction,
+        new_multiplier - multiplier,
+        (product - slack * new_multiplier) / multiplier,
+    )
     return _Point(move, change, *(jnp.where(is_live, a, 0) for a in changes))
 
 
@@ -101,23 +105,24 @@ def _dot(one: Array, other: Array) -> Array:
 
 
 @native
-def _solve(curvature: Array, stiffness: Array, force: Array) -> tuple[Array, Array]:
+def _solve(curvature: Array, edge_curvature: Array, target: Array) -> tuple[Array, Array]:
     """The moves of the rows and of their jumps, by block elimination from the left."""
-    channels = force.shape[1]
-    identity = jnp.eye(channels, channels + 1, dtype=force.dtype)
+    channels = target.shape[1]
+    identity = jnp.eye(channels, channels + 1, dtype=target.dtype)
 
     def eliminate(left: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        """`left` is the curvature of all rows so far, with their force as a last column."""
-        left += identity * row[0][:, None] + jnp.pad(row[2][:, None], ((0, 0), (channels, 0)))
-        gain = _divide(left, left[:, :-1] + row[1])
+        """`left` is the curvature of all rows so far, and then their right-hand side."""
+        own, of_edge, own_target = row
+        left += identity * own[:, None] + jnp.pad(own_target[:, None], ((0, 0), (channels, 0)))
+        gain = _divide(left, left[:, :-1] + of_edge)
         return left - jnp.sum(left[:, :-1, None] * gain[None], axis=1), gain
 
     def substitute(move: Array, gain: Array) -> tuple[Array, tuple[Array, Array]]:
         change = gain[:, -1] - jnp.sum(gain[:, :-1] * move[None], axis=1)
         return move + change, (move + change, change)
 
-    _, gains = lax.scan(eliminate, 0 * identity, (curvature, stiffness, force))
-    return lax.scan(substitute, jnp.zeros(channels, force.dtype), gains, reverse=True)[1]
+    _, gains = lax.scan(eliminate, 0 * identity, (curvature, edge_curvature, target))
+    return lax.scan(substitute, jnp.zeros(channels, target.dtype), gains, reverse=True)[1]
 
 
 def _divide(right: Array, matrix: Array) -> Array:

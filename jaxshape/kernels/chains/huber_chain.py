@@ -23,9 +23,9 @@ from jaxshape.kernels.xla.platforms import on_accelerators
 # About 2·edge_lam / threshold kinks are alive at a time. Past this many, a heap takes over.
 USUAL_KINKS = 256
 # Up to this length the ring takes milliseconds at worst, and a heap would take a second to compile.
-SHORT = 2048
-# In units of rounding.
-TIE = 8
+MAX_SIZE_WITHOUT_HEAP = 2048
+# Levels within so many roundings of each other are equal.
+TIE_ROUNDINGS = 8
 
 
 class _Walk(NamedTuple):
@@ -50,7 +50,7 @@ def huber_chain(
         _program, weighted_z, sample_weight, edge_lam, threshold, mean, reach
     )
     enough = 2 * weighted_z.size + 8
-    if weighted_z.size <= SHORT:
+    if weighted_z.size <= MAX_SIZE_WITHOUT_HEAP:
         rough, _ = program(queue=SortedRing, capacity=1 << (enough - 1).bit_length())
     else:
         rough, is_finished = program(queue=SortedRing, capacity=USUAL_KINKS)
@@ -92,7 +92,7 @@ def _program(
         is_needed = walk.level < -radius
         # Where the graph is flat at that level, the fit is not unique. Stopping before the flat
         # piece, whichever way it rounds, makes such readings follow the next block.
-        slack = TIE * jnp.finfo(zero.dtype).eps * jnp.minimum(-walk.level, 2 * radius)
+        slack = TIE_ROUNDINGS * jnp.finfo(zero.dtype).eps * jnp.minimum(-walk.level, 2 * radius)
 
         def ahead(walk: _Walk) -> _Walk:
             x, bend = kinks.peek(walk.kinks, side)
@@ -150,7 +150,8 @@ def _program(
 
     def retrace(step: Array, value: Array) -> Array:
         index = size - 1 - step
-        limits[0][index] = value = jnp.clip(value, limits[0][index], limits[1][index])
+        value = jnp.clip(value, limits[0][index], limits[1][index])
+        limits[0][index] = value
         return value
 
     reached, _, _ = work.while_loop(

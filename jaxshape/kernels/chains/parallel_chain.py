@@ -20,19 +20,19 @@ from jaxshape.kernels.sequences.scans import (
 )
 from jaxshape.kernels.sequences.sums import or_ones
 
-# In units of rounding. An edge that is full only to within this much is not cut.
-SLACK = 4
+# An edge that is full only to within so many roundings is not cut.
+SATURATION_ROUNDINGS = 4
 
 
 class _Links(NamedTuple):
-    """The price of a unit's fall, and of a rise, from each element to the next. The last has 0."""
+    """The cost of a unit's fall, and of a rise, from each element to the next. The last has 0."""
 
     fall: Array
     rise: Array
 
 
 class _Runs(NamedTuple):
-    calm_rounds: Array  # since the last split
+    rounds_unsplit: Array  # the rounds since the last split
     is_end: Array
     flow: Array  # across the end of each run, and 0 within it
     level: Array
@@ -91,7 +91,7 @@ def _divide(
 ) -> _Runs:
     """With a `threshold`, a reading whose residual passes it leaves its run as an outlier."""
     weight = or_ones(sample_weight, weighted_z)
-    widened = 1 + SLACK * float(jnp.finfo(weighted_z.dtype).eps)
+    widened = 1 + SATURATION_ROUNDINGS * float(jnp.finfo(weighted_z.dtype).eps)
 
     def split(runs: _Runs) -> _Runs:
         outflow = runs.flow - jnp.roll(runs.flow, 1)
@@ -105,7 +105,7 @@ def _divide(
         shift = jnp.where(run_weight > 0, excess / run_weight, 0)
         residual -= own_weight * shift
         influence = residual if threshold is None else jnp.clip(residual, -threshold, threshold)
-        inside = _Links(*(jnp.where(runs.is_end, 0, widened * price) for price in links))
+        inside = _Links(*(jnp.where(runs.is_end, 0, widened * capacity) for capacity in links))
         is_above = _min_cut(influence - outflow, inside)
         is_cut = ~runs.is_end & (is_above != jnp.roll(is_above, -1))
         flow = jnp.where(is_cut, jnp.where(is_above, links.fall, -links.rise), runs.flow)
@@ -115,14 +115,16 @@ def _divide(
             leaves = jnp.where(is_above, -residual, residual) > threshold
             side = jnp.where(leaves, jnp.sign(residual), side)
             has_changed = has_changed | leaves.any()
-        calm_rounds = jnp.where(has_changed, 0, runs.calm_rounds + 1)
-        return _Runs(calm_rounds, runs.is_end | is_cut, flow, runs.level + shift, run_weight, side)
+        rounds_unsplit = jnp.where(has_changed, 0, runs.rounds_unsplit + 1)
+        return _Runs(
+            rounds_unsplit, runs.is_end | is_cut, flow, runs.level + shift, run_weight, side
+        )
 
     zeros = jnp.zeros_like(weighted_z)
     is_free = (links.fall == 0) & (links.rise == 0)
     start = _Runs(jnp.int32(0), is_free, zeros, zeros, zeros, zeros)
-    # The first calm round may still have moved the levels far, with the rounding of that move.
-    return lax.while_loop(lambda runs: runs.calm_rounds < 2, split, start)
+    # The first round without a split may still move the levels far, with the rounding of that move.
+    return lax.while_loop(lambda runs: runs.rounds_unsplit < 2, split, start)
 
 
 def _merged_levels(runs: _Runs, sample_weight: Array | None) -> Array:
@@ -168,17 +170,18 @@ def _never_rising(like: Array, parts: Array | None) -> _Links:
 
 def _chain_links(edge_lam: Array, like: Array, sample_weight: Array | None) -> _Links:
     """Between two elements with weight, only the first weakest edge may be cut."""
-    price = jnp.broadcast_to(jnp.minimum(edge_lam, _uncuttable(like)), (like.size - 1,))
+    capacity = jnp.broadcast_to(jnp.minimum(edge_lam, _uncuttable(like)), (like.size - 1,))
     if sample_weight is not None and like.size > 1:
         has_weight = sample_weight > 0
-        positions = jnp.arange(price.size, dtype=jnp.int32)
+        positions = jnp.arange(capacity.size, dtype=jnp.int32)
 
         def weaker(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
             return jnp.minimum(one[0], other[0]), jnp.where(other[0] < one[0], other[1], one[1])
 
-        _, weakest = reduce_runs(weaker, (price, positions), has_weight[:-1])
+        _, weakest = reduce_runs(weaker, (capacity, positions), has_weight[:-1])
         first = jnp.argmax(has_weight)
-        last = price.size - jnp.argmax(has_weight[::-1])
+        last = capacity.size - jnp.argmax(has_weight[::-1])
         is_between = (positions >= first.astype(jnp.int32)) & (positions < last.astype(jnp.int32))
-        price = jnp.where((weakest == positions) & is_between, price, _uncuttable(like))
-    return _Links(*[jnp.pad(price, (0, 1))] * 2)
+        capacity = jnp.where((weakest == positions) & is_between, capacity, _uncuttable(like))
+    capacity = jnp.pad(capacity, (0, 1))
+    return _Links(capacity, capacity)

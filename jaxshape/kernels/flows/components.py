@@ -15,12 +15,14 @@ class _Forest:
     """Disjoint sets, each led by its first element."""
 
     def __init__(self, work: Workspace, size: int) -> None:
-        self.work, self.size = work, size
+        self.work = work
+        self.size = size
         self.parent = work.buffer(jnp.arange(size, dtype=jnp.int32))
 
     def leader(self, node: Array) -> Array:
         def halve(node: Array) -> Array:
-            self.parent[node] = grandparent = self.parent[self.parent[node]]
+            grandparent = self.parent[self.parent[node]]
+            self.parent[node] = grandparent
             return grandparent
 
         return self.work.while_loop(lambda node: self.parent[node] != node, halve, node)

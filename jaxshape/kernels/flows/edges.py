@@ -123,22 +123,28 @@ def _list_arcs(edges: Edges, flow: Array | None, stop: Array, *, size: int) -> t
         first[edge.head] += is_live
 
     def accumulate(node: Array, total: Array) -> Array:
-        first[node] = total = total + first[node]
+        total = total + first[node]
+        first[node] = total
         return total
 
     def place(step: Array) -> None:
         index = stop - 1 - step
         edge, is_live = edge_at(index)
         sent = 0 if flow is None else read(flow, index)
-        first[edge.tail] = out = first[edge.tail] - is_live
-        first[edge.head] = back = first[edge.head] - is_live
+        out = first[edge.tail] - is_live
+        first[edge.tail] = out
+        back = first[edge.head] - is_live
+        first[edge.head] = back
         out, back = (jnp.where(is_live, slot, 2 * count) for slot in (out, back))
         target[out] = edge.head
         reverse[out] = back
         target[back] = edge.tail
         reverse[back] = out
-        room[out], room[back] = rooms = edge.forward - sent, edge.backward + sent
-        openings[out], openings[back] = openings_of(*rooms)
+        room_out = edge.forward - sent
+        room_back = edge.backward + sent
+        room[out] = room_out
+        room[back] = room_back
+        openings[out], openings[back] = openings_of(room_out, room_back)
         of_edge[index] = out
 
     work.each(0, stop, tally)

@@ -4,6 +4,7 @@ The preconditioner is Gaussian elimination in which a random tree stands in for 
 (Kyng and Sachdeva, 2016). It is exact on a path, and a few steps suffice on a graph of any width.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.flows.edges import Edges
+from jaxshape.kernels.sequences.conjugate_gradients import solve_to_energy
 from jaxshape.kernels.xla.loops import Workspace, native, read
 
 # The relative error at which the steps end, and their limit.
@@ -35,13 +37,6 @@ class _Factor(NamedTuple):
     resistance: Array  # of each node when it is eliminated, and 0 for the last of a component
 
 
-class _Progress(NamedTuple):
-    steps: Array
-    length: Array  # of the next step
-    energy: Array  # of the unmet supplies, as the factor estimates it
-    most: Array  # that it has been
-
-
 def electrical_flow(edges: Edges, supply: Array) -> Array:
     """A flow whose divergence is nearly `supply`, which has a row for each node.
 
@@ -49,7 +44,13 @@ def electrical_flow(edges: Edges, supply: Array) -> Array:
     """
     links = edges.tail, edges.live_head, edges.forward
     factor = _eliminated(links, size=len(supply))
-    potentials = lax.map(lambda column: _potential(factor, links, column), supply.T)
+    laplacian = functools.partial(_outflow, links)
+    precondition = functools.partial(_solve_factored, factor)
+
+    def potential(column: Array) -> Array:
+        return solve_to_energy(laplacian, precondition, column, TOL, MAX_STEPS)
+
+    potentials = lax.map(potential, supply.T)
     return edges.forward[:, None] * edges.drops(potentials.T)
 
 
@@ -91,7 +92,8 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
         near = jnp.where(turn_of[one] < turn_of[other], one, other)
         far_end[edge] = one + other - near
         conductance[edge] = strength
-        following[edge] = old = first[near]
+        old = first[near]
+        following[edge] = old
         first[near] = jnp.where(one == other, old, edge)
 
     def eliminate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -100,8 +102,10 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
         def collect(state: tuple[Array, Array]) -> tuple[Array, Array]:
             edge, stop = state
             other = far_end[edge]
-            is_new = (known := entry_of[other]) < start
-            entry_of[other] = entry = jnp.where(is_new, stop, known)
+            known = entry_of[other]
+            is_new = known < start
+            entry = jnp.where(is_new, stop, known)
+            entry_of[other] = entry
             source[entry] = node
             target[entry] = other
             freed[entry - start] = edge
@@ -122,7 +126,8 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
             share[place] = strength
 
         def add(step: Array, total: Array) -> Array:
-            rest[stop - start - 1 - step] = total = total + share[stop - 1 - step]
+            total = total + share[stop - 1 - step]
+            rest[stop - start - 1 - step] = total
             return total
 
         def reconnect(entry: Array) -> None:
@@ -137,14 +142,16 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
                 return jnp.where(is_beyond, middle, ends[0]), jnp.where(is_beyond, ends[1], middle)
 
             partner, _ = work.while_loop(lambda e: e[1] - e[0] > 1, bisect, (entry + 1, stop))
-            share[entry] = part = share[entry] * inverse
+            part = share[entry] * inverse
+            share[entry] = part
             partner = jnp.where(is_last, entry, partner)
             link(freed[entry - start], target[entry], target[partner], part * later)
 
         _, stop = work.while_loop(lambda s: s[0] >= 0, collect, (first[node], start))
         work.each(start + 1, jnp.where(stop - start <= MOST_SORTED, stop, 0), insert)
         total = work.fold(0, stop - start, add, jnp.zeros((), dtype))
-        resistance[node] = inverse = jnp.where(total > 0, 1 / total, 0)
+        inverse = jnp.where(total > 0, 1 / total, 0)
+        resistance[node] = inverse
         work.each(start, stop, reconnect)
         return turn + 1, (node + stride) % size, stop
 
@@ -156,54 +163,39 @@ def _eliminated(links: tuple[Array, Array, Array], *, size: int) -> _Factor:
 
 
 @native
-def _potential(factor: _Factor, links: tuple[Array, Array, Array], supply: Array) -> Array:
+def _solve_factored(factor: _Factor, supply: Array) -> Array:
+    """The potentials that the factor gives, by forward and back substitution."""
     work = Workspace()
-    size = supply.size
-    zero = jnp.zeros((), supply.dtype)
-    unmet = work.buffer(supply)
-    potential, guess, direction, outflow = (work.full(size, 0, supply.dtype) for _ in range(4))
+    values = work.buffer(supply)
 
-    def pass_on(entry: Array) -> None:
+    def substitute_forward(entry: Array) -> None:
         source, target, share = (read(column, entry) for column in factor[:3])
-        guess[target] += share * guess[source]
+        values[target] += share * values[source]
 
-    def scale(node: Array, energy: Array) -> Array:
-        held = guess[node]
-        guess[node] = own = held * read(factor.resistance, node)
-        return energy + own * held
+    def scale(node: Array) -> None:
+        values[node] *= read(factor.resistance, node)
 
-    def pass_back(step: Array) -> None:
+    def substitute_back(step: Array) -> None:
         source, target, share = (read(column, factor.stop - 1 - step) for column in factor[:3])
-        guess[source] += share * guess[target]
+        values[source] += share * values[target]
 
-    def conduct(edge: Array, curvature: Array) -> Array:
+    work.each(0, factor.stop, substitute_forward)
+    work.each(0, supply.size, scale)
+    work.each(0, factor.stop, substitute_back)
+    return values.array
+
+
+@native
+def _outflow(links: tuple[Array, Array, Array], potential: Array) -> Array:
+    """The graph's Laplacian times `potential`."""
+    work = Workspace()
+    outflow = work.full(potential.size, 0, potential.dtype)
+
+    def conduct(edge: Array) -> None:
         tail, head, conductance = (read(column, edge) for column in links)
-        drop = direction[tail] - direction[head]
-        outflow[tail] += conductance * drop
-        outflow[head] -= conductance * drop
-        return curvature + conductance * drop * drop
+        current = conductance * (read(potential, tail) - read(potential, head))
+        outflow[tail] += current
+        outflow[head] -= current
 
-    def advance(state: _Progress) -> _Progress:
-        def move(node: Array) -> None:
-            potential[node] += state.length * direction[node]
-            unmet[node] = guess[node] = unmet[node] - state.length * outflow[node]
-
-        def turn(node: Array) -> None:
-            direction[node] = guess[node] + kept * direction[node]
-            outflow[node] = zero
-
-        work.each(0, size, move)
-        work.each(0, factor.stop, pass_on)
-        energy = work.fold(0, size, scale, zero)
-        kept = jnp.where(state.energy > 0, energy / state.energy, 0)
-        work.each(0, factor.stop, pass_back)
-        work.each(0, size, turn)
-        curvature = work.fold(0, links[0].size, conduct, zero)
-        length = jnp.where(curvature > 0, energy / curvature, 0)
-        return _Progress(state.steps + 1, length, energy, jnp.maximum(state.most, energy))
-
-    def goes_on(state: _Progress) -> Array:
-        return (state.steps == 0) | (state.steps < MAX_STEPS) & (state.energy > TOL**2 * state.most)
-
-    work.while_loop(goes_on, advance, _Progress(jnp.int32(0), zero, zero, zero))
-    return potential.array
+    work.each(0, links[0].size, conduct)
+    return outflow.array

@@ -122,12 +122,10 @@ class _Partition:
     def __init__(
         self, graph: ResidualGraph, weighted_z: Array, sample_weight: Array | None, levels: Array
     ):
-        self.graph, self.work, self.weighted_z, self.sample_weight = (
-            graph,
-            graph.work,
-            weighted_z,
-            sample_weight,
-        )
+        self.graph = graph
+        self.work = graph.work
+        self.weighted_z = weighted_z
+        self.sample_weight = sample_weight
         self.level = self.work.buffer(levels)
         self.label = self.work.full(weighted_z.size, 0)
         self.members = self.work.full(weighted_z.size + 1, 0)
@@ -138,7 +136,8 @@ class _Partition:
     def gather(self, start: Array, fresh: Array) -> Array:
         """List the nodes connected to `start` under its label, relabel them, and count them."""
         old = self.label[start]
-        self.label[start], self.members[0] = fresh, start
+        self.label[start] = fresh
+        self.members[0] = start
 
         def follow(arc: Array, count: Array) -> Array:
             other = read(self.graph.arcs.target, arc)
@@ -150,9 +149,8 @@ class _Partition:
 
         def expand(state: tuple[Array, Array]) -> tuple[Array, Array]:
             index, count = state
-            return index + 1, self.work.fold(
-                *self.graph.arcs_of(self.members[index]), follow, count
-            )
+            first, stop = self.graph.arcs_of(self.members[index])
+            return index + 1, self.work.fold(first, stop, follow, count)
 
         one = jnp.int32(1)
         return self.work.while_loop(lambda state: state[0] < state[1], expand, (one - 1, one))[1]
@@ -174,9 +172,8 @@ class _Partition:
 
         def measure(index: Array, total: CompensatedSum) -> CompensatedSum:
             node = self.members[index]
-            excess = (read(self.weighted_z, node) - self.weight_of(node) * mean) - graph.outflow[
-                node
-            ]
+            residual = read(self.weighted_z, node) - self.weight_of(node) * mean
+            excess = residual - graph.outflow[node]
             graph.excess[node] = excess
             return total.plus(excess)
 
@@ -185,7 +182,8 @@ class _Partition:
         shift = jnp.where(weight > 0, remainder / weight, 0)
 
         def correct(index: Array) -> None:
-            graph.queue[index] = node = self.members[index]
+            node = self.members[index]
+            graph.queue[index] = node
             graph.excess[node] -= self.weight_of(node) * shift
             self.level[node] = mean + shift
 
@@ -226,13 +224,14 @@ class _Partition:
             best = pick(self.weight_of(member) > 0, (-jnp.ones_like(level), leader), best)
             return self.work.fold(*self.graph.arcs_of(member), compare, best)
 
-        _, host = self.work.fold(0, count, inspect, (jnp.full_like(level, jnp.inf), leader))
-        label = jnp.where(host == leader, ~leader, self.label[host])
-        level = self.level[host]
+        _, nearest = self.work.fold(0, count, inspect, (jnp.full_like(level, jnp.inf), leader))
+        label = jnp.where(nearest == leader, ~leader, self.label[nearest])
+        level = self.level[nearest]
 
         def join(index: Array) -> None:
             member = self.members[index]
-            self.label[member], self.level[member] = label, level
+            self.label[member] = label
+            self.level[member] = level
 
         self.work.each(0, count, join)
 

@@ -1,8 +1,9 @@
-"""A leap for a flow of vectors whose blocks are wide, since a step carries flow across one edge.
+"""A coarse correction, or leap, for a flow of vectors whose blocks are wide.
 
-The blocks are contracted to nodes, and the smaller problem gives the flow between them. Within each
-block, an electrical flow then takes every node to the block's value. That is the optimum if no edge
-overfills, and otherwise a start for further steps.
+A dual step carries flow across one edge only. Here the blocks are contracted to nodes, and the
+smaller problem gives the flow between them. Within each block, an electrical flow then takes every
+node to the block's value. That is the optimum if no edge overfills, and otherwise a start for
+further steps.
 """
 
 import itertools
@@ -31,7 +32,8 @@ SHORT_SIDE = 64
 # A leap needs blocks so wide that less than one in so many edges joins two of them.
 SHRINKAGE = 8
 # Steps on the blocks end once they move no flow by more than this many roundings of its capacity.
-AT_REST = 100
+STOP_ROUNDINGS = 100
+# They also end after so many, since the blocks may be the wrong ones.
 MAX_STEPS = 10_000
 # Large and odd, so that the pairs of blocks scatter over a table.
 HASH_FACTORS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA77)
@@ -63,21 +65,21 @@ def leap(edges: Edges, loss: Quadratic, flow: Array, labels: Array, effort: Arra
     centre = jnp.zeros_like(loss.centre).at[labels].add(loss.weight * loss.centre) / weight
     tail = labels[edges.tail]
     head = labels[edges.live_head]
-    small = _contracted(tail, head, edges.forward)
+    contracted = _contracted(tail, head, edges.forward)
     # Parallel edges share their flow in proportion to their capacities.
     sign = jnp.sign(head - tail).astype(flow.dtype)[:, None]
-    share = edges.forward / small.edges.forward[small.place]
-    start = jnp.zeros((small.edges.tail.size, flow.shape[1]), flow.dtype)
-    steps = effort * (tail.size // jnp.maximum(small.stop, 1)).clip(max=MAX_STEPS)
-    between = _settled(
-        (*small.edges[:3], safe_rates(small.edges, weight)),
+    share = edges.forward / contracted.edges.forward[contracted.place]
+    start = jnp.zeros((contracted.edges.tail.size, flow.shape[1]), flow.dtype)
+    steps = effort * (tail.size // jnp.maximum(contracted.stop, 1)).clip(max=MAX_STEPS)
+    between = _contracted_steps(
+        (*contracted.edges[:3], safe_rates(contracted.edges, weight)),
         Quadratic(weight.ravel(), centre.ravel()),
-        start.at[small.place].add(sign * flow).ravel(),
-        small.stop,
+        start.at[contracted.place].add(sign * flow).ravel(),
+        contracted.stop,
         steps.clip(max=MAX_STEPS),
         channels=flow.shape[1],
     )
-    between = sign * share[:, None] * between.reshape(start.shape)[small.place]
+    between = sign * share[:, None] * between.reshape(start.shape)[contracted.place]
     flow = jnp.where(sign == 0, flow, between)
     w = loss.minimiser(edges, flow)
     excess = loss.weight * (w - loss.block_means(w, labels))
@@ -110,7 +112,9 @@ def _contracted(tail: Array, head: Array, capacity: Array) -> _Contracted:
             key = low.astype(jnp.uint32) * HASH_FACTORS[0] + high.astype(jnp.uint32)
             slot = (key * HASH_FACTORS[1] % np.uint32(table.array.size)).astype(jnp.int32)
             slot = work.while_loop(is_taken, lambda slot: (slot + 1) % table.array.size, slot)
-            table[slot] = place[index] = found = jnp.minimum(table[slot], count)
+            found = jnp.minimum(table[slot], count)
+            table[slot] = found
+            place[index] = found
             lows[found] = low
             highs[found] = high
             total[found] += read(capacity, index)
@@ -123,7 +127,7 @@ def _contracted(tail: Array, head: Array, capacity: Array) -> _Contracted:
 
 
 @native
-def _settled(
+def _contracted_steps(
     edges: tuple[Array, ...],
     loss: Quadratic,
     start: Array,
@@ -139,7 +143,7 @@ def _settled(
     flow = work.buffer(start)
     previous = work.buffer(start + 0)
     w = work.buffer(loss.centre)
-    least_move = AT_REST * jnp.finfo(start.dtype).eps
+    least_move = STOP_ROUNDINGS * jnp.finfo(start.dtype).eps
 
     def ends_of(entry: Array) -> list[Array]:
         edge, channel = jnp.divmod(entry, channels)
@@ -154,7 +158,8 @@ def _settled(
 
         def look_ahead(entry: Array) -> None:
             now = flow[entry]
-            flow[entry] = ahead = now + age / (age + MOMENTUM_DELAY) * (now - previous[entry])
+            ahead = now + age / (age + MOMENTUM_DELAY) * (now - previous[entry])
+            flow[entry] = ahead
             previous[entry] = now
             for end, sent in zip(ends_of(entry), (-ahead, ahead), strict=True):
                 w[end] += sent / read(loss.weight, end)
@@ -166,12 +171,14 @@ def _settled(
 
             def move(entry: Array, squares: Array) -> Array:
                 one, other = ends_of(entry)
-                flow[entry] = moved = flow[entry] + rate * (w[one] - w[other])
+                moved = flow[entry] + rate * (w[one] - w[other])
+                flow[entry] = moved
                 return squares + moved * moved
 
             def project(entry: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
                 one, other = ends_of(entry)
-                flow[entry] = new = scale * flow[entry]
+                new = scale * flow[entry]
+                flow[entry] = new
                 change = new - previous[entry]
                 has_moved = jnp.abs(change) > least_move * limit
                 return totals[0] | has_moved, totals[1] + change * (w[one] - w[other])

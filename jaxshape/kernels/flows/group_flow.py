@@ -5,7 +5,7 @@ are not full share their mean, and the duality gap is that of this tied answer.
 
 Those steps need a squared loss with positive weights. At a missing reading, or an outlier under
 Huber's loss, each round of steps uses a quadratic that touches the loss from above. The points at
-which they touch have momentum too, since such a reading often slides along a nearly level valley.
+which they touch have momentum too, since the objective is often nearly flat in such a reading.
 
 Where the blocks are wide, the run leaps ahead by way of their graph (`group_blocks.py`).
 On a chain, an interior-point method finds the flow first, and these steps only confirm it.
@@ -100,9 +100,9 @@ class GroupProblem(NamedTuple):
     def influence(self, w: Array) -> Array:
         """The loss's slope at w, negated."""
         residual = self.weight * (self.z - w)
-        return (
-            residual if self.threshold is None else residual.clip(-self.threshold, self.threshold)
-        )
+        if self.threshold is None:
+            return residual
+        return residual.clip(-self.threshold, self.threshold)
 
 
 class WarmStart(NamedTuple):
@@ -316,16 +316,13 @@ def _majorant(problem: GroupProblem, w: Array) -> Quadratic:
     influence = problem.influence(w)
     size = len(z)
     is_exact = (weight > 0) & (influence == weight * (z - w))
-    # The least weight is light enough for the edges to pull a node across its widest jump in one
+    # The least weight is light enough for the edges to move a node across its widest jump in one
     # round.
     widest = lengths(edges.drops(w))
     widest = jnp.zeros(size, w.dtype).at[edges.tail].max(widest).at[edges.head].max(widest)
-    pull = edges.at_both_ends(edges.forward, size)
-    least = jnp.where(
-        pull > 0,
-        jnp.minimum(MAX_PROXIMAL_WEIGHT, pull / (widest + 2 * MAX_PROXIMAL_WEIGHT * pull)),
-        1,
-    )
+    total_capacity = edges.at_both_ends(edges.forward, size)
+    light_enough = total_capacity / (widest + 2 * MAX_PROXIMAL_WEIGHT * total_capacity)
+    least = jnp.where(total_capacity > 0, jnp.minimum(MAX_PROXIMAL_WEIGHT, light_enough), 1)
     curvature = jnp.maximum(_ratio(jnp.abs(influence), jnp.abs(z - w)), least[:, None])
     return Quadratic(
         jnp.where(is_exact, weight, curvature), jnp.where(is_exact, z, w + influence / curvature)
@@ -346,14 +343,14 @@ def _tie(problem: GroupProblem, loss: Quadratic, flow: Array, distance: Array | 
     height = lengths(jump)
     # capacity·‖jump‖ − flow·jump on a full edge, in a form that does not cancel.
     misalignment = _ratio(flow, capacity[:, None]) - _ratio(jump, height[:, None])
-    gap = jnp.sum(loss.weight * (w - untied_w) ** 2) + jnp.sum(
-        capacity * height * lengths(misalignment) ** 2
-    )
+    gap = jnp.sum(loss.weight * (w - untied_w) ** 2)
+    gap += jnp.sum(capacity * height * lengths(misalignment) ** 2)
     influence = problem.influence(w)
     is_exact = (loss.weight == problem.weight) & (loss.centre == problem.z)
-    slope_error = influence - jnp.where(
+    majorant_influence = jnp.where(
         is_exact, problem.weight * (problem.z - w), loss.weight * (loss.centre - w)
     )
+    slope_error = influence - majorant_influence
     gap += PROXIMAL_GAP_FACTOR * jnp.sum(slope_error**2 / loss.weight)
     objective = jnp.sum(_ratio(influence**2, problem.weight)) / 2 + jnp.sum(flow * jump)
     return _Tied(w, labels, gap / 2, objective)

@@ -138,7 +138,8 @@ def _steps_by_shifts(
     """
     size, channels = loss.centre.shape
     margin = max(strides)
-    band = sum(jnp.where(edges.head - edges.tail == s, b, 0) for b, s in enumerate(strides))
+    edge_stride = edges.head - edges.tail
+    band = sum(jnp.where(edge_stride == stride, index, 0) for index, stride in enumerate(strides))
     slot = edges.tail + margin
     width = size + 2 * margin
 
@@ -154,7 +155,7 @@ def _steps_by_shifts(
     rates = shifted(banded(rate), 0)
     capacities = shifted(banded(edges.forward), 0)
     centre = loss.centre.T
-    softness = jnp.broadcast_to(1 / loss.weight, loss.centre.shape).T
+    inverse_weight = jnp.broadcast_to(1 / loss.weight, loss.centre.shape).T
 
     def step(_: Array, state: tuple[_Bands, _Bands, Array]) -> tuple[_Bands, _Bands, Array]:
         flows, previous, age = state
@@ -164,7 +165,7 @@ def _steps_by_shifts(
             terms = (
                 shifted(a[c], 0) - shifted(a[c], -s) for a, s in zip(ahead, strides, strict=True)
             )
-            w.append(with_margins(centre[c] - softness[c] * sum(terms)))
+            w.append(with_margins(centre[c] - inverse_weight[c] * sum(terms)))
         onward = []
         for b, stride in enumerate(strides):
             moved = [

@@ -19,8 +19,9 @@ from jaxshape.kernels.sequences.sums import block_totals, or_ones
 
 # The height of a node that can reach no deficit.
 UNREACHED = 2**30
-# Dual steps, for each node along the side of a square graph of the same size, and at most.
+# Dual steps, for each node along the side of a square graph of the same size.
 DUAL_STEPS_PER_SIDE = 4
+# The limit on those steps, after which the pushes find the rest of the flow.
 MAX_DUAL_STEPS = 2048
 # Pushes between two searches, beyond one for each level of the last search.
 EXTRA_PUSHES = 4
@@ -134,14 +135,14 @@ def _divide(edges: Edges, weighted_z: Array, weight: Array, flow: Array) -> _Par
         is_inside = edges.is_live & (leader[edges.tail] == leader[edges.head])
         is_inside &= parts.is_open[edges.tail]
         preflow, depth = _search(edges, is_inside, parts.flow, parts.excess)
-        is_busy = jnp.zeros(size, bool).at[leader].max(preflow.is_active)[leader]
-        is_ready = parts.is_open & ~is_busy
+        has_active_node = jnp.zeros(size, bool).at[leader].max(preflow.is_active)[leader]
+        is_ready = parts.is_open & ~has_active_node
         is_above = is_ready & (preflow.height == UNREACHED)
         side = is_above.astype(jnp.int32)
         firsts = jnp.full((size, 2), size, jnp.int32).at[leader, side].min(nodes)
         is_split = (firsts < size).all(axis=1)[leader]
         flow, excess, _ = _push(edges, is_inside, preflow, depth)
-        is_open = parts.is_open & (is_busy | is_split)
+        is_open = parts.is_open & (has_active_node | is_split)
         return balanced(_Parts(firsts[leader, side], is_open, parts.level, flow, excess), is_split)
 
     everything = jnp.ones(size, bool)
@@ -175,9 +176,9 @@ def _search(edges: Edges, is_usable: Array, flow: Array, excess: Array) -> tuple
 def _wanted_before(arcs: tuple[Array, Array], wanted: Array, is_forward: Array) -> Array:
     """For each edge, what the earlier arcs of its source want. `arcs` lists them by source."""
     sources, order = arcs
-    by_arc = jnp.concatenate([jnp.where(is_forward, wanted, 0), jnp.where(is_forward, 0, wanted)])[
-        order
-    ]
+    forward = jnp.where(is_forward, wanted, 0)
+    backward = jnp.where(is_forward, 0, wanted)
+    by_arc = jnp.concatenate([forward, backward])[order]
     before = accumulate_runs(jnp.add, by_arc, sources != jnp.roll(sources, 1)) - by_arc
     at_tail, at_head = unsort(before, order).reshape(2, -1)
     return jnp.where(is_forward, at_tail, at_head)
@@ -213,7 +214,7 @@ def _push(
             sent = jnp.clip(offered[source] - _wanted_before(arcs, wanted, is_forward), 0, wanted)
             sent = jnp.where((demand > offered)[source], sent, wanted)
         moved = jnp.clip(flow + jnp.where(is_forward, sent, -sent), -edges.backward, edges.forward)
-        # Arcs fill and nodes empty exactly, so that rounding leaves no crumb to push for ever.
+        # Arcs fill and nodes empty exactly, so that rounding leaves no remainder to push for ever.
         flow = jnp.where((sent == room) & (room > 0), full, moved)
         left = excess - jnp.minimum(demand, offered)
         raised = jnp.minimum(_lowest_neighbours(edges, is_usable, flow, height) + 1, UNREACHED)

@@ -38,10 +38,10 @@ def relaxed_flow(edges: Edges, weighted_z: Array, sample_weight: Array | None) -
     is_linked = jnp.zeros(weighted_z.size, bool).at[ends].set(True, mode="drop")
     size = is_linked.sum(dtype=weighted_z.dtype)
     weight = or_ones(sample_weight, weighted_z)
-    centred = weighted_z - weight * (weighted_z.sum(where=is_linked) / weight.sum(where=is_linked))
-    limits = _Limits(
-        edges.live_stop, _most_sweeps(edges, jnp.where(is_linked, centred, 0), size), 1 / size
-    )
+    mean = weighted_z.sum(where=is_linked) / weight.sum(where=is_linked)
+    centred = weighted_z - weight * mean
+    sweeps = _most_sweeps(edges, jnp.where(is_linked, centred, 0), size)
+    limits = _Limits(edges.live_stop, sweeps, 1 / size)
     if sample_weight is None:
         return _relax(edges, centred, None, limits)
     inverse_weight = jnp.where(sample_weight > 0, 1 / sample_weight, 0)
@@ -78,11 +78,8 @@ def _relax(edges: Edges, start: Array, inverse_weight: Array | None, limits: _Li
         change = _sweep(work, edges, limits.edges, level, flow, inverse_weight, factor)
         first = jnp.where(index == 0, change, first)
         is_settled = change <= limits.settled * first
-        return (
-            index + 1,
-            jnp.where(is_settled, jnp.minimum(stop, index + index // 8 + 3), stop),
-            first,
-        )
+        early_stop = jnp.minimum(stop, index + index // 8 + 3)
+        return index + 1, jnp.where(is_settled, early_stop, stop), first
 
     begin = jnp.int32(0), limits.sweeps, jnp.zeros((), start.dtype)
     work.while_loop(lambda state: state[0] < state[1], advance, begin)
@@ -145,7 +142,8 @@ def _sweep(
         low = level[head]
         old = flow[index]
         if inverse_weight is None:
-            tail_inverse = head_inverse = jnp.ones_like(factor)
+            tail_inverse = jnp.ones_like(factor)
+            head_inverse = tail_inverse
             rate = factor / 2
         else:
             tail_inverse = read(inverse_weight, tail)
@@ -155,7 +153,8 @@ def _sweep(
             )
         new = old + rate * (high - low)
         new = jnp.where(new < forward, new, forward)
-        flow[index] = new = jnp.where(new > -backward, new, -backward)
+        new = jnp.where(new > -backward, new, -backward)
+        flow[index] = new
         level[tail] = high - (new - old) * tail_inverse
         level[head] = low + (new - old) * head_inverse
         return (new - old) ** 2

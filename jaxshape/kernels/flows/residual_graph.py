@@ -33,7 +33,8 @@ class ResidualGraph:
     """
 
     def __init__(self, work: Workspace, arcs: Arcs, excess: Array, outflow: Array) -> None:
-        self.work, self.arcs = work, arcs
+        self.work = work
+        self.arcs = arcs
         self.room = work.buffer(arcs.room)
         self.openings = work.buffer(arcs.openings)
         self.excess = work.buffer(excess)
@@ -127,22 +128,22 @@ class ResidualGraph:
                 is_nearer = (place < distance).astype(room.dtype)
                 amount = jnp.where(state.left < room, state.left, room) * is_nearer
                 against = arc + reverse - along
-                self.room[along], self.room[against] = rooms = (
-                    room - amount,
-                    self.room[against] + amount,
-                )
-                self.openings[along], self.openings[against] = openings_of(*rooms)
+                room_along = room - amount
+                room_against = self.room[against] + amount
+                self.room[along] = room_along
+                self.room[against] = room_against
+                self.openings[along], self.openings[against] = openings_of(room_along, room_against)
                 held = sign * self.excess[other]
                 self.excess[other] = sign * (held + amount)
                 self.outflow[other] -= sign * amount
-                is_woken = (turn >= count) & (held <= 0) & (held + amount > 0)
+                is_activated = (turn >= count) & (held <= 0) & (held + amount > 0)
                 way_out = place | -(room == amount).astype(jnp.uint32)
                 return _Discharge(
                     arc + 1,
                     state.left - amount,
                     state.sent + amount,
                     jnp.minimum(state.nearest, way_out),
-                    enqueue(other, state.end, is_woken),
+                    enqueue(other, state.end, is_activated),
                 )
 
             first, stop = self.arcs_of(node)

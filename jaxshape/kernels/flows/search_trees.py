@@ -51,7 +51,7 @@ def _augment(arcs: Arcs, excess: Array) -> Augmented:
     work = Workspace()
     forests = _Forests(work, arcs, excess)
     zero = jnp.int32(0)
-    end = work.fold(0, excess.size, forests.plant, zero)
+    end = work.fold(0, excess.size, forests.make_root, zero)
     credit = jnp.minimum(read(arcs.first, excess.size), MAX_SAVED // MAX_SAVED_PER_ARC)
 
     def take_turn(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
@@ -75,16 +75,21 @@ class _Forests:
     """A node's `side` is 1 in a tree of an excess, −1 in a tree of a deficit, and 0 if free."""
 
     def __init__(self, work: Workspace, arcs: Arcs, excess: Array) -> None:
-        self.work, self.arcs, self.size = work, arcs, excess.size
-        self.room, self.excess = work.buffer(arcs.room), work.buffer(excess)
+        self.work = work
+        self.arcs = arcs
+        self.size = excess.size
+        self.room = work.buffer(arcs.room)
+        self.excess = work.buffer(excess)
         self.side = work.full(self.size, 0, jnp.int8)
         self.parent = work.full(self.size, ROOT)
         # The arc that carries flow between a node and its parent.
         self.link = work.full(self.size, 0)
         # A node's depth in its tree was right after the path that `checked` counts.
-        self.depth, self.checked = work.full(self.size, 0), work.full(self.size, 0)
+        self.depth = work.full(self.size, 0)
+        self.checked = work.full(self.size, 0)
         # A ring of the nodes that may have somewhere to grow.
-        self.queue, self.is_queued = work.full(self.size + 1, 0), work.full(self.size, 0, jnp.int8)
+        self.queue = work.full(self.size + 1, 0)
+        self.is_queued = work.full(self.size, 0, jnp.int8)
         self.orphans = work.full(self.size + 1, 0)
 
     def arcs_of(self, node: Array) -> tuple[Array, Array]:
@@ -97,19 +102,22 @@ class _Forests:
     def after(self, place: Array) -> Array:
         return jnp.where(place < self.size, place + 1, 0)
 
-    def plant(self, node: Array, end: Array) -> Array:
+    def make_root(self, node: Array, end: Array) -> Array:
         excess = self.excess[node]
-        self.side[node] = side = (excess > 0).astype(jnp.int8) - (excess < 0).astype(jnp.int8)
+        side = (excess > 0).astype(jnp.int8) - (excess < 0).astype(jnp.int8)
+        self.side[node] = side
         return self.enqueue(node, end, side != 0)
 
     def enqueue(self, node: Array, end: Array, is_wanted: Array) -> Array:
         was_queued = self.is_queued[node]
-        self.queue[end], self.is_queued[node] = node, was_queued | is_wanted.astype(jnp.int8)
+        self.queue[end] = node
+        self.is_queued[node] = was_queued | is_wanted.astype(jnp.int8)
         return jnp.where(is_wanted & (was_queued == 0), self.after(end), end)
 
     def set_parent(self, node: Array, parent: Array, count: Array, is_orphan: Array) -> Array:
         """Keep `parent`, or else add the node to the `count` orphans."""
-        self.parent[node], self.orphans[count] = jnp.where(is_orphan, ORPHAN, parent), node
+        self.parent[node] = jnp.where(is_orphan, ORPHAN, parent)
+        self.orphans[count] = node
         return count + is_orphan.astype(jnp.int32)
 
     def grow(self, node: Array, progress: _Progress) -> _Progress:
@@ -132,8 +140,11 @@ class _Forests:
             is_free = self.side[other] == 0
 
             def take_in(end: Array) -> Array:
-                self.side[other], self.parent[other], self.link[other] = side, node, link
-                self.depth[other], self.checked[other] = self.depth[node] + 1, self.checked[node]
+                self.side[other] = side
+                self.parent[other] = node
+                self.link[other] = link
+                self.depth[other] = self.depth[node] + 1
+                self.checked[other] = self.checked[node]
                 return self.enqueue(other, end, jnp.bool(True))
 
             def fill_path(progress: _Progress) -> _Progress:
@@ -166,7 +177,8 @@ class _Forests:
             return self.parent[node], jnp.where(room < amount, room, amount), credit - 1
 
         def send(arc: Array) -> Array:
-            self.room[arc] = left = self.room[arc] - amount
+            left = self.room[arc] - amount
+            self.room[arc] = left
             self.room[read(self.arcs.reverse, arc)] += amount
             return left
 
@@ -184,7 +196,8 @@ class _Forests:
         send(bridge)
         for node, sign in (tail, 1), (head, -1):
             root, orphans = self.work.while_loop(has_parent, send_on, (node, orphans))
-            self.excess[root] = left = self.excess[root] - sign * amount
+            left = self.excess[root] - sign * amount
+            self.excess[root] = left
             orphans = self.set_parent(root, jnp.int32(ROOT), orphans, left == 0)
             credit = jnp.where((left == 0) & (credit < MAX_SAVED), credit + STEPS_PER_ROOT, credit)
         return _Progress(credit, progress.paths + 1, progress.end, orphans)
@@ -202,7 +215,8 @@ class _Forests:
         depth = self.depth[top] + steps
 
         def record(step: Array, node: Array) -> Array:
-            self.depth[node], self.checked[node] = depth - step, now
+            self.depth[node] = depth - step
+            self.checked[node] = now
             return self.parent[node]
 
         self.work.fold(0, jnp.where(is_rooted, steps, 0), record, start)
@@ -217,8 +231,8 @@ class _Forests:
 
         def could_be_parent(arc: Array) -> tuple[Array, Array, Array]:
             other = read(self.arcs.target, arc)
-            is_kin = self.side[other] == side
-            return other, is_kin, is_kin & (self.room[self.along(arc, -side)] > 0)
+            is_same_side = self.side[other] == side
+            return other, is_same_side, is_same_side & (self.room[self.along(arc, -side)] > 0)
 
         def compare(arc: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             least, best, credit = state
@@ -228,9 +242,9 @@ class _Forests:
             return jnp.minimum(depth, least), jnp.where(depth < least, arc, best), credit - steps
 
         def release(arc: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            other, is_kin, is_candidate = could_be_parent(arc)
+            other, is_same_side, is_candidate = could_be_parent(arc)
             parent = self.parent[other]
-            count = self.set_parent(other, parent, state[1], is_kin & (parent == node))
+            count = self.set_parent(other, parent, state[1], is_same_side & (parent == node))
             return self.enqueue(other, state[0], is_candidate), count
 
         # With the budget spent, the orphans that are left no longer matter.
@@ -244,5 +258,6 @@ class _Forests:
         self.side[node] = jnp.where(is_adopted, side, 0)
         self.parent[node] = jnp.where(is_adopted, read(self.arcs.target, arc), ORPHAN)
         self.link[node] = self.along(arc, -side)
-        self.depth[node], self.checked[node] = depth + 1, now
+        self.depth[node] = depth + 1
+        self.checked[node] = now
         return _Progress(credit, now, end, count)

@@ -47,7 +47,9 @@ class _Part:
     """One corral, as a view of the shared buffers."""
 
     def __init__(self, work: Workspace, buffers: Any, scratch: list[Buffer], start: Array) -> None:
-        self.work, self.all, self.start = work, buffers, start
+        self.work = work
+        self.all = buffers
+        self.start = start
         self.size = buffers.stops[start] - start
         self.vector, self.overlap, self.combination = scratch
         self.zero = jnp.zeros((), buffers.points.array.dtype)
@@ -57,6 +59,10 @@ class _Part:
 
     def member(self, index: Array) -> Array:
         return self.all.members[self.start + index]
+
+    def offset(self, goal: Array, element: Array) -> Array:
+        """How far `goal` is from the corral's position, at one element."""
+        return read(goal, element) - self.all.position[element]
 
     def total(self, count: Array, term: Callable[[Array], Array]) -> Array:
         return self.work.fold(0, count, lambda i, total: total + term(i), self.zero)
@@ -143,18 +149,18 @@ class _Part:
         weights = self.all.weights
         ranks = self.all.ranks
         last = count - 1
-        mirror = self.overlap
-        self.assign(mirror, 0, count, lambda k: mixing[self.at(k, slot)])
-        length = jnp.sqrt(self.total(count, lambda k: mirror[k] ** 2))
-        mirror[last] += jnp.where(mirror[last] < 0, -length, length)
-        scale = 1 / (length * jnp.abs(mirror[last]))
+        householder = self.overlap
+        self.assign(householder, 0, count, lambda k: mixing[self.at(k, slot)])
+        length = jnp.sqrt(self.total(count, lambda k: householder[k] ** 2))
+        householder[last] += jnp.where(householder[last] < 0, -length, length)
+        scale = 1 / (length * jnp.abs(householder[last]))
 
         for matrix, columns in (basis, self.size + 1), (mixing, count):
-            self.combine(self.vector, matrix, count, columns, mirror.__getitem__)
+            self.combine(self.vector, matrix, count, columns, householder.__getitem__)
 
             def reflect(k: Array, matrix: Buffer = matrix, columns: Array = columns) -> None:
                 first = self.at(k, 0)
-                factor = scale * mirror[k]
+                factor = scale * householder[k]
                 self.assign(
                     matrix, first, columns, lambda i: matrix[first + i] - factor * self.vector[i]
                 )
@@ -191,9 +197,7 @@ class _Part:
         def move(state: tuple[Array, Array]) -> tuple[Array, Array]:
             count = state[1]
             # A correction from the true position, so that errors of the factors do not add up.
-            self.assign(
-                self.vector, 0, size, lambda i: read(goal, e := self.member(i)) - position[e]
-            )
+            self.assign(self.vector, 0, size, lambda i: self.offset(goal, self.member(i)))
             self.vector[size] = self.zero
             self.project(count)
             drift = self.total(count, lambda k: normal(k) * self.overlap[k])
@@ -227,15 +231,14 @@ class _Part:
             slot, below = state
             return jnp.where(below <= quantile, k, slot), below + self.all.weights[self.start + k]
 
-        first = self.at(self.work.fold(0, count, scan, (jnp.int32(0), self.zero))[0], 0)
+        slot, _ = self.work.fold(0, count, scan, (jnp.int32(0), self.zero))
+        first = self.at(slot, 0)
         self.work.each(0, self.size, lambda i: drawn.__setitem__(self.member(i), ranks[first + i]))
 
     def misses(self, goal: Array, rounding: Array) -> Array:
         def excess(index: Array) -> Array:
             element = self.member(index)
-            return (read(goal, element) - self.all.position[element]) ** 2 - read(
-                rounding, element
-            ) ** 2
+            return self.offset(goal, element) ** 2 - read(rounding, element) ** 2
 
         return self.total(self.size, excess) > 0
 
@@ -268,17 +271,20 @@ def advance(
         )
         is_fresh = buffers.stops[start] != stop
 
-        def enrol(rank: Array) -> None:
-            buffers.members[rank] = element = read(order, rank)
-            buffers.stops[rank], buffers.counts[rank] = 0, 0
+        def add_member(rank: Array) -> None:
+            element = read(order, rank)
+            buffers.members[rank] = element
+            buffers.stops[rank] = 0
+            buffers.counts[rank] = 0
             buffers.position[element] = read(vertex, element)
 
-        work.each(start, jnp.where(is_fresh, stop, start), enrol)
+        work.each(start, jnp.where(is_fresh, stop, start), add_member)
         buffers.stops[start] = stop
         part = _Part(work, buffers, scratch, start)
 
         def cycle(_: Array) -> Array:
-            count = part.approach(part.add(buffers.counts[start], vertex, ranks), goal)
+            count = part.add(buffers.counts[start], vertex, ranks)
+            count = part.approach(count, goal)
             buffers.counts[start] = count
             part.summarize_ranks(count, quantile)
             return missing + part.misses(goal, rounding).astype(jnp.int32)

@@ -33,13 +33,13 @@ class _Active(NamedTuple):
 
     def with_row(self, index: Array, row: Array, coefficients: Array, rest: Array) -> "_Active":
         slot = jnp.argmin(self.u)
-        dual = rest / (dot(rest, rest))
+        dual = rest / dot(rest, rest)
         duals = (self.duals - jnp.outer(coefficients, dual)).at[slot].set(dual)
         return _Active(self.indices.at[slot].set(index), self.u, self.rows.at[slot].set(row), duals)
 
     def without(self, slot: Array) -> "_Active":
         dual = self.duals[slot]
-        duals = self.duals - jnp.outer(dot(self.duals, dual), dual / (dot(dual, dual)))
+        duals = self.duals - jnp.outer(dot(self.duals, dual), dual / dot(dual, dual))
         return _Active(self.indices, *(a.at[slot].set(0) for a in (self.u, self.rows, duals)))
 
 
@@ -63,7 +63,8 @@ def nonnegative_least_squares(rows: Array, start: Array) -> tuple[Array, Array]:
             entered = _refit(active.with_row(index, rows[index], coefficients, rest), start)
             return entered, entered.split(start)[1]
 
-        return steps + 1, goes_on, *lax.cond(goes_on, enter, lambda: (active, residual))
+        next_active, next_residual = lax.cond(goes_on, enter, lambda: (active, residual))
+        return steps + 1, goes_on, next_active, next_residual
 
     empty = jnp.zeros((slots, start.size), start.dtype)
     active = _Active(jnp.zeros(slots, jnp.int32), empty[:, 0], empty, empty)

@@ -27,7 +27,8 @@ class Span(NamedTuple):
 
 class _Slots:
     def __init__(self, work: Workspace, capacity: int, dtype: DTypeLike) -> None:
-        self.work, self.capacity = work, capacity
+        self.work = work
+        self.capacity = capacity
         self.fields = work.columns(jnp.zeros((capacity, 3), dtype))
 
     def __getitem__(self, slot: Array) -> Item:
@@ -84,7 +85,8 @@ class IntervalHeap(_Slots):
 
     def push(self, span: Span, item: Item) -> Span:
         count = span.length
-        self[count] = partner = self[count & ~1]
+        partner = self[count & ~1]
+        self[count] = partner
         slot = count - ((count & 1) * (item.key.minus(partner.key) < 0).astype(jnp.int32))
         side = (item.key.minus(self[_parent(slot) + 1].key) > 0).astype(jnp.int32)
         sign = (1 - 2 * side).astype(item.load.dtype)

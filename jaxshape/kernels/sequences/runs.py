@@ -86,7 +86,8 @@ def number_runs(is_start: Array) -> Array:
     labels = work.full(is_start.size, 0)
 
     def count(i: Array, label: Array) -> Array:
-        labels[i] = label = label + read(is_start, i).astype(jnp.int32)
+        label = label + read(is_start, i).astype(jnp.int32)
+        labels[i] = label
         return label
 
     work.fold(1, is_start.size, count, jnp.int32(0))

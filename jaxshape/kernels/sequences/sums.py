@@ -146,7 +146,8 @@ def _run_means(terms: Array, is_start: Array) -> Array:
 
     def spread_back(step: Array, mean: Array) -> Array:
         i = size - 1 - step
-        means[i] = mean = jnp.where(read(is_start, i + 1), means[i], mean)
+        mean = jnp.where(read(is_start, i + 1), means[i], mean)
+        means[i] = mean
         return mean
 
     work.fold(0, size, average, empty, unroll=unrolling(size))

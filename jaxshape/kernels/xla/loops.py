@@ -168,7 +168,9 @@ class Column:
     """One field of a buffer of rows. Fields that are used together then share a cache line."""
 
     def __init__(self, rows: Buffer, stride: int, field: int) -> None:
-        self.rows, self.stride, self.field = rows, stride, field
+        self.rows = rows
+        self.stride = stride
+        self.field = field
 
     def __getitem__(self, row: Array) -> Array:
         return self.rows[row * self.stride + self.field]
@@ -206,7 +208,8 @@ class Workspace:
         def load(arrays: Sequence[Array]) -> None:
             self._buffers = list(buffers)
             for buffer, array in zip(buffers, arrays, strict=True):
-                buffer.array, buffer.reads = array, []
+                buffer.array = array
+                buffer.reads = []
 
         outside = [buffer.array for buffer in buffers]
 
@@ -251,7 +254,9 @@ class Workspace:
             def turn(carry: tuple[Array, T]) -> tuple[Array, T]:
                 i, state = carry
                 for _ in range(steps):
-                    i, state = lax.add(i, np.int32(1)), step(i, state)
+                    following = lax.add(i, np.int32(1))
+                    state = step(i, state)
+                    i = following
                 return i, state
 
             end = _scalar(stop if steps == 1 else stop - (steps - 1))

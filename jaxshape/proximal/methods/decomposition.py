@@ -26,7 +26,7 @@ class Decomposition(GenericMethod):
         return _decompose(problem, limits.max_steps, self.keeps_ties(problem.F))
 
     def keeps_ties(self, F: SetFunction) -> bool:
-        # These sums may be large, and a finite stand-in for a hard edge would drown their data.
+        # These sums may be large, and a finite stand-in for a hard edge would round the data away.
         return is_cut_plus_cardinality(F)
 
 

@@ -40,13 +40,12 @@ class _Attempt(NamedTuple):
 
 @in_turn_on_cpu
 def _solve(problem: Subproblem, limits: Limits, state: PyTree, *, method: GenericMethod) -> Solved:
-    """A huge lam would drown the data in rounding, so first try one that is merely large."""
+    """Beside a huge lam the data are lost to rounding, so first try one that is merely large."""
     F, weighted_z, sample_weight, lam = problem
     eps = jnp.finfo(weighted_z.dtype).eps
     dense_weight = or_ones(sample_weight, weighted_z)
-    imbalance = jnp.sum(
-        jnp.abs(weighted_z - dense_weight * (weighted_z.sum() / dense_weight.sum()))
-    )
+    mean = weighted_z.sum() / dense_weight.sum()
+    imbalance = jnp.sum(jnp.abs(weighted_z - dense_weight * mean))
     imbalance = jnp.where(imbalance > 0, imbalance, 1)
     large = eps ** (-1 / 3) * imbalance / extent(softened(F, 0).marginals, F.size)
     keeps_ties = method.keeps_ties(F)
@@ -66,9 +65,8 @@ def _solve(problem: Subproblem, limits: Limits, state: PyTree, *, method: Generi
         is_flat = jnp.all(jnp.abs(block_totals(s, levels)) <= stand_in.rounding_error(s))
         if keeps_ties:  # With millions of elements, that rounding can pass for a real cost.
             is_flat &= (tried < lam) | (ranked[0] == ranked[-1])
-        total, weight = (
-            block_totals(terms, levels, precise=True) for terms in (weighted_z, dense_weight)
-        )
+        total = block_totals(weighted_z, levels, precise=True)
+        weight = block_totals(dense_weight, levels, precise=True)
         solved = solved._replace(lifted=jnp.where(is_flat, total / weight, solved.lifted))
         return _Attempt((tried < lam) & ~is_flat, lam, solved)
 

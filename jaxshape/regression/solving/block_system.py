@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxshape.kernels.xla.precision import dot, inner
+from jaxshape.kernels.sequences.conjugate_gradients import solve_to_residual
+from jaxshape.kernels.xla.precision import dot
 from jaxshape.regression.solving.data_term import DataTerm
 
+# The order of the factored system. Its work grows with the cube of this, at every Newton step.
 MOST_GROUPS = 96
 
 
@@ -46,8 +48,9 @@ class BlockSystem(NamedTuple):
         totals = jnp.zeros_like(metric).at[labels].add(jnp.where(is_free, metric, 0))
         ranks = jnp.cumsum(totals > 0, dtype=jnp.int32)
         # Blocks are numbered by first appearance, so on a chain each group is a stretch.
-        share = jnp.minimum(1, (most - 0.5) / (ranks[-1] - 1).clip(1).astype(metric.dtype))
-        groups = (share * (ranks[labels] - 1).astype(metric.dtype)).astype(jnp.int32)
+        last_rank = (ranks[-1] - 1).clip(1).astype(metric.dtype)
+        groups_per_block = jnp.minimum(1, (most - 0.5) / last_rank)
+        groups = (groups_per_block * (ranks[labels] - 1).astype(metric.dtype)).astype(jnp.int32)
         groups = jnp.where(is_free, groups, most)
         weights = jnp.zeros(most + 1, metric.dtype).at[groups].add(metric)[:most]
         sums = data.group_sums(root_curvatures, groups, most)
@@ -77,7 +80,7 @@ class BlockSystem(NamedTuple):
         def by_woodbury(v: Array) -> Array:
             return v - dot(coarse(dot(self.sums, v.reshape(-1))), self.sums).reshape(v.shape)
 
-        return _conjugate_gradients(matrix, by_woodbury, v, tol, most_steps)
+        return solve_to_residual(matrix, by_woodbury, v, tol, most_steps)
 
     def solve_primal(self, slope: Array, tol: float, most_steps: int) -> Array:
         """The w in the range of P with P AᵀA w = P·slope, for a metric of ones."""
@@ -90,11 +93,10 @@ class BlockSystem(NamedTuple):
         def precondition(slope: Array) -> Array:
             totals = jnp.zeros(most + 1, slope.dtype).at[self.groups].add(slope)[:most]
             is_coarse = jnp.sum(self.inverses) > most + 0.5
-            return jnp.append(coarse(totals), 0)[self.groups] + jnp.where(
-                is_coarse, fine * slope, 0
-            )
+            by_group = jnp.append(coarse(totals), 0)[self.groups]
+            return by_group + jnp.where(is_coarse, fine * slope, 0)
 
-        return _conjugate_gradients(
+        return solve_to_residual(
             lambda w: self.averaged(self.hessian_times(w)),
             precondition,
             self.averaged(slope),
@@ -104,44 +106,8 @@ class BlockSystem(NamedTuple):
 
     def _factored(self, ridge: Array) -> Callable[[Array], Array]:
         diagonal = jnp.diagonal(self.gram)
+        # Enough to keep the factor real, however the Gram matrix was rounded.
         ridge += 8 * jnp.finfo(ridge.dtype).eps * ridge.size**0.5 * diagonal
         matrix = self.gram + jnp.diag(jnp.where(ridge > 0, ridge, 1))
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return lambda totals: cho_solve((factor, True), totals)
-
-
-class _Descent(NamedTuple):
-    steps: Array
-    x: Array
-    residual: Array
-    direction: Array
-    size: Array  # of the last residual, in the preconditioner's norm
-
-
-def _conjugate_gradients(
-    matrix: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    target: Array,
-    tol: float,
-    most_steps: int,
-) -> Array:
-    """Unlike JAX's own, this applies each operator in one place, which halves what is compiled."""
-
-    def step(last: _Descent) -> _Descent:
-        preconditioned = precondition(last.residual)
-        size = inner(last.residual, preconditioned)
-        direction = preconditioned + size / last.size * last.direction
-        image = matrix(direction)
-        curvature = inner(direction, image)
-        length = jnp.where(curvature > 0, size / curvature, 0)
-        steps = jnp.where(length > 0, last.steps + 1, most_steps)
-        x = last.x + length * direction
-        residual = last.residual - length * image
-        return _Descent(steps, x, residual, direction, size)
-
-    def goes_on(last: _Descent) -> Array:
-        is_far = inner(last.residual, last.residual) > tol**2 * inner(target, target)
-        return (last.steps < most_steps) & is_far
-
-    start = _Descent(jnp.int32(0), 0 * target, target, 0 * target, jnp.ones((), target.dtype))
-    return lax.while_loop(goes_on, step, start).x
