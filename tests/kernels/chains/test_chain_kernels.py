@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose
 
 import jaxshape as js
 from jaxshape.kernels.chains.chain_scan import scan
-from jaxshape.kernels.chains.huber_chain import SHORT, huber_chain
+from jaxshape.kernels.chains.huber_chain import MAX_SIZE_WITHOUT_HEAP, huber_chain
 from tests.kernels.shapes import SHAPES, SIZE
 
 
-@pytest.mark.parametrize("size", [SHORT, SHORT + 1])
+@pytest.mark.parametrize("size", [MAX_SIZE_WITHOUT_HEAP, MAX_SIZE_WITHOUT_HEAP + 1])
 def test_robust_chains_meet_the_optimality_conditions_with_either_queue(size, rng):
     """A small threshold keeps many kinks alive, which sends the longer chain to the heap."""
     shapes = rng.normal(size=size), np.linspace(0, 9, size), rng.integers(-3, 4, size) / 2
