@@ -12,7 +12,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxshape.regression.choosing.cross_validation import Search
+from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.links import LINKS
 from jaxshape.regression.losses.table import LOSSES
@@ -37,14 +37,14 @@ class ScoredModel(BaseEstimator):
 
     def _search(
         self, X: Data, y: np.ndarray, groups: Data, lams: Data = None, *, is_needed: bool = False
-    ) -> Search:
+    ) -> SearchOptions:
         """With a number of folds, or else a list, since a generator would serve one class only."""
         is_needed |= self.lam is None
         if not is_needed or self.cv is None or isinstance(self.cv, int | np.integer):
-            return Search(self.cv or 5, groups, lams=lams, rule=self.rule)
+            return SearchOptions(self.cv or 5, groups, lams=lams, rule=self.rule)
         splitter = check_cv(self.cv)
         folds = splitter.split(X, y) if groups is None else splitter.split(X, y, groups)
-        return Search(list(folds), lams=lams, rule=self.rule)
+        return SearchOptions(list(folds), lams=lams, rule=self.rule)
 
     def _keep_choices(self, models: list[Regression], *, as_lists: bool) -> None:
         lams = np.stack([model.lam for model in models])

@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
 from jaxshape.proximal.problem import Bounds
-from jaxshape.regression.choosing.cross_validation import Search
+from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.reading.problem import ModelOptions
 from jaxshape.regression.reading.targets import read_offset, task_shape
@@ -83,7 +83,7 @@ class _ShapeModel(ScoredModel):
         offset: Data,
         loss: str | Loss,
         sample_weight: Data,
-        search: Search,
+        search: SearchOptions,
     ) -> Regression:
         self._has_offset = offset is not None
         l1 = np.reshape(self.l1, F.shape) if np.shape(self.l1) == (F.size,) else self.l1

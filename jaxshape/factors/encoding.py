@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jaxshape.factors.bins import quantile_bins
 from jaxshape.factors.columns import Column, names_of, read_column
 from jaxshape.factors.terms import UNSEEN, Factor, Slope, Term, span_label
 from jaxshape.support import checks
@@ -103,7 +104,7 @@ def _term(column: Column, penalty: Data, bins: int, row_weights: np.ndarray) -> 
         return _slope(column, weights, missing)
     levels = column.values.tolist()
     if penalty in ORDERED and column.kind == "numbers" and levels:
-        spans, weights = _bins(column.as_numbers(), weights, bins)
+        spans, weights = quantile_bins(column.as_numbers(), weights, bins)
         levels = levels if len(spans) == len(levels) else [span_label(*span) for span in spans]
     elif penalty in ORDERED and column.kind == "text" and len(levels) > 2:
         warnings.warn(
@@ -129,17 +130,6 @@ def _slope(column: Column, weights: np.ndarray, missing: float) -> Slope:
     count = 1 + (missing > 0)
     totals = np.array([weights.sum(), missing])
     return Slope(column.name, ["slope", None][:count], totals[:count], mean, scale)
-
-
-def _bins(values: np.ndarray, weights: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """The span and the weight of each quantile. Equal values stay together."""
-    starts = np.arange(values.size)
-    if values.size > bins:
-        # By the middle of its weight, a common value gets a bin of its own.
-        middles = (np.cumsum(weights) - weights / 2) / weights.sum()
-        starts = np.unique(np.minimum(middles * bins, bins - 1).astype(int), return_index=True)[1]
-    ends = np.append(starts[1:], values.size) - 1
-    return np.stack([values[starts], values[ends]], axis=1), np.add.reduceat(weights, starts)
 
 
 def _read_pairs(column: Column, given: Data) -> np.ndarray:

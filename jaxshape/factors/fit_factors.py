@@ -14,7 +14,7 @@ from jaxshape.factors.fusion import (
     order_penalty,
 )
 from jaxshape.factors.terms import Factor, Term
-from jaxshape.regression.choosing.cross_validation import Search
+from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.table import read_loss
 from jaxshape.regression.model import Regression
@@ -31,7 +31,7 @@ def fit_table(
     y: np.ndarray,
     lam: float | None,
     options: ModelOptions,
-    search: Search,
+    search: SearchOptions,
     adaptive: bool,
 ) -> Fitted:
     """The effects, the model behind them, and its warnings. `options` has an array of weights."""
@@ -40,7 +40,7 @@ def fit_table(
     concerns: list[str] = []
 
     def fit(
-        F: SetFunction, columns: list[np.ndarray], lam: float | None, search: Search
+        F: SetFunction, columns: list[np.ndarray], lam: float | None, search: SearchOptions
     ) -> Regression:
         model, own = fit_model(F, design(table, columns, F.size), y, lam, options, search)
         if model.status == Status.DIVERGED:
@@ -95,7 +95,7 @@ def refit_table(
     offset = known.scores(table) + (0 if options.offset is None else options.offset)
     F = order_penalty(terms, columns)
     X = design(table, columns, width)
-    model, failures = fit_model(F, X, y, 1.0, options._replace(offset=offset), Search(None))
+    model, failures = fit_model(F, X, y, 1.0, options._replace(offset=offset), SearchOptions(None))
     if failures:
         return fitted, [
             "refit did not converge, so the effects stay penalised. Some combination of groups may "

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaxshape.regression.choosing.sweep import Choice
+from jaxshape.regression.choosing.sweep import LamChoice
 from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution
 from jaxshape.regression.solving.separation import runs_along_a_valley
 from jaxshape.support import arrays
@@ -13,7 +13,7 @@ from jaxshape.support.status import Status
 
 
 def concerns_of_fit(
-    problem: RegressionProblem, separation: Separation, found: Solution, choice: Choice | None
+    problem: RegressionProblem, separation: Separation, found: Solution, choice: LamChoice | None
 ) -> list[str]:
     if is_known(separation.is_found):
         return [f"regress stopped with DIVERGED. {_no_minimum(problem)}"]

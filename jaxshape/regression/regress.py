@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxshape.proximal.problem import Bounds
 from jaxshape.regression.choosing.cross_validation import (
     CrossValidation,
-    Search,
+    SearchOptions,
     cross_validate,
 )
 from jaxshape.regression.choosing.lam_grid import checked_lams
@@ -99,7 +99,7 @@ def regress(
         [[0.5, 3.5]]
     """
     options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps, offset)
-    search = Search(folds, groups, key, lams, rule, progress)
+    search = SearchOptions(folds, groups, key, lams, rule, progress)
     model, concerns = fit_model(F, X, y, lam, options, search)
     for concern in concerns:
         warnings.warn(concern, RuntimeWarning, stacklevel=2)
@@ -107,7 +107,7 @@ def regress(
 
 
 def fit_model(
-    F: SetFunction, X: Data, y: Data, lam: Data, options: ModelOptions, search: Search
+    F: SetFunction, X: Data, y: Data, lam: Data, options: ModelOptions, search: SearchOptions
 ) -> tuple[Regression, list[str]]:
     """`regress`, with its warnings as text, for a caller that gives them its own category."""
     checks.require_choice("rule", search.rule, RULES)

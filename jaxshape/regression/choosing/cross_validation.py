@@ -11,8 +11,8 @@ from jax import Array, lax
 from jaxshape.regression.choosing import lam_grid
 from jaxshape.regression.choosing.progress import show_progress
 from jaxshape.regression.choosing.sweep import (
-    Choice,
     Fits,
+    LamChoice,
     Sweep,
     choose,
     first_sweep,
@@ -66,7 +66,7 @@ class CrossValidation(NamedTuple):
         return f"{printing.lam_range(self.lams)}, with the least held-out loss at {best:.3g}"
 
 
-class Search(NamedTuple):
+class SearchOptions(NamedTuple):
     """The arguments of `regress` that choose lam."""
 
     folds: Data
@@ -78,8 +78,8 @@ class Search(NamedTuple):
 
 
 def cross_validate(
-    problem: RegressionProblem, folds: Folds, search: Search, eps: float
-) -> tuple[Choice, Separation, Solution]:
+    problem: RegressionProblem, folds: Folds, search: SearchOptions, eps: float
+) -> tuple[LamChoice, Separation, Solution]:
     """Score the search's falling lams, or else a grid of its own, and fit all rows at the choice.
 
     Results will be rounded by `eps`. The choice has no derivative, but the fit has.

@@ -81,7 +81,7 @@ class Fits(NamedTuple):
     scores: Array | None  # on the true rows, if the solver saw them
 
 
-class Choice(NamedTuple):
+class LamChoice(NamedTuple):
     """The values of lam, the scores and the coefficients are NaN if no minimum exists."""
 
     lams: Array
@@ -211,7 +211,7 @@ def _has_risen(sweep: Sweep, losses: Array) -> Array:
 
 
 @np.errstate(invalid="ignore")
-def choose(sweep: Sweep, is_growing: bool, rule: str) -> Choice:
+def choose(sweep: Sweep, is_growing: bool, rule: str) -> LamChoice:
     xp = sweep.xp
     converged = (sweep.statuses == 0) & (sweep.scores < xp.inf)
     best = xp.argmin(xp.where(converged | ~converged.any(), sweep.scores, xp.inf))
@@ -227,7 +227,7 @@ def choose(sweep: Sweep, is_growing: bool, rule: str) -> Choice:
     # Above the first slot, every fold has the flat fit that it has there.
     fitted = xp.maximum(shown, sweep.first)
     blank = xp.where(sweep.is_used[-1], 0, xp.nan).astype(sweep.lams.dtype)
-    return Choice(
+    return LamChoice(
         lams=sweep.lams[shown] + blank,
         scores=sweep.scores[fitted] + blank,
         errors=sweep.errors[fitted] + blank,

@@ -68,7 +68,7 @@ class FoldPath(NamedTuple):
 
     def polished(self, lam: Numbers, max_steps: Numbers) -> np.ndarray | None:
         """The fit at the `lam` that this rough path has reached, to rounding, if it can be had."""
-        piece = self.piece._replace(is_rough=np.False_, is_worn=np.True_)
+        piece = self.piece._replace(is_rough=np.False_, needs_rebuild=np.True_)
         path = self._replace(piece=piece).toward(lam, max_steps)
         return path.piece.at(lam, self.squares.size) if path.has_reached(lam) else None
 

@@ -41,15 +41,15 @@ def follow(data: DataTerm, squares: Array, piece: Piece, lam: Array, most_steps:
 
     def goes_on(piece: Piece) -> Array:
         is_ahead = (piece.event.lam > lam) & (piece.steps - first_step < most_steps)
-        return (piece.status == 0) & (piece.is_worn | is_ahead)
+        return (piece.status == 0) & (piece.needs_rebuild | is_ahead)
 
     def step(piece: Piece) -> Piece:
-        case = jnp.where(piece.is_worn, 0, jnp.where(piece.event.is_split, 1, 2))
+        case = jnp.where(piece.needs_rebuild, 0, jnp.where(piece.event.is_split, 1, 2))
         changes = (
             functools.partial(change, A, squares) for change in (rebuilt, after_split, after_merge)
         )
         piece = lax.switch(case, list(changes), piece)
-        is_due = piece.is_worn | ~piece.is_rough | (piece.steps % ROUGH_STEPS == 0)
+        is_due = piece.needs_rebuild | ~piece.is_rough | (piece.steps % ROUGH_STEPS == 0)
         piece = apply_if(is_due, functools.partial(refined, A, squares), piece)
         noise = piece.noise * allowed_imbalance(piece) * piece.size * total_norm
         forces = Forces(piece.forces[0], piece.forces[1], piece.lam, noise)

@@ -41,7 +41,7 @@ class Piece(NamedTuple):
     forces: Array  # the loss's negative gradient, in two rows like the values
     lam: Array
     event: Event
-    is_worn: Numbers  # whether the inverse must be built afresh, and `event` is unknown
+    needs_rebuild: Numbers  # whether the inverse must be built afresh, and `event` is unknown
     is_rough: Numbers
     size: Array  # of the terms in the residuals at lam = 0
     noise: Array  # the least force that splits a block, in units of the allowed imbalance
@@ -113,7 +113,7 @@ def first_piece(data: DataTerm, F: SetFunction, w: Array, is_rough: Array) -> tu
         forces=jnp.zeros((2, x.size), x.dtype),
         lam=infinite,
         event=Event(infinite, jnp.bool(False), is_idle, jnp.zeros(2, jnp.int32)),
-        is_worn=jnp.bool(True),
+        needs_rebuild=jnp.bool(True),
         is_rough=is_rough,
         size=infinite,
         noise=jnp.asarray(FIRST_NOISE, x.dtype),

@@ -15,8 +15,8 @@ ROUNDING = 16
 # A rough path is refined once in this many steps, and may be this many times as far out of balance.
 ROUGH_STEPS = 32
 ROUGHNESS = 1024
-# This many times the allowed imbalance, after so many refinements, shows a worn-out inverse.
-WORN = 256
+# This many times the allowed imbalance, after so many refinements, calls for a fresh inverse.
+REBUILD_ERROR = 256
 MAX_REFINEMENTS = 4
 # A sum of columns depends on the other blocks if less than this many eps of its square is left.
 DEPENDENT = 4096
@@ -34,14 +34,14 @@ class _Refinement(NamedTuple):
     size: Array
 
 
-class _Freedom(NamedTuple):
+class _SplitDirection(NamedTuple):
     """The move of one part, with the moves of the other blocks that keep them in balance."""
 
     column: Array  # the sum of the part's own
     by_slot: Array
     by_node: Array
     scores: Array
-    compliance: Array  # one over the loss's curvature along it, or 0 if it has none
+    inverse_curvature: Array  # one over the loss's curvature along it, or 0 if it has none
 
 
 def _totals(piece: Piece, rows: Array) -> Array:
@@ -56,25 +56,25 @@ def _solved(piece: Piece, totals: Array) -> Array:
     return first + dot(piece.inverse, totals - dot(piece.sums, dot(first, piece.sums)))
 
 
-def _freedom(
+def _split_direction(
     A: Columns, squares: Array, piece: Piece, part: Array, parent: Array | int, slot: Array
-) -> _Freedom:
+) -> _SplitDirection:
     """That of `part`, if it leaves the slot `parent` for `slot`."""
     indicator = part.astype(squares.dtype)
     column = A.times(indicator)
-    shadow = _solved(piece, dot(piece.sums, column))
-    move = indicator - shadow[piece.slots]
-    scores = column - dot(shadow, piece.sums)
+    projection = _solved(piece, dot(piece.sums, column))
+    move = indicator - projection[piece.slots]
+    scores = column - dot(projection, piece.sums)
     square = dot(scores, scores)
     is_independent = square > DEPENDENT * jnp.finfo(square.dtype).eps * dot(squares, move**2)
-    by_slot = (-shadow).at[slot].set(1 - shadow[parent])
-    return _Freedom(column, by_slot, move, scores, jnp.where(is_independent, 1 / square, 0))
+    by_slot = (-projection).at[slot].set(1 - projection[parent])
+    return _SplitDirection(column, by_slot, move, scores, jnp.where(is_independent, 1 / square, 0))
 
 
 def rebuilt(A: Columns, squares: Array, piece: Piece) -> Piece:
     def add(slot: Array, piece: Piece) -> Piece:
-        new = _freedom(A, squares, piece, piece.slots == slot, 0, slot)
-        inverse = piece.inverse + jnp.outer(new.by_slot, new.compliance * new.by_slot)
+        new = _split_direction(A, squares, piece, piece.slots == slot, 0, slot)
+        inverse = piece.inverse + jnp.outer(new.by_slot, new.inverse_curvature * new.by_slot)
         return piece._replace(sums=piece.sums.at[slot].set(new.column), inverse=inverse)
 
     empty = piece._replace(sums=jnp.zeros_like(piece.sums), inverse=jnp.zeros_like(piece.inverse))
@@ -86,11 +86,11 @@ def after_split(A: Columns, squares: Array, piece: Piece) -> Piece:
     parent = piece.slots[jnp.argmax(upper)]
     is_free = (_totals(piece, jnp.ones_like(piece.slots)) == 0).at[0].set(False)
     slot = jnp.argmax(is_free).astype(jnp.int32)
-    new = _freedom(A, squares, piece, upper, parent, slot)
+    new = _split_direction(A, squares, piece, upper, parent, slot)
 
     def parted() -> Piece:
         face = piece.face.parted(piece.slots == parent, upper)
-        lengths = new.compliance * dot(piece.forces - _balance(face), new.by_node)
+        lengths = new.inverse_curvature * dot(piece.forces - _balance(face), new.by_node)
         inverse = piece.inverse.at[slot].set(piece.inverse[parent])
         inverse = inverse.at[:, slot].set(inverse[:, parent])
         values = piece.values.at[:, slot].set(piece.values[:, parent])
@@ -99,18 +99,18 @@ def after_split(A: Columns, squares: Array, piece: Piece) -> Piece:
             slots=jnp.where(upper, slot, piece.slots),
             values=values + jnp.outer(lengths, new.by_slot),
             sums=piece.sums + jnp.outer(_moved(piece, parent, slot), new.column),
-            inverse=inverse + jnp.outer(new.by_slot, new.compliance * new.by_slot),
+            inverse=inverse + jnp.outer(new.by_slot, new.inverse_curvature * new.by_slot),
             forces=piece.forces - jnp.outer(lengths, A.transposed_times(new.scores)),
             lam=piece.event.lam,
             steps=piece.steps + 1,
         )
 
     def refused() -> Piece:
-        noise = jnp.where(new.compliance > 0, piece.noise, NOISE_GROWTH * piece.noise)
-        cases = (new.compliance > 0, Status.MAX_STEPS), (noise > MOST_NOISE, Status.STALLED)
+        noise = jnp.where(new.inverse_curvature > 0, piece.noise, NOISE_GROWTH * piece.noise)
+        cases = (new.inverse_curvature > 0, Status.MAX_STEPS), (noise > MOST_NOISE, Status.STALLED)
         return piece._replace(noise=noise, status=first_status(*cases))
 
-    return lax.cond((new.compliance > 0) & is_free.any(), parted, refused)
+    return lax.cond((new.inverse_curvature > 0) & is_free.any(), parted, refused)
 
 
 def after_merge(A: Columns, squares: Array, piece: Piece) -> Piece:
@@ -175,11 +175,11 @@ def refined(A: Columns, squares: Array, piece: Piece) -> Piece:
         refine,
         _Refinement(jnp.int32(0), piece.values, piece.forces, piece.size + jnp.inf, piece.size),
     )
-    is_worn = ~(found.error <= WORN)
+    needs_rebuild = ~(found.error <= REBUILD_ERROR)
     return piece._replace(
         values=found.values,
         forces=found.forces,
         size=found.size,
-        is_worn=is_worn,
-        status=jnp.where(is_worn & piece.is_worn, Status.STALLED, piece.status),
+        needs_rebuild=needs_rebuild,
+        status=jnp.where(needs_rebuild & piece.needs_rebuild, Status.STALLED, piece.status),
     )

@@ -1,48 +1,80 @@
 """What a linear model needs to know of its loss."""
 
 import abc
-import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxshape.regression.losses.intercept import ROUNDING, search_intercept
 from jaxshape.regression.losses.links import LINKS
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, Numbers, on_host
 
-MAX_INTERCEPT_STEPS = 100
 
-
-class _Bracket(NamedTuple):
-    steps: Array
-    is_close: Array
-    intercept: Array
-    low: Array
-    high: Array
-
-
-@dataclasses.dataclass(frozen=True)
 class Loss(abc.ABC):
-    """A convex loss of each row's score, given its target y. It is a static argument of `jit`."""
+    """The base class of a regression's loss: a smooth, convex function of each row's score.
 
-    link: ClassVar[str]  # a key of LINKS
-    # What `is_legal` demands, in words.
+    A subclass sets `link` and defines `value`. It may keep parameters as attributes. Two losses are
+    equal only if their classes and their parameters are, and each new loss compiles anew.
+
+    Attributes:
+        link: "identity", "log" or "logit": how a score follows from the mean that `predict` gives.
+        rule: What `is_legal` demands, in words, for the error that refuses a target.
+        separates: If a minimum may fail to exist, what is then parted, in words, such as "the
+            classes". Such a loss also defines `separating_signs`.
+        is_classifier: Whether y holds labels, of which each random fold then gets its share.
+        is_quadratic: Whether the curvature is 1 everywhere. Only such a loss fits several tasks, or
+            has an exact path.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxshape as js
+        >>> class PseudoHuber(js.Loss):
+        ...     link = "identity"
+        ...     def __init__(self, width):
+        ...         self.width = width
+        ...     def value(self, scores, y):
+        ...         return jnp.hypot(self.width, scores - y)
+        >>> X, y = [[0], [0], [0], [1], [1], [1]], [1, 1, 90, 3, 3, 3]
+        >>> model = js.regress(js.chain(1), X, y, 0.0, loss=PseudoHuber(0.01))
+        >>> round(float(model.w[0]), 1)
+        2.0
+    """
+
+    link: ClassVar[str]
     rule: ClassVar[str] = ""
-    # What a direction without a minimum parts, in words, or None if a minimum always exists.
     separates: ClassVar[str | None] = None
-    # Whether y holds labels, of which each random fold then gets its share.
     is_classifier: ClassVar[bool] = False
-    # Whether the curvature is constant. Only such a loss fits several tasks, or has an exact path.
     is_quadratic: ClassVar[bool] = False
 
-    @abc.abstractmethod
-    def value(self, scores: Array, y: Array) -> Array: ...
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # A dataclass would otherwise write its own, which fail on a field that is an array.
+        for name in "__eq__", "__hash__":
+            if name not in vars(cls):
+                setattr(cls, name, getattr(cls, name))
+
+    def __eq__(self, other: object) -> bool:
+        # A loss is a static argument of `jit`, so equal ones share a program.
+        return type(self) is type(other) and _parameters(self) == _parameters(other)
+
+    def __hash__(self) -> int:
+        return hash((type(self), _parameters(self)))
+
+    def __repr__(self) -> str:
+        parameters = ", ".join(f"{name}={value!r}" for name, value in attributes(self).items())
+        return f"{type(self).__name__}({parameters})"
 
     @abc.abstractmethod
+    def value(self, scores: Array, y: Array) -> Array:
+        """The loss of each score, given its target, computed entry by entry in JAX."""
+
     def derivatives(self, scores: Array, y: Array) -> tuple[Array, Array]:
-        """The first and the second derivative of `value` in the score."""
+        """The first and the second derivative of `value` in the score. By default, JAX's own."""
+        slopes = jax.grad(lambda scores: self.value(scores, y).sum())
+        return jax.jvp(slopes, (scores,), (jnp.ones_like(scores),))
 
     def is_legal(self, y: Numbers) -> Numbers:
         """Whether each finite target is one that this loss can take."""
@@ -73,27 +105,46 @@ class Loss(abc.ABC):
 
     def target_size(self, y: Array) -> Array:
         """The square of what cancels in a slope near the minimum, over the curvature there."""
-        return y
+        return y**2 if self.link == "identity" else abs(y)
 
     def best_intercept(self, scores: Array, y: Array, shares: Array) -> Array:
-        """Of one task, by Newton's method, which bisects whenever it would leave its bracket."""
-        constant = LINKS[self.link].score(jnp.sum(shares * y))
-        # Convergence is quadratic, so a step this short ends at rounding level.
-        short = jnp.finfo(scores.dtype).eps ** 0.5 / 4
+        """That of one task, whose rows have these shares of the weight."""
+        eps = jnp.finfo(scores.dtype).eps
+        guess = LINKS[self.link].score(jnp.sum(shares * y)) - jnp.sum(shares * scores)
+        guess = jnp.where(jnp.isinf(guess), 0, guess)
+        if self.link == "identity":
+            scale = jnp.sum(shares * (abs(y) + abs(scores)))
+            tol = ROUNDING * eps * scale
+            scale = jnp.where(scale > 0, scale, 1)
+        else:
+            # These scores have no units. Convergence is quadratic, so this ends at rounding level.
+            scale = 1 + jnp.ptp(scores)
+            tol = jnp.asarray(eps**0.5 / 4)
 
-        def improve(last: _Bracket) -> _Bracket:
-            b = last.intercept
-            slope, curvature = (jnp.sum(shares * d) for d in self.derivatives(scores + b, y))
-            low = jnp.where(slope < 0, b, last.low)
-            high = jnp.where(slope > 0, b, last.high)
-            newton = jnp.where(slope == 0, b, b - slope / curvature)
-            is_inside = ((low <= newton) & (newton <= high)) | (slope == 0)
-            is_close = is_inside & (jnp.abs(newton - b) <= short)
-            b = jnp.where(is_inside, newton, (low + high) / 2)
-            return _Bracket(last.steps + 1, is_close, b, low, high)
+        def derivatives(intercept: Array) -> tuple[Array, Array]:
+            slopes, curvatures = self.derivatives(scores + intercept, y)
+            slopes = jnp.where(shares > 0, shares * slopes, 0)
+            curvatures = jnp.where(shares > 0, shares * curvatures, 0)
+            return slopes, curvatures
 
-        guesses = jnp.sum(shares * scores), scores.max(), scores.min()
-        first = _Bracket(jnp.int32(0), jnp.bool(False), *(constant - guess for guess in guesses))
-        return lax.while_loop(
-            lambda last: (last.steps < MAX_INTERCEPT_STEPS) & ~last.is_close, improve, first
-        ).intercept
+        return search_intercept(derivatives, guess, scale, tol)
+
+
+def attributes(loss: object) -> dict[str, object]:
+    """What an instance holds, in its dict or in slots."""
+    state = object.__getstate__(loss)
+    parts = state if isinstance(state, tuple) else (state,)
+    return {name: value for part in parts if isinstance(part, dict) for name, value in part.items()}
+
+
+def _parameters(loss: object) -> tuple:
+    """The attributes, in a form that can be compared and hashed."""
+    return tuple((name, _comparable(value)) for name, value in sorted(attributes(loss).items()))
+
+
+def _comparable(value: object) -> object:
+    if value is None or isinstance(value, bool | int | float | str):
+        return repr(value)
+    from jaxshape.support.fingerprints import fingerprint
+
+    return fingerprint(value, {})

@@ -17,8 +17,5 @@ class Squared(Loss):
     def derivatives(self, scores: Array, y: Array) -> tuple[Array, Array]:
         return scores - y, jnp.ones_like(scores)
 
-    def target_size(self, y: Array) -> Array:
-        return y**2
-
     def best_intercept(self, scores: Array, y: Array, shares: Array) -> Array:
         return dot(shares, y - scores)

@@ -16,6 +16,7 @@ from jaxshape.kernels.xla.precision import dot
 from jaxshape.proximal.penalty import Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.losses.squared import Squared
 from jaxshape.regression.losses.table import read_loss
 from jaxshape.regression.reading import design, targets
 from jaxshape.regression.reading.centring import centred, less_offset
@@ -106,9 +107,9 @@ def read_problem(
             G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
         weights = targets.row_weights(options.sample_weight, y, loss, exact)
         X, X_centre = centred(X, dtype, exact, has_intercept)
-        # Under the identity link, y can take the offset, and its centre only moves the intercept.
+        # Under the squared loss, y can take the offset, and its centre only moves the intercept.
         shifted = y
-        is_plain = loss.link == "identity"
+        is_plain = isinstance(loss, Squared)
         if is_plain and offset is not None:
             shifted = less_offset(y, offset, dtype)
             offset = None

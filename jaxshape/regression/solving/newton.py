@@ -47,7 +47,7 @@ ROUNDING_SHARE = 0.1
 DRIFT_SHARE = 0.3
 # A residual below this share of the least so far is progress, which rounding alone seldom fakes.
 PROGRESS = 0.7
-# Rounds without progress, after which rounding has the last word.
+# After this many rounds without progress, the fit ends as STALLED.
 PATIENCE = 15
 
 

@@ -43,7 +43,7 @@ VALLEY = 1e-3
 MOST_GROUPS = 16
 
 
-class _Search(NamedTuple):
+class _ConeSearch(NamedTuple):
     rounds: Array
     idle: Array
     goes_on: Array
@@ -180,7 +180,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
     def project(d: Array) -> Array:
         return d.at[:-1].set(_free_part(penalty, d[:-1]))
 
-    def search(state: _Search) -> _Search:
+    def search(state: _ConeSearch) -> _ConeSearch:
         directions = jnp.concatenate([state.direction[None], dot(state.trials, A)])
         projections = lax.map(project, directions)
         d = projections[0]
@@ -210,11 +210,11 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         )
         trials = u[None] + STEP_LENGTHS.astype(dtype)[:, None] * (target - u)[None]
         shortest = jnp.minimum(lengths[best], state.shortest)
-        return _Search(
+        return _ConeSearch(
             state.rounds + 1, idle, goes_on, trials, shortest, direction, rounding, found
         )
 
-    first = _Search(
+    first = _ConeSearch(
         rounds=jnp.int32(0),
         idle=jnp.int32(0),
         goes_on=jnp.isfinite(A).all(),
