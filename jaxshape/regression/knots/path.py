@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.regression.knots.homotopy import follow
+from jaxshape.regression.knots.optimality import first_lost_lam
 from jaxshape.regression.knots.piece import Piece, first_piece
 from jaxshape.regression.losses.table import LOSSES
 from jaxshape.regression.solving.data_term import DataTerm
@@ -35,7 +36,7 @@ GRID_MEND = "Pass a grid of lams instead."
 def can_follow(problem: RegressionProblem) -> bool:
     """Whether the columns' scales are close enough."""
     metric = on_host(problem.metric)
-    return metric is None or metric.max() <= MAX_SCALE_RATIO * metric.min()
+    return metric is None or bool(metric.max() <= MAX_SCALE_RATIO * metric.min())
 
 
 def with_room(piece: Piece) -> Piece:
@@ -58,9 +59,8 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
     F = problem.penalty.F
     dtype = problem.data.y.dtype
     if isinstance(F, Cardinality) and not on_host(F.increments).any():
-        F = Chain(
-            jax.device_put(np.zeros(F.size - 1 or 1, dtype)), shape=F.shape
-        )  # It orders no blocks.
+        # This F is zero and orders no blocks, like a chain without weights.
+        F = Chain(jax.device_put(np.zeros(max(F.size - 1, 1), dtype)), shape=F.shape)
         problem = problem._replace(penalty=problem.penalty._replace(F=F))
     piece, squares = first_piece(problem.data, F, _flat_fit(problem), np.False_)
     zero = np.zeros((), dtype)
@@ -73,10 +73,7 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
         if (status := int(piece.status)) == Status.MAX_STEPS:
             piece = piece.with_slots(more_slots(len(piece.inverse), squares.size))
         elif status != 0:
-            raise ValueError(
-                f"The exact path is lost to rounding at lam = {piece.lam:.3g}, since columns of X "
-                f"are nearly dependent. {GRID_MEND}"
-            )
+            raise _lost_to_rounding(float(piece.lam))
         lam = float(piece.event.lam)
         if lam < (1 - close) * (lams[-1] if lams else np.inf):
             # This piece has a length, so its ties hold at both of its ends.
@@ -88,6 +85,8 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
             coefficients.append(piece.at(lam, F.size))
         if lam == 0:
             grid, ws = _without_straight_knots(np.array(lams, dtype), np.stack(coefficients), close)
+            if (lost := first_lost_lam(problem.data, F, squares, grid, ws)) is not None:
+                raise _lost_to_rounding(lost)
             return grid, ws, np.stack([intercept_of(problem.data, w) for w in ws])
         steps = int(piece.steps) + 1
         mend = f"Raise max_steps. Or else: {GRID_MEND}"
@@ -100,6 +99,13 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
 @with_auto_axes
 def intercept_of(data: DataTerm, w: Array) -> Array:
     return data.with_intercept(w)[1]
+
+
+def _lost_to_rounding(lam: float) -> ValueError:
+    return ValueError(
+        f"The exact path is lost to rounding at lam = {lam:.3g}, since columns of X are nearly "
+        f"dependent. {GRID_MEND}"
+    )
 
 
 def _require_exact_path(problem: RegressionProblem) -> None:
@@ -129,7 +135,7 @@ def is_plain(problem: RegressionProblem) -> bool:
     return not np.any(l1) and (bounds is None or bool(np.isinf(bounds).all()))
 
 
-def _flat_fit(problem: RegressionProblem) -> np.ndarray:
+def _flat_fit(problem: RegressionProblem) -> Numbers:
     """A w with the blocks of an infinite lam: the components, unless edges are directed."""
     F = problem.penalty.F
     start = problem.cold_start
