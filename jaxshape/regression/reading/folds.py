@@ -12,9 +12,11 @@ from jax import Array
 from jaxshape.regression.losses.labels import read_labels
 from jaxshape.regression.reading.design import padded
 from jaxshape.regression.reading.problem import Layout
+from jaxshape.regression.reading.totals import are_counts, cells_of_totals
 from jaxshape.regression.solving.problem import Folds, RegressionProblem
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Data, Numbers, on_host
+from jaxshape.support.chunks import in_chunks
 from jaxshape.support.padding import shared_size
 
 
@@ -30,41 +32,34 @@ def read_folds(
     """From a number, a scikit-learn splitter, or pairs of indices. X and y are for a splitter."""
     rows = len(layout.y)
     weights = layout.weights
-    is_count = isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0
     if groups is not None:
         checks.require_same_rows(X=X, y=y, groups=groups)
         checks.require_concrete("Reading groups", groups)
         groups = read_labels("groups", groups, rows)
-    if is_count and groups is not None:
-        held_out = _grouped_folds(folds, groups, key)
-        counts = [~held_out, held_out]
-    elif is_count:
-        held_out = random_folds(folds, layout.y[:, 0], problem.data.loss.is_classifier, key)
-        counts = [~held_out, held_out]
+    if not is_count(folds):
+        in_training, in_test = _listed_folds(folds, groups, X, y, rows)
     else:
-        if hasattr(folds, "split"):
-            seen = X if arrays.is_concrete(X) else np.zeros((rows, 1))
-            given = [y] if arrays.is_concrete(y) else []
-            folds = folds.split(seen, *given, **({} if groups is None else {"groups": groups}))
-        elif groups is not None:
-            raise ValueError(
-                "groups has no use beside a list of folds. Pass a number or a splitter."
-            )
-        pairs = [_counts(index, pair, rows) for index, pair in enumerate(folds)]
-        if not pairs:
-            raise ValueError("folds is empty. If it is a generator used before, make it a list.")
-        counts = list(np.stack(pairs, axis=1))
-    count = len(counts[0]) + 1
-    train, test = (
-        weights[None] * padded(times.astype(weights.dtype), (count, rows), in_last_fold)
-        for times, in_last_fold in zip(counts, (1, 0), strict=True)
-    )
+        if groups is not None:
+            held_out = _grouped_folds(folds, groups, key)
+        else:
+            held_out = _folds_of_rows(folds, key, X, problem, layout)
+        in_test = held_out.astype(weights.dtype)
+        in_training = 1 - in_test
+    # One more fold trains on all rows.
+    count = len(in_test) + 1
+    train = weights[None] * padded(in_training.astype(weights.dtype), (count, rows), 1)
+    test = weights[None] * padded(in_test.astype(weights.dtype), (count, rows), 0)
     if checks.is_known(~(has_rows := train.any(axis=1)).all()):
         raise ValueError(f"sample_weight is zero on all training rows of fold {has_rows.argmin()}.")
     if checks.is_known(~test.any()):
         raise ValueError("sample_weight is zero on the test rows of every fold.")
     shape = count, problem.data.weights.size
     return Folds(padded(train / train.sum(axis=1, keepdims=True), shape), padded(test, shape))
+
+
+def is_count(folds: Data) -> bool:
+    """Whether `folds` is meant as a number of them, even if it is a bad one."""
+    return isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0
 
 
 def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None) -> Numbers:
@@ -77,15 +72,37 @@ def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None
     folds = min(checks.count("folds", folds, least=2), y.size)
     # The shuffle of jax.random.permutation, from bits that are the same at any padded size.
     rounds = math.ceil(3 * math.log(y.size) / math.log(2**32 - 1))
-    key = None if key is None else checks.random_key(key)
-    bits, y = on_host((_bits(key, rounds, shared_size(y.size)), y))
-    xp = arrays.namespace(bits, y)
+    bits, y = on_host((_random_bits(key, rounds, y.size), y))
+    xp = arrays.namespace(*bits, y)
     order = xp.arange(y.size)
-    for keys in bits[:, : y.size]:
+    for keys in bits:
         order = order[xp.argsort(keys, stable=True)]
     if is_stratified:
         order = order[xp.argsort(xp.asarray(y)[order], stable=True)]
     return (xp.argsort(order) % folds)[None] == xp.arange(folds)[:, None]
+
+
+def _folds_of_rows(
+    folds: Data, key: Array | None, X: Data, problem: RegressionProblem, layout: Layout
+) -> Numbers:
+    """The share of each row's weight that each fold holds out. Only a total is divided."""
+    if arrays.is_concrete((problem, X, key)):
+        totals = layout.sample_weight
+        cells = cells_of_totals(X, layout.features, layout.y, totals, layout.offset)
+        if cells is not None and are_counts(totals):
+            return _divided_counts(folds, np.asarray(totals, np.int64), key)
+        if cells is not None and np.ptp(cells) > 0:
+            return _grouped_folds(folds, cells, key)
+    return random_folds(folds, layout.y[:, 0], problem.data.loss.is_classifier, key)
+
+
+def _divided_counts(folds: Data, counts: np.ndarray, key: Array | None) -> np.ndarray:
+    """Each case that a row counts goes to a random fold, as if it had a row of its own."""
+    folds = min(checks.count("folds", folds, least=2), int(counts.sum(dtype=float)))
+    with jax.ensure_compile_time_eval():
+        seed = np.asarray(_random_bits(key, 1, 4)[0])
+    cases = np.random.default_rng(seed).multinomial(counts, np.full(folds, 1 / folds))
+    return cases.T / np.maximum(counts, 1)
 
 
 def _grouped_folds(folds: Data, groups: np.ndarray, key: Array | None) -> Numbers:
@@ -97,14 +114,64 @@ def _grouped_folds(folds: Data, groups: np.ndarray, key: Array | None) -> Number
     return random_folds(folds, np.zeros(len(seen)), False, key)[:, codes]
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _bits(key: Array | None, rounds: int, size: int) -> Array:
-    key = jax.random.key(0) if key is None else key
-    rows = []
+def _random_bits(key: Array | None, rounds: int, size: int) -> list[Numbers]:
+    """`jax.random.bits` of this size, for each round of a shuffle."""
+    key = None if key is None else checks.random_key(key)
+    key = _or_default(key)
+    is_threefry = jax.random.key_impl(key) == "threefry2x32"
+    is_entrywise = is_threefry and jax.threefry_partitionable.value
+    bits: list[Numbers] = []
     for _ in range(rounds):
-        key, own = jax.random.split(key)
-        rows.append(jax.random.bits(own, (size,), jnp.uint32))
-    return jnp.stack(rows)
+        key, own = _split(key)
+        if is_entrywise and arrays.is_concrete(own):
+            places = np.arange(size, dtype=np.uint32)
+            bits.append(in_chunks(functools.partial(_bits_at, own), places))
+        else:
+            bits.append(on_host(_bits(own, shared_size(size)))[:size])
+    return bits
+
+
+@jax.jit
+def _or_default(key: Array | None) -> Array:
+    return jax.random.key(0) if key is None else key
+
+
+@jax.jit
+def _split(key: Array) -> tuple[Array, Array]:
+    following, own = jax.random.split(key)
+    return following, own
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _bits(key: Array, size: int) -> Array:
+    return jax.random.bits(key, (size,), jnp.uint32)
+
+
+@jax.jit
+def _bits_at(key: Array, places: Array) -> Array:
+    """Entries of `_bits`. JAX's default generator makes each from the key and its place alone."""
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, places)
+    words = jax.random.key_data(keys)
+    return words[:, 0] ^ words[:, 1]
+
+
+def _listed_folds(
+    folds: Data, groups: np.ndarray | None, X: Data, y: Data, rows: int
+) -> tuple[Numbers, Numbers]:
+    """How often each fold of a splitter or a list trains on each row, and how often it tests it."""
+    if hasattr(folds, "split"):
+        arguments = [X if arrays.is_concrete(X) else np.zeros((rows, 1))]
+        if arrays.is_concrete(y):
+            arguments.append(y)
+        keywords = {} if groups is None else {"groups": groups}
+        folds = folds.split(*arguments, **keywords)
+    elif groups is not None:
+        raise ValueError("groups has no use beside a list of folds. Pass a number or a splitter.")
+    pairs = [_counts(index, pair, rows) for index, pair in enumerate(folds)]
+    if not pairs:
+        raise ValueError("folds is empty. If it is a generator used before, make it a list.")
+    in_training, in_test = np.stack(pairs, axis=1)
+    return in_training, in_test
 
 
 def _counts(index: int, pair: Data, rows: int) -> np.ndarray:

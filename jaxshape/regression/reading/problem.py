@@ -19,7 +19,7 @@ from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.squared import Squared
 from jaxshape.regression.losses.table import read_loss
 from jaxshape.regression.reading import design, targets
-from jaxshape.regression.reading.centring import centred, less_offset
+from jaxshape.regression.reading.centring import blanked, centred, centred_design, less_offset
 from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.regression.solving.problem import RegressionProblem
 from jaxshape.set_functions.base import SetFunction, require_set_function
@@ -54,6 +54,8 @@ class Layout(NamedTuple):
     dtype: np.dtype  # of the results
     X_centre: Numbers
     y_centre: Numbers
+    sample_weight: Numbers  # as given, whereas `weights` have a sum of 1
+    offset: Numbers | None  # (rows, tasks)
 
     def coefficients(self, w: Numbers) -> Numbers:
         shape = self.features + self.tasks
@@ -69,9 +71,9 @@ class Layout(NamedTuple):
         at_zero = (y_high - dot(X_centre[0], W)) + (y_low - dot(X_centre[1], W) + b)
         at_centre = y_high + (y_low + b)
         shape = leading + self.tasks
-        return at_zero.astype(self.dtype).reshape(shape), at_centre.astype(self.dtype).reshape(
-            shape
-        )
+        at_zero = at_zero.astype(self.dtype).reshape(shape)
+        at_centre = at_centre.astype(self.dtype).reshape(shape)
+        return at_zero, at_centre
 
 
 @contextlib.contextmanager
@@ -94,7 +96,7 @@ def read_problem(
     y, classes = loss.read(y, (rows, *tasks), dtype)
     y = y.reshape(rows, -1)
     k = math.prod(tasks)
-    offset = targets.read_offset(options.offset, rows, tasks, dtype)
+    given_offset = targets.read_offset(options.offset, rows, tasks, dtype)
     with contextlib.ExitStack() as context:
         exact = dtype
         height = rows
@@ -105,22 +107,27 @@ def read_problem(
             height = design.shared_side(rows)
             X = design.thinned(X)
             G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
-        weights = targets.row_weights(options.sample_weight, y, loss, exact)
-        X, X_centre = centred(X, dtype, exact, has_intercept)
+        sample_weight = targets.row_weights(options.sample_weight, y, loss, exact)
+        # A traced weight that is negative stays so, for the solver to refuse.
+        weights = sample_weight / abs(sample_weight.sum())
+        has_weight = weights != 0
+        X, X_centre = centred_design(X, has_weight, dtype, exact, has_intercept)
         # Under the squared loss, y can take the offset, and its centre only moves the intercept.
         shifted = y
+        offset = None
         is_plain = isinstance(loss, Squared)
-        if is_plain and offset is not None:
-            shifted = less_offset(y, offset, dtype)
-            offset = None
-        shifted, y_centre = centred(shifted, dtype, exact, has_intercept and is_plain)
+        if given_offset is not None and is_plain:
+            shifted = less_offset(y, given_offset, dtype)
+        elif given_offset is not None:
+            offset = blanked(given_offset.astype(exact), has_weight[:, None])
+        shifted, y_centre = centred(shifted, has_weight, dtype, exact, has_intercept and is_plain)
         data = DataTerm(
             design.as_matrix(X, height, G.size // k, is_eager),
             design.padded(shifted.T, (k, height)),
             design.padded(weights, (height,)),
             loss,
             has_intercept,
-            None if offset is None else design.padded(offset.astype(exact).T, (k, height)),
+            None if offset is None else design.padded(offset.T, (k, height)),
         )
         is_like_f = checks.real("l1", options.l1).shape == F.shape
         l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
@@ -139,4 +146,16 @@ def read_problem(
             None if metric is None else on_device(metric.repeat(k)),
         )
         del X  # The problem has its own copy, and this one would outlive the fit.
-        yield problem, Layout(y, weights, classes, features, tasks, dtype, X_centre, y_centre)
+        layout = Layout(
+            y,
+            weights,
+            classes,
+            features,
+            tasks,
+            dtype,
+            X_centre,
+            y_centre,
+            sample_weight,
+            given_offset,
+        )
+        yield problem, layout

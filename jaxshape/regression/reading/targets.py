@@ -43,13 +43,13 @@ def feature_shape(F: SetFunction, X: Data, y: Data, loss: Loss) -> tuple[int, ..
 
 
 def row_weights(sample_weight: Data, y: Numbers, loss: Loss, dtype: np.dtype) -> Numbers:
-    """With a sum of 1. A traced one that is negative stays so, for the solver to refuse."""
+    """The weight of each row, by default 1. The rows that have one must allow a fit."""
     weights: Numbers = np.ones(len(y), dtype)
     if sample_weight is not None:
         weights = on_host(flat(checked_weights(sample_weight, weights)))
-    if arrays.is_concrete((y, weights)) and (defect := loss.defect(y[weights > 0])):
+    if arrays.is_concrete((y, weights)) and (defect := loss.defect(np.asarray(y)[weights > 0])):
         raise ValueError(f"y holds {defect} in the rows that have weight, so no fit exists.")
-    return weights / abs(weights.sum())
+    return weights
 
 
 def read_offset(offset: Data, rows: int, tasks: tuple[int, ...], dtype: np.dtype) -> Numbers | None:

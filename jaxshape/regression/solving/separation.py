@@ -104,7 +104,7 @@ def _free_groups(data: DataTerm, penalty: Penalty) -> tuple[Array, Array]:
     is_subspace = jnp.abs(free + opposite).max() <= CLEAR * jnp.finfo(d.dtype).eps
     # A block without data, as in the padding, changes no score and needs no group.
     labels = jnp.searchsorted(jnp.sort(free), free)
-    has_data = data.column_curvatures(jnp.ones_like(data.y)) > 0
+    has_data = data.column_curvatures(jnp.ones_like(data.y) * (data.weights[None] > 0)) > 0
     is_used = jnp.zeros(d.size, bool).at[labels].max(has_data & (free != 0))
     ranks = jnp.cumsum(is_used, dtype=jnp.int32)
     groups = jnp.where(is_used[labels], ranks[labels] - 1, MOST_GROUPS)
@@ -127,7 +127,9 @@ def _is_plainly_bounded(data: DataTerm, groups: Array, is_complete: Array) -> Ar
         where=is_used, initial=jnp.inf
     )
     signs = jnp.where(is_used, data.loss.separating_signs(data.y[0]), 0)
-    is_level = spread <= TIE * jnp.finfo(d.dtype).eps * jnp.sqrt(squares.max())
+    is_level = spread <= TIE * jnp.finfo(d.dtype).eps * jnp.sqrt(
+        squares.max(where=is_used, initial=0)
+    )
     return is_level & (signs > 0).any() & (signs < 0).any()
 
 
@@ -144,6 +146,8 @@ def _among_groups(
     groups = jnp.where(is_complete, groups, 0)
     is_used = data.weights[None] > 0
     sums, squares = (X.group_sums(groups, MOST_GROUPS) for X in (data.X, data.X.squared()))
+    sums = jnp.where(is_used, sums, 0)
+    squares = jnp.where(is_used, squares, 0)
     # The columns of a factor cancel to a constant, whose rounding must not pass for data.
     spread = sums.max(1, where=is_used, initial=-jnp.inf) - sums.min(
         1, where=is_used, initial=jnp.inf
@@ -169,6 +173,7 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
     dtype = X.dtype
     eps = jnp.finfo(X.dtype).eps
     signs = jnp.where(data.weights[None] > 0, data.loss.separating_signs(data.y[0]), 0)
+    X = jnp.where(data.weights[:, None] > 0, X, 0)
     X = jnp.tile(X, (len(signs), 1))
     signs = signs.reshape(-1)
     # The intercept's column is as large as the others, so that neither drowns in rounding.
