@@ -32,6 +32,7 @@ GROUPS = {
     "spectra": "spectra",
     "tables": "tables",
     "factors": "factors",
+    "correlated": "factors",
     "merging": "factors",
     "limits": "generic",
 }

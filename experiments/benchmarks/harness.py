@@ -1,7 +1,9 @@
 """Timing two solvers side by side."""
 
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -11,12 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+import experiments
+
 Call = Callable[[], Any]
 
 # Runs alternate until this many seconds have passed, within these counts.
 BUDGET = 2.0
 LEAST_RUNS = 3
 MOST_RUNS = 41
+
+PROGRAM = """
+import pickle, sys
+result = pickle.load(sys.stdin.buffer)()
+if "jax" in sys.modules:
+    sys.modules["jax"].block_until_ready(result)
+"""
 
 
 class Row(NamedTuple):
@@ -107,3 +118,23 @@ def in_fresh_process(function: Callable[..., Any], *args: Any, devices: int = 1)
         1, multiprocessing.get_context("spawn"), configure, (devices,)
     ) as pool:
         return pool.submit(function, *args).result()
+
+
+def from_new_process(call: Call) -> float:
+    """The seconds of a program that starts Python, imports what `call` needs, and runs it once."""
+    import cloudpickle  # Here, because the group `accelerator` runs without the peers' extra.
+
+    # Sent by name, a peer would import our benchmarks, and with them JAX.
+    cloudpickle.register_pickle_by_value(experiments)
+    program = cloudpickle.dumps(call)
+    settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command = [sys.executable, "-c", PROGRAM]
+    env = os.environ | settings
+    return timed(lambda: subprocess.run(command, input=program, env=env, check=True))[1]
+
+
+def with_new_process(row: Row) -> Row:
+    """A row of `compare`, with both of its calls also timed from a new process."""
+    assert row.calls is not None
+    ours, theirs = map(from_new_process, row.calls)
+    return row._replace(new_process=(ours, theirs))

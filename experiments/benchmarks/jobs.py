@@ -1,12 +1,8 @@
 """Whole jobs, each beside the fastest peer that we can install, warm and from a new process."""
 
 import itertools
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 
-import cloudpickle
 import jax
 import numpy as np
 import prox_tv
@@ -18,35 +14,13 @@ from sklearn.cluster import HDBSCAN
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 
-import experiments
 import jaxshape as js
 from experiments.benchmarks import graphs, inputs, simulation, spectra, tables, training
-from experiments.benchmarks.harness import Call, Row, compare, timed
-
-PROGRAM = """
-import pickle, sys
-result = pickle.load(sys.stdin.buffer)()
-if "jax" in sys.modules:
-    sys.modules["jax"].block_until_ready(result)
-"""
-
-
-def from_new_process(call: Call) -> float:
-    """The seconds of a program that starts Python, imports what `call` needs, and runs it once."""
-    # Sent by name, a peer would import our benchmarks, and with them JAX.
-    cloudpickle.register_pickle_by_value(experiments)
-    program = cloudpickle.dumps(call)
-    settings = {"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    command = [sys.executable, "-c", PROGRAM]
-    env = os.environ | settings
-    return timed(lambda: subprocess.run(command, input=program, env=env, check=True))[1]
+from experiments.benchmarks.harness import Row, compare, with_new_process
 
 
 def jobs() -> Iterator[Row]:
-    for row in _warm_rows():
-        assert row.calls is not None
-        ours, theirs = map(from_new_process, row.calls)
-        yield row._replace(new_process=(ours, theirs))
+    return map(with_new_process, _warm_rows())
 
 
 def _warm_rows() -> Iterator[Row]:

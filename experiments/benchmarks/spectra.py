@@ -58,6 +58,10 @@ def _lars(X: np.ndarray, y: np.ndarray, lams: np.ndarray | None) -> tuple[np.nda
     return lams, *restored(np.stack([np.interp(-lams, -knots, row) for row in jumps]))
 
 
+def lams_of_lars(X: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return _lars(X, y, None)[0]
+
+
 def beside_lars(work: str, X: np.ndarray, y: np.ndarray, lams: np.ndarray | None = None) -> Row:
     """Five folds and all rows, for both. Without `lams`, our grid goes on while the loss falls."""
     F = js.chain(X.shape[1])
@@ -96,7 +100,7 @@ def spectra() -> Iterator[Row]:
     row = beside_lars("regress with cross-validation", X, y)
     yield row
     yield Row("the same, first call", row.baseline, row.ours + row.compiling, row.theirs)
-    yield beside_lars("the same, on the peer's 33 values of lam", X, y, _lars(X, y, None)[0])
+    yield beside_lars("the same, on the peer's 33 values of lam", X, y, lams_of_lars(X, y))
     for lam in 10.0, 1.0, 0.1, 0.01:
 
         def describe(ours: ArrayLike, theirs: ArrayLike, lam: float = lam) -> str:

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV
 import jaxshape as js
 from experiments.benchmarks import harness
 from experiments.benchmarks.harness import Row, compare
-from experiments.benchmarks.spectra import beside_lars
+from experiments.benchmarks.spectra import beside_lars, lams_of_lars
 
 # The levels of each factor of a table of motorcycle policies, and its rows.
 LEVELS = (50, 2, 7, 7, 31, 7)
@@ -41,9 +41,12 @@ def claims() -> tuple[js.SetFunction, np.ndarray, np.ndarray, np.ndarray]:
 
 
 def tables() -> Iterator[Row]:
-    yield beside_lars("cross-validation, 5,000 × 500", *tall(5000, 500))
+    X, y = tall(5000, 500)
+    yield beside_lars("cross-validation, 5,000 × 500", X, y)
     yield beside_ridge("cross-validation, Poisson, 41,600 policies", *claims())
+    yield beside_lars("5,000 × 500, both on the same 33 values of lam", X, y, lams_of_lars(X, y))
     yield harness.in_fresh_process(_first_call)
+    yield harness.in_fresh_process(_first_logistic_call)
     (few, small), (many, large) = (harness.in_fresh_process(_rows, n) for n in (10**5, 10**6))
     note = f"{large / small:.1f}× the memory beyond X"
     yield Row("cross-validation, 10⁶ × 100", "10⁵ rows", many, few, note=note)
@@ -69,6 +72,14 @@ def beside_ridge(
 def _first_call() -> Row:
     seconds = harness.timed(functools.partial(js.regress, js.chain(40), *tall(60, 40)))[1]
     return Row("cross-validation, 60 × 40, first call of a process", ours=seconds)
+
+
+def _first_logistic_call() -> Row:
+    X, y = tall(60, 40)
+    labels = (y > 0).astype(float)
+    model, seconds = harness.timed(lambda: js.regress(js.pairwise(40), X, labels, loss="logistic"))
+    work = "cross-validation, logistic, pairwise, 60 × 40, first call of a process"
+    return Row(work, ours=seconds, note=js.Status(int(model.status)).name)
 
 
 def _rows(rows: int) -> tuple[float, float]:
