@@ -9,13 +9,14 @@ from sklearn.utils import Tags, check_array, column_or_1d
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
-from jaxshape.factors.columns import is_frame, names_of
+from jaxshape.factors.columns import codes_of, is_frame, names_of
 from jaxshape.factors.effects import Group, TableEffects
 from jaxshape.factors.encoding import encode_new_rows, encode_table
 from jaxshape.factors.fit_factors import fit_table, refit_table
 from jaxshape.proximal.problem import checked_weights
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.labels import read_labels
+from jaxshape.regression.reading.folds import is_random, with_totals
 from jaxshape.regression.reading.problem import ModelOptions
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.support import checks
@@ -79,6 +80,10 @@ class _FactorModel(ScoredModel):
             is_default = self.rule == "1se" and self.lam is None
             adaptive = is_default if self.adaptive is None else bool(self.adaptive)
             search = self._search(X, y, by_row["groups"], is_needed=adaptive)
+            is_drawn = (self.lam is None or adaptive) and is_random(search.folds)
+            if is_drawn and search.groups is None and np.ptp(weights) > 0:
+                folds = with_totals(search.folds, codes_of(X), y, weights, offset)
+                search = search._replace(folds=folds)
             for target in targets:
                 effects, model, concerns = fit_table(
                     table, target, self.lam, options, search, adaptive

@@ -9,9 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
-from jaxshape.proximal.problem import Bounds
+from jaxshape.proximal.problem import Bounds, checked_weights
 from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
+from jaxshape.regression.reading.folds import is_random, with_totals
 from jaxshape.regression.reading.problem import ModelOptions
 from jaxshape.regression.reading.targets import read_offset, task_shape
 from jaxshape.regression.regress import Regression, fit_model
@@ -220,6 +221,13 @@ class ShapeClassifier(Classifier, _ShapeModel):
         X, y = validate_data(self, X, y, **READING)
         targets = self._one_against_the_rest(y, offset)
         F = self._set_function()
-        options = offset, "logistic", sample_weight, self._search(X, y, groups, self.lams)
+        search = self._search(X, y, groups, self.lams)
+        is_drawn = self.lam is None and is_random(search.folds) and groups is None
+        if is_drawn and sample_weight is not None and len(targets) > 1:
+            # One class against the rest no longer shows that rows are totals.
+            with jax.enable_x64(True):
+                weights = np.asarray(checked_weights(sample_weight, np.ones(len(y))))
+                search = search._replace(folds=with_totals(search.folds, X, y, weights, None))
+        options = offset, "logistic", sample_weight, search
         self._keep_rows([self._regress(F, X, target, *options) for target in targets])
         return self

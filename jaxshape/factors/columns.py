@@ -58,6 +58,12 @@ def read_column(table: Data, place: int, name: Hashable) -> Column:
     return _from_array(name, table[:, place])
 
 
+def codes_of(table: Data) -> np.ndarray:
+    """The table as whole numbers, which are equal where its entries are."""
+    columns = [read_column(table, place, name) for place, name in enumerate(names_of(table))]
+    return np.stack([column.codes for column in columns], axis=1)
+
+
 def _from_pandas(name: Hashable, series: Data) -> Column:
     dtype = series.dtype
     if hasattr(dtype, "categories"):

@@ -94,7 +94,8 @@ def _term(column: Column, penalty: Data, bins: int, row_weights: np.ndarray) -> 
     pairs = None
     spans = None
     if not is_named:
-        penalty, pairs = "pairs", _read_pairs(column, penalty)
+        pairs = _read_pairs(column, penalty)
+        penalty = "pairs"
         # A category without rows can take its effect from its neighbours.
         is_kept[pairs] = True
         pairs = (np.cumsum(is_kept) - 1)[pairs]
@@ -127,9 +128,9 @@ def _slope(column: Column, weights: np.ndarray, missing: float) -> Slope:
     if values.size:
         mean = values[0] + np.average(values - values[0], weights=weights)
         scale = np.average((values - mean) ** 2, weights=weights) ** 0.5 or 1.0
-    count = 1 + (missing > 0)
-    totals = np.array([weights.sum(), missing])
-    return Slope(column.name, ["slope", None][:count], totals[:count], mean, scale)
+    if missing > 0:
+        return Slope(column.name, ["slope", None], np.array([weights.sum(), missing]), mean, scale)
+    return Slope(column.name, ["slope"], np.array([weights.sum()]), mean, scale)
 
 
 def _read_pairs(column: Column, given: Data) -> np.ndarray:

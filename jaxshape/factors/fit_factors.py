@@ -19,7 +19,7 @@ from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.table import read_loss
 from jaxshape.regression.model import Regression
-from jaxshape.regression.reading.folds import is_count
+from jaxshape.regression.reading.folds import is_random
 from jaxshape.regression.reading.problem import ModelOptions
 from jaxshape.regression.regress import fit_model
 from jaxshape.set_functions.base import SetFunction
@@ -40,11 +40,8 @@ def fit_table(
     terms = [encoded.term for encoded in table]
     F, columns = fusion_penalty(terms)
     concerns: list[str] = []
-    if (lam is None or adaptive) and is_count(search.folds) and search.groups is None:
-        weights = options.sample_weight
-        concerns = concerns_of_folds(
-            table, design(table, columns, F.size), y, weights, options.offset
-        )
+    if (lam is None or adaptive) and is_random(search.folds) and search.groups is None:
+        concerns = concerns_of_folds(table, search.folds, options.sample_weight, options.offset)
 
     def fit(
         F: SetFunction, columns: list[np.ndarray], lam: float | None, search: SearchOptions

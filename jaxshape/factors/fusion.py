@@ -26,7 +26,7 @@ from jaxshape.set_functions.families.cardinality import pairwise
 from jaxshape.set_functions.families.chain import chain
 from jaxshape.set_functions.families.concatenation import concatenate
 from jaxshape.set_functions.network import Graph
-from jaxshape.support.arrays import on_device, on_host
+from jaxshape.support.arrays import Numbers, on_device
 
 # Beyond this many levels, all pairs get one weight, so that sorting can stand in for their edges.
 MOST_LISTED = 64
@@ -39,7 +39,7 @@ def fusion_penalty(terms: list[Term]) -> tuple[SetFunction, list[np.ndarray]]:
     size = 0
     for term in sorted(terms, key=_is_sorted):
         columns[term] = size + np.arange(len(term.levels))
-        size = size + len(term.levels)
+        size += len(term.levels)
     listed = sum(len(term.levels) for term in terms if not _is_sorted(term))
     parts = [_cut(_joined(_edges(t, columns[t]) for t in terms), listed)] if listed else []
     for count in (len(term.levels) for term in terms if _is_sorted(term)):
@@ -77,7 +77,13 @@ def order_penalty(terms: list[Term], columns: list[np.ndarray]) -> SetFunction:
     """No penalty, but for the hard edges that keep a monotone factor in order."""
     tail, head, *weights = _joined(map(_edges, terms, columns))
     hard = [np.where(side == np.inf, side, 0) for side in weights]
-    return _cut(Edges(tail, head, *on_host(hard)), 1 + max(places.max() for places in columns))
+    size = 1 + max(places.max() for places in columns)
+    return _cut(_host_edges(tail, head, *hard), size)
+
+
+def _host_edges(*columns: Numbers) -> Edges:
+    """`Edges` in NumPy, which joins and sifts them without compiling."""
+    return Edges._make(np.asarray(column) for column in columns)
 
 
 def _joined(groups: Iterable[Edges]) -> Edges:
@@ -115,7 +121,7 @@ def _is_sorted(term: Term) -> bool:
 def _edges(term: Term, places: np.ndarray) -> Edges:
     """Between the `places` of its levels."""
     if not isinstance(term, Factor) or _is_sorted(term):
-        return Edges(*on_host([np.zeros(0, int)] * 2 + [np.zeros(0)] * 2))
+        return _host_edges(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
     tail, head = _neighbours(term)
     count = len(term.levels)
     # A category without rows counts as the rarest one, so that its edges hold.
@@ -134,8 +140,9 @@ def _edges(term: Term, places: np.ndarray) -> Edges:
     # The missing value has no place in an order, so it may join any level.
     others = np.arange(term.present if term.present < count else 0)
     loose = np.sqrt(shares[others] + shares[-1]) / count
-    own = Edges(*on_host((places[tail], places[head], against_falls, against_rises)))
-    return _joined([own, Edges(*on_host((places[others], places[0 * others - 1], loose, loose)))])
+    missing = np.full(others.size, places[-1])
+    own = _host_edges(places[tail], places[head], against_falls, against_rises)
+    return _joined([own, _host_edges(places[others], missing, loose, loose)])
 
 
 def _neighbours(factor: Factor) -> tuple[np.ndarray, ...]:

@@ -4,15 +4,15 @@ import numpy as np
 
 from jaxshape.factors.encoding import Encoded
 from jaxshape.factors.terms import Factor
-from jaxshape.regression.reading.totals import are_counts, cells_of_totals
+from jaxshape.regression.reading.totals import FoldsOfTotals, are_counts
 from jaxshape.support.arrays import Data
 
 
 def concerns_of_folds(
-    table: list[Encoded], X: Data, y: np.ndarray, weights: np.ndarray, offset: np.ndarray | None
+    table: list[Encoded], folds: Data, weights: np.ndarray, offset: np.ndarray | None
 ) -> list[str]:
-    """A warning for each column with most of its weight in such levels. X is the table's design."""
-    cells = cells_of_totals(X, X.shape[1:], y, weights, offset)
+    """A warning for each column with most of its weight in such levels."""
+    cells = folds.cells if isinstance(folds, FoldsOfTotals) else None
     if cells is not None and are_counts(weights):
         return []
     # One row stands for all those that random folds keep together.

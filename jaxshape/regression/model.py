@@ -19,7 +19,7 @@ from jaxshape.regression.reading.design import read_design
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.regression.solving.matrices import SparseMatrix
 from jaxshape.support import checks, printing
-from jaxshape.support.arrays import column_names
+from jaxshape.support.arrays import Numbers, column_names
 from jaxshape.support.status import Status
 
 
@@ -64,7 +64,7 @@ class Regression:
 
     @printing.summary(status=0)
     def __repr__(self) -> str:
-        chosen = ", with lam chosen by cross-validation" * (self.cv is not None)
+        chosen = "" if self.cv is None else ", with lam chosen by cross-validation"
         return printing.distinct(self.w) + chosen
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -85,7 +85,7 @@ class Regression:
                 "X has other columns than in the fit, or another order of them. "
                 "Pass X[list(model.columns)]."
             )
-        split = self.w.ndim - self._has_tasks
+        split = self.w.ndim - 1 if self._has_tasks else self.w.ndim
         rows = read_design(X, self.w.shape[:split])
         tasks = self.w.shape[split:]
         W = jnp.reshape(self.w, (-1, math.prod(tasks)))
@@ -105,7 +105,7 @@ class Regression:
             scores += known.astype(W.dtype)
         return scores.reshape(len(scores), *tasks)
 
-    def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
+    def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Numbers:
         """The expected target, or the likelier label. No offset means 0, or a unit of exposure."""
         scores = self.decision_function(X, offset)
         if self.classes is None:

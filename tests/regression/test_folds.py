@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import jaxshape as js
-from jaxshape.estimators import FactorClassifier, FactorRegressor
+from jaxshape.estimators import FactorClassifier, FactorRegressor, ShapeClassifier
 from jaxshape.regression.reading import folds
 from jaxshape.regression.reading.totals import cells_of_totals
 
@@ -60,6 +60,21 @@ def test_a_classifier_finds_the_chances_of_cells(is_crossed, scale):
     X = pd.DataFrame(columns).astype(str)
     model = FactorClassifier().fit(X, Y, sample_weight=scale * COUNTS)
     assert_allclose(model.predict_proba(X[:36])[:, 1], CHANCES, rtol=0, atol=0.05)
+
+
+@pytest.mark.slow
+def test_totals_of_three_classes_and_of_binned_numbers():
+    cells = np.tile(np.arange(36), 3)
+    y = np.repeat(["a", "b", "c"], 36)
+    chances = np.c_[CHANCES, 0.8 - CHANCES, np.full(36, 0.2)]
+    counts = (500 * chances.T).round().ravel()
+    for model, X in (
+        (ShapeClassifier("pairwise"), np.eye(36)[cells]),
+        (FactorClassifier(), cells[:, None].astype(str)),
+        (FactorClassifier(), cells[:, None] // 6 + cells[:, None] % 6 + cells[:, None] / 100),
+    ):
+        model.fit(X, y, sample_weight=counts)
+        assert_allclose(model.predict_proba(X[:36]), chances, rtol=0, atol=0.05)
 
 
 @pytest.mark.slow

@@ -161,6 +161,26 @@ def test_what_has_no_exact_path_is_refused(options, error, message, rng):
         js.regress_path(**{"F": js.chain(P), "X": X, "y": y, "lams": "knots"} | options)
 
 
+@pytest.mark.parametrize("powers", [6, 8, 10, 12])
+def test_a_path_on_nearly_dependent_columns_is_right_or_refused(powers):
+    refusals = []
+    for seed in range(6, 12):
+        rng = np.random.default_rng(seed)
+        t = rng.random(16)
+        X = np.c_[t[:, None] ** np.arange(1, powers + 1), rng.normal(size=(16, P - powers))]
+        y = np.sin(5 * t) + 0.3 * rng.normal(size=16)
+        try:
+            path = js.regress_path(js.chain(P), X, y, "knots")
+        except ValueError as error:
+            refusals.append(str(error))
+            continue
+        basis = np.linalg.qr(np.c_[np.ones(16), X])[0]
+        fitted = X @ path.at(0.0) + path.intercept_at(0.0)
+        assert_allclose(fitted, basis @ (basis.T @ y), rtol=0, atol=1e-4)
+    assert all("lost to rounding" in refusal for refusal in refusals)
+    assert powers > 6 or not refusals
+
+
 def test_it_refuses_to_be_traced_or_to_outgrow_its_limit(rng, monkeypatch):
     X, y = next(tables(rng))
     with pytest.raises(TypeError, match="runs eagerly"):

@@ -3,24 +3,35 @@
 Let g be the loss's negative gradient. w is a minimiser if g lies in lam times the base polytope,
 and g·w = lam·f(w). The first condition is convex, so it holds between knots if it holds at them.
 The second is also checked halfway, where it fails if a knot was missed.
+
+On nearly dependent columns, a g of rounding size can still hide a large gain. That gain grows as
+lam falls, so the path's end is also compared with least squares.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.prox import prox
 from jaxshape.regression.knots.piece import Columns
 from jaxshape.regression.solving.data_term import DataTerm
+from jaxshape.regression.solving.matrices import SparseMatrix
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.hard_edges import has_hard_edge
+from jaxshape.support.arrays import on_host
 
 # Powers of eps. g·w may miss lam·f(w) by this share of the loss at w = 0.
 GAP = 0.5
 # g may lie outside the polytope by this share of the largest that X and y allow.
 EXCESS = 0.7
+# A singular value below this share of the largest is the rounding of dependent columns.
+DEPENDENT = 0.8
+# A sparse X with more places than this is not made dense for least squares.
+MOST_DENSE = 2**22
 
 
 def first_lost_lam(
@@ -33,7 +44,33 @@ def first_lost_lam(
     for lam, w, lam_above, w_above in zip(lams, coefficients, lams_above, ws_above, strict=True):
         if not _is_optimal(data, F, squares, lam, w, lam_above, w_above):
             return float(lam)
+    if not has_hard_edge(F) and not _is_least_squares(on_host(data), coefficients[-1]):
+        return 0.0
     return None
+
+
+def _is_least_squares(data: DataTerm, w: np.ndarray) -> bool:
+    """Whether no other coefficients fit better, as far as memory allows the test."""
+    X = data.X
+    if not isinstance(X, SparseMatrix):
+        A = np.array(X.columns.T)
+    elif X.shape[0] * X.shape[1] <= MOST_DENSE:
+        A = sparse.coo_array((X.entries, (X.rows, X.columns)), X.shape).toarray()
+    else:
+        return True
+    weights = np.asarray(data.weights)
+    y = np.array(data.y.T)
+    # Taken before centring, so that the rounding of a constant column stays small.
+    lengths = np.sqrt(weights @ A**2)
+    for table in A, y:
+        if data.has_intercept:
+            table -= weights @ table
+        table *= np.sqrt(weights)[:, None]
+    residuals = y - A @ w.reshape(-1, data.tasks)
+    A /= np.where(lengths > 0, lengths, 1)
+    eps = np.finfo(A.dtype).eps
+    gain = A @ np.linalg.lstsq(A, residuals, rcond=eps**DEPENDENT)[0]
+    return bool(np.sum(gain**2) <= eps**GAP * np.sum(y**2))
 
 
 @jax.jit

@@ -16,7 +16,7 @@ def encode(y: Data, rows: int, dtype: np.dtype) -> tuple[Numbers, Numbers]:
     The classes are a JAX array if they are booleans or small whole numbers, and otherwise NumPy's.
     """
     if not arrays.is_concrete(y):
-        return _encode_traced(checks.shaped("y", y, (rows,)), dtype)
+        return _encode_traced(jnp.asarray(checks.shaped("y", y, (rows,))), dtype)
     labels = read_labels("y", y, rows)
     distinct = list(dict.fromkeys(labels.tolist()))
     if len(distinct) == 1:

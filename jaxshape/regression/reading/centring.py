@@ -18,16 +18,17 @@ OVERFLOW_POWER = 0.4
 
 
 def centred(
-    array: Numbers, has_weight: Numbers, dtype: np.dtype, exact: np.dtype, is_wanted: bool
+    array: Numbers, weights: Numbers, dtype: np.dtype, exact: np.dtype, is_wanted: bool
 ) -> tuple[Numbers, Numbers]:
     """`array` less the mean of its rows that have weight, in `exact`, and that centre."""
-    has_weight = has_weight[:, None]
+    weights = weights[:, None]
+    has_weight = weights != 0
     if not is_wanted:
-        return blanked(array.astype(exact), has_weight), np.zeros((2, array.shape[1]), dtype)
+        return blanked(array.astype(exact), weights), np.zeros((2, array.shape[1]), dtype)
     array = _widened(array, dtype)
     # Measured from one of its own rows, a constant column is exactly zero.
     row = has_weight.argmax()
-    if isinstance(array, np.ndarray) and not arrays.is_concrete(has_weight):
+    if isinstance(array, np.ndarray) and not arrays.is_concrete(weights):
         # JAX may lack float64, so it gets the rounded array and what rounding took from it.
         rounded = jnp.asarray(array.astype(dtype))
         lost = jnp.asarray((array - array.astype(dtype)).astype(dtype))
@@ -45,43 +46,43 @@ def centred(
     high = (origin + mean).astype(dtype)
     low = ((origin - high.astype(origin.dtype)) + mean + origin_lost).astype(dtype)
     centre = arrays.namespace(high).concatenate([high, low])
-    return blanked((shifted - mean).astype(exact, copy=False), has_weight), centre
+    return blanked((shifted - mean).astype(exact, copy=False), weights), centre
 
 
 def centred_design(
     X: Numbers | SparseMatrix,
-    has_weight: Numbers,
+    weights: Numbers,
     dtype: np.dtype,
     exact: np.dtype,
     is_wanted: bool,
 ) -> tuple[Numbers | SparseMatrix, Numbers]:
     """As `centred`. Of a sparse X, only the columns without a zero are, so that it stays sparse."""
     if not isinstance(X, SparseMatrix):
-        return centred(X, has_weight, dtype, exact, is_wanted)
+        return centred(X, weights, dtype, exact, is_wanted)
     entries = X.entries.astype(exact)
     centre: Numbers = np.zeros((2, X.shape[1]), dtype)
     if is_wanted and arrays.is_concrete(X):
-        rows = np.flatnonzero(has_weight if arrays.is_concrete(has_weight) else np.ones(X.shape[0]))
+        rows = np.flatnonzero(weights if arrays.is_concrete(weights) else np.ones(X.shape[0]))
         places = _places_of_full_columns(X, rows)
         if places.size:
-            full, own_centre = centred(X.entries[places], has_weight[rows], dtype, exact, True)
+            full, own_centre = centred(X.entries[places], weights[rows], dtype, exact, True)
             entries = _with_entries(entries, places, full)
             centre = _with_entries(centre, np.s_[:, X.columns[places[0]]], own_centre)
-    if not checks.is_known(has_weight.all()):
-        entries = blanked(entries, arrays.namespace(has_weight, X.rows).take(has_weight, X.rows))
+    if not checks.is_known((weights != 0).all()):
+        entries = blanked(entries, arrays.namespace(weights, X.rows).take(weights, X.rows))
     return dataclasses.replace(X, entries=entries), centre
 
 
-def blanked(array: Numbers, has_weight: Numbers) -> Numbers:
+def blanked(array: Numbers, weights: Numbers) -> Numbers:
     """With zeros in the rows without weight, as in the padding.
 
     The derivative in a traced weight of 0 needs its row, which then loses only what would overflow.
     """
-    if checks.is_known(has_weight.all()):
+    is_kept = weights != 0
+    if checks.is_known(is_kept.all()):
         return array
-    is_kept = has_weight
-    if not arrays.is_concrete(has_weight):
-        is_kept = has_weight | (jnp.abs(array) <= np.finfo(array.dtype).max ** OVERFLOW_POWER)
+    if not arrays.is_concrete(weights):
+        is_kept = is_kept | (jnp.abs(array) <= np.finfo(array.dtype).max ** OVERFLOW_POWER)
     return where(is_kept, array, np.zeros((), array.dtype))
 
 

@@ -14,7 +14,7 @@ from jaxshape.regression.solving.matrices import (
     SparseMatrix,
 )
 from jaxshape.support import arrays, checks
-from jaxshape.support.arrays import Data, Numbers, offers, on_host, where
+from jaxshape.support.arrays import Data, Numbers, offers, on_device, on_host, where
 from jaxshape.support.padding import shared_size
 
 # Columns whose mean squares lie within this ratio gain less from a metric than its prox costs.
@@ -59,7 +59,8 @@ def _read_sparse(X: Data, size: int) -> SparseMatrix:
     if not checks.is_known(is_inside.all()):
         parts = jax.tree.map(lambda part: where(is_inside, part, np.zeros((), part.dtype)), parts)
     rows, columns, entries = parts
-    is_bad = ~(abs(on_host(checks.floats("X", entries))) < np.inf)
+    rounded = on_host(checks.floats("X", entries))
+    is_bad = ~arrays.namespace(rounded).isfinite(rounded)
     if checks.is_known(is_bad.any()):
         at = is_bad.argmax()
         raise ValueError(f"X[{rows[at]}, {columns[at]}] is {entries[at]}, but it must be finite.")
@@ -73,7 +74,8 @@ def thinned(X: Numbers | SparseMatrix) -> Numbers | SparseMatrix:
     if 2 * SPARSE_ENTRY_COST * np.count_nonzero(X) > X.size:
         return X
     rows, columns = (places.astype(np.int32) for places in np.nonzero(X))
-    return SparseMatrix(rows, columns, X[rows, columns], X.shape, was_dense=True)
+    height, width = X.shape
+    return SparseMatrix(rows, columns, X[rows, columns], (height, width), was_dense=True)
 
 
 def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Numbers | None:
@@ -89,7 +91,8 @@ def column_metric(X: Numbers | SparseMatrix, weights: Numbers, width: int) -> Nu
     largest = squares.max()
     if checks.is_known(largest <= EVEN_SCALES * least):
         return None
-    least, largest = (where(largest > 0, end, 1) for end in (least, largest))
+    least = where(largest > 0, least, 1)
+    largest = where(largest > 0, largest, 1)
     # Weights on both sides of one have room for dates in nanoseconds, even in float32.
     return padded(squares, (width,)).clip(least) / (least**0.5 * largest**0.5)
 
@@ -106,7 +109,7 @@ def padded(array: Numbers, shape: tuple[int, ...], value: int = 0) -> Numbers:
 
 def as_matrix(X: Numbers | SparseMatrix, height: int, width: int, is_constant: bool) -> Matrix:
     if not isinstance(X, SparseMatrix):
-        return DenseMatrix(padded(X.T, (width, height)))
+        return DenseMatrix(on_device(padded(X.T, (width, height))))
     count = shared_side(X.entries.size)
     rows, columns, entries = (padded(part, (count,)) for part in (X.rows, X.columns, X.entries))
     return SparseMatrix(rows, columns, entries, (height, width), X.was_dense, is_constant)

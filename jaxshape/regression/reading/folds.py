@@ -12,7 +12,7 @@ from jax import Array
 from jaxshape.regression.losses.labels import read_labels
 from jaxshape.regression.reading.design import padded
 from jaxshape.regression.reading.problem import Layout
-from jaxshape.regression.reading.totals import are_counts, cells_of_totals
+from jaxshape.regression.reading.totals import FoldsOfTotals, are_counts, cells_of_totals
 from jaxshape.regression.solving.problem import Folds, RegressionProblem
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Data, Numbers, on_host
@@ -36,7 +36,7 @@ def read_folds(
         checks.require_same_rows(X=X, y=y, groups=groups)
         checks.require_concrete("Reading groups", groups)
         groups = read_labels("groups", groups, rows)
-    if not is_count(folds):
+    if not is_random(folds):
         in_training, in_test = _listed_folds(folds, groups, X, y, rows)
     else:
         if groups is not None:
@@ -57,9 +57,21 @@ def read_folds(
     return Folds(padded(train / train.sum(axis=1, keepdims=True), shape), padded(test, shape))
 
 
-def is_count(folds: Data) -> bool:
-    """Whether `folds` is meant as a number of them, even if it is a bad one."""
-    return isinstance(folds, numbers.Number | str) or getattr(folds, "ndim", None) == 0
+def is_random(folds: Data) -> bool:
+    """Whether `folds` is meant as a number of random ones, even if it is a bad one."""
+    return (
+        isinstance(folds, numbers.Number | str | FoldsOfTotals) or getattr(folds, "ndim", None) == 0
+    )
+
+
+def with_totals(
+    folds: Data, X: Data, y: np.ndarray, weights: np.ndarray, offset: Numbers | None
+) -> Data:
+    """A number of `folds`, with the cells if these rows are totals. y may hold any labels."""
+    if y.dtype.kind not in "fiub":
+        y = np.unique(y, return_inverse=True)[1]
+    cells = cells_of_totals(X, X.shape[1:], y, weights, offset)
+    return folds if cells is None else FoldsOfTotals(folds, cells)
 
 
 def random_folds(folds: Data, y: Numbers, is_stratified: bool, key: Array | None) -> Numbers:
@@ -86,13 +98,16 @@ def _folds_of_rows(
     folds: Data, key: Array | None, X: Data, problem: RegressionProblem, layout: Layout
 ) -> Numbers:
     """The share of each row's weight that each fold holds out. Only a total is divided."""
-    if arrays.is_concrete((problem, X, key)):
-        totals = layout.sample_weight
+    totals = layout.sample_weight
+    cells = None
+    if isinstance(folds, FoldsOfTotals):
+        folds, cells = folds
+    elif arrays.is_concrete((problem, X, key)):
         cells = cells_of_totals(X, layout.features, layout.y, totals, layout.offset)
-        if cells is not None and are_counts(totals):
-            return _divided_counts(folds, np.asarray(totals, np.int64), key)
-        if cells is not None and np.ptp(cells) > 0:
-            return _grouped_folds(folds, cells, key)
+    if cells is not None and are_counts(totals):
+        return _divided_counts(folds, np.asarray(totals, np.int64), key)
+    if cells is not None and np.ptp(cells) > 0:
+        return _grouped_folds(folds, cells, key)
     return random_folds(folds, layout.y[:, 0], problem.data.loss.is_classifier, key)
 
 

@@ -66,7 +66,8 @@ class Layout(NamedTuple):
         b = on_host(intercept)
         leading = intercept.shape[:-1]
         W = self.coefficients(w).astype(b.dtype).reshape(*leading, -1, b.shape[-1])
-        X_centre, y_centre = (a.astype(b.dtype) for a in (self.X_centre, self.y_centre))
+        X_centre = self.X_centre.astype(b.dtype)
+        y_centre = self.y_centre.astype(b.dtype)
         y_high, y_low = (part.reshape((1,) * len(leading) + (-1,)) for part in y_centre)
         at_zero = (y_high - dot(X_centre[0], W)) + (y_low - dot(X_centre[1], W) + b)
         at_centre = y_high + (y_low + b)
@@ -106,12 +107,12 @@ def read_problem(
             exact = jax.dtypes.canonicalize_dtype(np.float64)
             height = design.shared_side(rows)
             X = design.thinned(X)
-            G = (isinstance(F, Paddable) and F.padded(design.shared_side(F.size // k) * k)) or F
+            if isinstance(F, Paddable):
+                G = F.padded(design.shared_side(F.size // k) * k) or F
         sample_weight = targets.row_weights(options.sample_weight, y, loss, exact)
         # A traced weight that is negative stays so, for the solver to refuse.
         weights = sample_weight / abs(sample_weight.sum())
-        has_weight = weights != 0
-        X, X_centre = centred_design(X, has_weight, dtype, exact, has_intercept)
+        X, X_centre = centred_design(X, weights, dtype, exact, has_intercept)
         # Under the squared loss, y can take the offset, and its centre only moves the intercept.
         shifted = y
         offset = None
@@ -119,30 +120,33 @@ def read_problem(
         if given_offset is not None and is_plain:
             shifted = less_offset(y, given_offset, dtype)
         elif given_offset is not None:
-            offset = blanked(given_offset.astype(exact), has_weight[:, None])
-        shifted, y_centre = centred(shifted, has_weight, dtype, exact, has_intercept and is_plain)
+            offset = blanked(given_offset.astype(exact), weights[:, None])
+        shifted, y_centre = centred(shifted, weights, dtype, exact, has_intercept and is_plain)
         data = DataTerm(
             design.as_matrix(X, height, G.size // k, is_eager),
-            design.padded(shifted.T, (k, height)),
-            design.padded(weights, (height,)),
+            on_device(design.padded(shifted.T, (k, height))),
+            on_device(design.padded(weights, (height,))),
             loss,
             has_intercept,
-            None if offset is None else design.padded(offset.T, (k, height)),
+            None if offset is None else on_device(design.padded(offset.T, (k, height))),
         )
         is_like_f = checks.real("l1", options.l1).shape == F.shape
         l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
+        if l1 is not None and l1.ndim > 0:
+            l1 = design.padded(l1, (G.size,))
+        bounds = checked_bounds(options.bounds, exact)
         penalty = Penalty(
             jax.tree.map(lambda x: x.astype(exact) if is_float(x) else x, on_host(G)),
             on_device(np.ones((), exact)),
-            l1 if l1 is None or l1.ndim == 0 else design.padded(l1, (G.size,)),
-            checked_bounds(options.bounds, exact),
+            None if l1 is None else on_device(l1),
+            None if bounds is None else (on_device(bounds[0]), on_device(bounds[1])),
         )
         metric = design.column_metric(X, weights, G.size // k)
         problem = RegressionProblem(
             on_device(data),
             on_device(penalty),
             on_host(checked_tol(options.tol, exact)),
-            np.int32(checks.step_limit(options.max_steps)),
+            np.asarray(checks.step_limit(options.max_steps), np.int32),
             None if metric is None else on_device(metric.repeat(k)),
         )
         del X  # The problem has its own copy, and this one would outlive the fit.

@@ -4,6 +4,8 @@ Folds of whole rows would hold out a cell's successes and train on its failures.
 then seem to do harm.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -15,6 +17,13 @@ from jaxshape.support.arrays import Data, Numbers
 MOST_OUTCOMES = 32
 # A dense table is hashed this many entries at a time, so that it is not copied whole.
 HASHED_AT_ONCE = 2**16
+
+
+class FoldsOfTotals(NamedTuple):
+    """A number of folds, from a caller that saw the cells before bins or classes were pooled."""
+
+    folds: Data
+    cells: np.ndarray
 
 
 def cells_of_totals(

@@ -71,7 +71,7 @@ class SparseMatrix:
 
     rows: Numbers
     columns: Numbers
-    entries: Array
+    entries: Numbers
     shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
     # Whether the user gave it as a dense array, so that memory has room for one.
     was_dense: bool = dataclasses.field(default=False, metadata={"static": True})
