@@ -16,10 +16,8 @@ from jaxshape.regression.concerns import concerns_of_path
 from jaxshape.regression.knots.path import knots
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.reading.problem import ModelOptions, read_problem
-from jaxshape.regression.solving.derivative import fit
-from jaxshape.regression.solving.problem import RegressionProblem, Solution, Start
-from jaxshape.regression.solving.separation import find_separation
-from jaxshape.set_functions.balance import require_balanced
+from jaxshape.regression.route import Route
+from jaxshape.regression.solving.problem import Solution, Start
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import arrays, checks, driver, printing
 from jaxshape.support.arrays import Numbers, on_device, on_host, where
@@ -119,15 +117,16 @@ def regress_path(
     """
     options = ModelOptions(l1, loss, intercept, sample_weight, bounds, tol, max_steps, offset)
     with read_problem(F, X, y, options, lams) as (problem, layout):
+        route = Route(problem, layout.plan)
         if lams is None or isinstance(lams, str):
-            require_balanced(problem.penalty.F)
+            route.require_balanced()
         if isinstance(lams, str):
             checks.require_choice("lams", lams, ("knots",))
             grid, w, b = knots(problem)
             w, intercepts = layout.coefficients(w), layout.intercepts(w, b)[0]
             return on_device(KnotPath(grid.astype(layout.dtype), w, intercepts, grid >= 0))
         given = None if lams is None else lam_grid.checked_lams(lams, problem.data.y.dtype)
-        grid, is_separated, fits = _fit_along(problem, given, progress)
+        grid, is_separated, fits = _fit_along(route, given, progress)
         for concern in concerns_of_path(problem, is_separated, fits):
             warnings.warn(concern, RuntimeWarning, stacklevel=2)
         w, b = (where(is_separated[:, None], np.nan, a) for a in (fits.w, fits.intercept))
@@ -136,26 +135,27 @@ def regress_path(
 
 
 def _fit_along(
-    problem: RegressionProblem, lams: Numbers | None, progress: bool
+    route: Route, lams: Numbers | None, progress: bool
 ) -> tuple[Numbers, Numbers, Solution]:
     """The given or the default lams, whether each has no minimum, and the fit at each."""
+    problem = route.problem
     start = problem.cold_start
     # Only lam > 0 and lam = 0 differ in their separation, so two tests serve all.
-    penalised = free = on_host(find_separation(problem))
+    penalised = on_host(route.separation(problem.penalty.lam))
+    free = penalised
     if lams is not None and not checks.is_known(lams[-1] > 0):
-        free = on_host(find_separation(problem.at(start.lam)))
+        free = on_host(route.separation(np.zeros((), start.w.dtype)))
 
     def fit_at(start: Start, lam: Numbers) -> tuple[Start, Solution]:
         separation = jax.tree.map(functools.partial(where, lam > 0), penalised, free)
-        found = fit(problem.at(lam), separation, start)
+        found = route.fit(lam, separation, start)
         if progress:
             show_progress(lam, "{} steps", found.steps)
         return found.next_start, found
 
     if lams is None:
         flat = lax.stop_gradient(fit_at(start, np.asarray(np.inf, start.w.dtype))[1])
-        top = on_host(lam_grid.least_flat_lam(problem.penalty, problem.metric, flat))
-        lams = lam_grid.default_lams(top)
+        lams = lam_grid.default_lams(route.least_flat_lam(flat))
         start = start._replace(w=flat.next_start.w)
     is_separated = where(lams > 0, penalised.is_found, free.is_found)
     return lams, is_separated, driver.scan(fit_at, start, lams, (problem, penalised, free))

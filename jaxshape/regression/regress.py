@@ -20,9 +20,7 @@ from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.model import Regression
 from jaxshape.regression.reading.folds import read_folds
 from jaxshape.regression.reading.problem import ModelOptions, read_problem
-from jaxshape.regression.solving.derivative import fit
-from jaxshape.regression.solving.separation import find_separation
-from jaxshape.set_functions.balance import require_balanced
+from jaxshape.regression.route import Route
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, column_names, on_device, on_host, where
@@ -71,7 +69,7 @@ def regress(
         folds: A number of random folds, a scikit-learn splitter, or a list of (train, test) rows.
         key: The key that draws the random folds. By default, a fixed one.
         tol: The largest subgradient of the objective to accept, as a share of the loss's gradient.
-        max_steps: The most Newton steps in one fit.
+        max_steps: The most steps of the solver in one fit.
         sample_weight: The weight of each row in the mean.
         bounds: A pair (low, high) for all coefficients, either of which may be None.
         lams: The values among which cross-validation chooses, in place of its own grid.
@@ -119,21 +117,22 @@ def fit_model(
             "fit each use regress_path."
         )
     with read_problem(F, X, y, options, (lam, search.lams, search.key)) as (problem, layout):
+        route = Route(problem, layout.plan)
         exact = problem.data.y.dtype
         choice = None
         if lam is not None:
             lam = checks.nonnegative("lam", lam, dtype=exact, infinite=True)
             problem = problem.at(lam)
-            separation = find_separation(problem)
-            found = fit(problem, separation, problem.cold_start)
+            separation = route.separation(lam)
+            found = route.fit(lam, separation, problem.cold_start)
         else:
             if search.lams is None:
-                require_balanced(problem.penalty.F)
+                route.require_balanced()
             else:
                 search = search._replace(lams=checked_lams(search.lams, exact))
             folds = read_folds(search.folds, search.groups, search.key, X, y, problem, layout)
             eps = float(np.finfo(layout.dtype).eps)
-            choice, separation, found = cross_validate(problem, folds, search, eps)
+            choice, separation, found = cross_validate(route, folds, search, eps)
             lam = choice.lam
         found = on_host(found)
         concerns = concerns_of_fit(problem, separation, found, choice)

@@ -5,10 +5,10 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.model_selection import GroupKFold, KFold
 
 import jaxshape as js
-from jaxshape.regression.knots.folds import FoldPath
 from jaxshape.regression.reading.folds import random_folds
 from tests import reference
 
@@ -120,30 +120,24 @@ def test_the_grid_grows_under_jit_and_vmap(rng):
         assert_allclose(w, js.regress(F, X, target).w, rtol=0, atol=1e-5)
 
 
-def test_the_grid_stops_once_the_loss_has_turned_up_and_keeps_its_shape(rng, capsys):
-    X, G = rng.normal(size=(240, 40)), js.chain(40)
-    y = X @ np.repeat([1, -1], 20) + 4 * rng.normal(size=240)
-    model = js.regress(G, X, y, progress=True)
-    assert capsys.readouterr().err.count("held-out") < 25
-    assert model.cv.coefficients.shape == (33, 40)
-    assert model.cv.converged.all()
-    # Every entry is true, also those above the first that was fitted, and nothing better follows.
-    lams = model.cv.lams[0] * 10 ** (-np.arange(64) / 8)
-    full = js.regress(G, X, y, lams=lams)
-    assert_allclose(model.cv.lams, lams[:33], rtol=1e-12)
-    assert_allclose(model.cv.scores, full.cv.scores[:33], rtol=1e-8)
-    assert_allclose(model.lam, full.lam, rtol=1e-12)
+def test_the_whole_grid_is_scored_however_x_is_stored(rng):
+    X = rng.normal(size=(96, 40)) * (rng.random((96, 40)) < 0.2)
+    y = X @ np.repeat([1, -1], 20) + 4 * rng.normal(size=96)
+    dense, thin = (js.regress(js.chain(40), table, y).cv for table in (X, sparse.csr_array(X)))
+    assert dense.coefficients.shape == (33, 40)
+    assert dense.converged.all()
+    assert dense.lams[-1] < 1.01e-4 * dense.lams[0]
+    assert_allclose(thin.lams, dense.lams, rtol=1e-9)
+    assert_allclose(thin.scores, dense.scores, rtol=1e-9)
 
 
-def test_newtons_method_takes_over_where_the_exact_path_cannot_go_on(rng, monkeypatch):
-    X, y = problem(rng)
-    exact, reached = js.regress(F, X, y), FoldPath.has_reached
-    monkeypatch.setattr(FoldPath, "has_reached", lambda path, lam: lam > 1 and reached(path, lam))
-    mixed = js.regress(F, X, y)
-    assert exact.steps == 0 < mixed.steps
-    assert_allclose(mixed.cv.scores, exact.cv.scores, rtol=1e-4)
-    assert_allclose(mixed.w, js.regress(F, X, y, mixed.lam).w, rtol=0, atol=1e-7)
-    assert_allclose(exact.w, js.regress(F, X, y, exact.lam).w, rtol=0, atol=1e-7)
+@pytest.mark.parametrize("gap", [0.03, 0.001])
+@pytest.mark.parametrize("bounds", [None, pytest.param((-1e9, None), marks=pytest.mark.slow)])
+def test_a_late_gain_is_found(gap, bounds, rng):
+    X = rng.normal(size=(3800, 18))
+    X[:, 13] = X[:, 12] + gap * rng.normal(size=3800)
+    y = X.sum(axis=1) + (X[:, 13] - X[:, 12]) / gap + rng.normal(size=3800)
+    assert js.regress(js.chain(18), X, y, bounds=bounds).cv.scores.min() < 0.55
 
 
 def test_one_standard_error_follows_the_spread_of_the_folds(rng):

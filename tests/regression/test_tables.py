@@ -15,6 +15,7 @@ from scipy import sparse
 from sklearn.model_selection import StratifiedKFold
 
 import jaxshape as js
+from jaxshape.regression import plan
 from tests import reference
 
 pytestmark = pytest.mark.xdist_group("newton")
@@ -103,13 +104,17 @@ def test_a_sparse_matrix_may_have_rows_of_fs_shape():
 
 
 @pytest.mark.parametrize("groups", [1, 2])
-def test_rounded_proportions_give_a_fit_or_name_their_sums(groups, rng, recwarn):
+def test_rounded_proportions_give_a_fit_or_name_their_sums(groups, rng, recwarn, monkeypatch):
     warnings.simplefilter("always")
     G, stalls = js.chain(P, np.where(np.arange(1, P) % (P // groups), 1.0, 0.0)), 0
     for decimals in 4, 6, 6, 7:
         X = np.hstack([rng.dirichlet(np.ones(P // groups), N) for _ in range(groups)])
         X, y = X.round(decimals), X @ np.repeat([10, -10, 5], 4) + 0.3 * rng.normal(size=N)
         model = js.regress(G, X, y, 1e-3, max_steps=300)
+        assert model.converged
+        with monkeypatch.context() as patch:
+            patch.setattr(plan, "MAX_RANGE_RATIO", 0)  # This leaves the fit to Newton's method.
+            model = js.regress(G, X, y, 1e-3, max_steps=300)
         stalls += not model.converged
         assert np.std(y - np.asarray(model.predict(X))) < 0.35
     assert len(recwarn) == stalls > 0

@@ -10,7 +10,8 @@ from scipy.special import expit
 import jaxshape as js
 from jaxshape.kernels.sequences.sparse_products import sparse_gram
 from jaxshape.kernels.xla.platforms import in_parallel
-from jaxshape.regression.solving import data_term, tall
+from jaxshape.regression import plan
+from jaxshape.regression.solving import tall
 
 pytestmark = pytest.mark.xdist_group("newton")
 N, P, SLOW = 4096, 12, pytest.mark.slow
@@ -32,6 +33,11 @@ def assert_optimal(model, X, y, loss, weights, edges=1, rtol=1e-6):
     assert abs(residuals.sum()) < 1e-9
     assert (np.abs(flow) < np.append(edges * np.ones(jumps.size), 0) + rtol).all()
     assert_allclose(flow[:-1][jumps != 0], -(edges * jumps)[jumps != 0], rtol=0, atol=rtol)
+
+
+@pytest.fixture(autouse=True)
+def without_direct_methods(monkeypatch):
+    monkeypatch.setattr(plan, "MAX_RANGE_RATIO", 0)
 
 
 @pytest.fixture
@@ -93,7 +99,7 @@ def test_cross_validation_on_reduced_rows_scores_as_on_the_true_ones(rng, monkey
     y, lams = targets(rng, X @ W, "squared"), [0.1, 0.01, 0.001]
     model = js.regress(F, X, y, lams=lams)
     assert_optimal(model, X, y, "squared", np.ones(N))
-    monkeypatch.setattr(data_term, "LEAST_TALL_COST", np.inf)
+    monkeypatch.setattr(plan, "LEAST_TALL_COST", np.inf)
     assert_allclose(model.cv.scores, js.regress(F, X, y, lams=lams).cv.scores, rtol=1e-10)
 
 

@@ -14,12 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshape.kernels.xla.loops import apply_if
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.regression.knots.faces import Forces
 from jaxshape.regression.knots.piece import Columns, Event, Piece
 from jaxshape.regression.knots.updates import (
-    ROUGH_STEPS,
     ROUNDING,
     after_merge,
     after_split,
@@ -49,8 +47,7 @@ def follow(data: DataTerm, squares: Array, piece: Piece, lam: Array, most_steps:
             functools.partial(change, A, squares) for change in (rebuilt, after_split, after_merge)
         )
         piece = lax.switch(case, list(changes), piece)
-        is_due = piece.needs_rebuild | ~piece.is_rough | (piece.steps % ROUGH_STEPS == 0)
-        piece = apply_if(is_due, functools.partial(refined, A, squares), piece)
+        piece = refined(A, squares, piece)
         noise = piece.noise * allowed_imbalance(piece) * piece.size * total_norm
         forces = Forces(piece.forces[0], piece.forces[1], piece.lam, noise)
         return piece._replace(event=_next_event(piece, forces))

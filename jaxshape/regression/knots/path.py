@@ -62,7 +62,7 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
         # This F is zero and orders no blocks, like a chain without weights.
         F = Chain(jax.device_put(np.zeros(max(F.size - 1, 1), dtype)), shape=F.shape)
         problem = problem._replace(penalty=problem.penalty._replace(F=F))
-    piece, squares = first_piece(problem.data, F, _flat_fit(problem), np.False_)
+    piece, squares = first_piece(problem.data, F, _flat_fit(problem))
     zero = np.zeros((), dtype)
     close = float(np.finfo(dtype).eps) ** CLOSE
     piece = follow(problem.data, squares, with_room(piece), zero, np.int32(0))

@@ -42,7 +42,6 @@ class Piece(NamedTuple):
     lam: Array
     event: Event
     needs_rebuild: Numbers  # whether the inverse must be built afresh, and `event` is unknown
-    is_rough: Numbers
     size: Array  # of the terms in the residuals at lam = 0
     noise: Array  # the least force that splits a block, in units of the allowed imbalance
     steps: Array
@@ -92,7 +91,7 @@ class Columns(NamedTuple):
 
 @jax.jit
 @with_auto_axes
-def first_piece(data: DataTerm, F: SetFunction, w: Array, is_rough: Array) -> tuple[Piece, Array]:
+def first_piece(data: DataTerm, F: SetFunction, w: Array) -> tuple[Piece, Array]:
     """From the blocks of w at an infinite lam, to be given slots. Also each column's square."""
     x = lift(F, w)
     face = face_of(F, x)
@@ -114,7 +113,6 @@ def first_piece(data: DataTerm, F: SetFunction, w: Array, is_rough: Array) -> tu
         lam=infinite,
         event=Event(infinite, jnp.bool(False), is_idle, jnp.zeros(2, jnp.int32)),
         needs_rebuild=jnp.bool(True),
-        is_rough=is_rough,
         size=infinite,
         noise=jnp.asarray(FIRST_NOISE, x.dtype),
         steps=zero,

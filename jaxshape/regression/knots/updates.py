@@ -12,9 +12,6 @@ from jaxshape.support.status import Status, first_status
 
 # In eps times the size of the terms, the imbalance of a block that rounding explains.
 ROUNDING = 16
-# A rough path is refined once in this many steps, and may be this many times as far out of balance.
-ROUGH_STEPS = 32
-ROUGHNESS = 1024
 # This many times the allowed imbalance, after so many refinements, calls for a fresh inverse.
 REBUILD_ERROR = 256
 MAX_REFINEMENTS = 4
@@ -148,10 +145,9 @@ def _balance(face: Face) -> Array:
     return jnp.pad(face.subgradient()[None], [(1, 0), (0, 0)])
 
 
-def allowed_imbalance(piece: Piece) -> Array:
+def allowed_imbalance(piece: Piece) -> float:
     """The imbalance of a block, as a share of the size of its terms."""
-    units = jnp.where(piece.is_rough, ROUGHNESS * ROUNDING, ROUNDING)
-    return units.astype(piece.lam.dtype) * jnp.finfo(piece.lam.dtype).eps
+    return ROUNDING * float(jnp.finfo(piece.lam.dtype).eps)
 
 
 def refined(A: Columns, squares: Array, piece: Piece) -> Piece:

@@ -4,19 +4,30 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from jaxshape.support import arrays
+from jaxshape.support.arrays import Numbers
 
 
 class Link(NamedTuple):
-    score: Callable[[Array], Array]
-    mean: Callable[[Array], Array]
+    score: Callable[[Numbers], Numbers]
+    mean: Callable[[Numbers], Numbers]
+
+
+def _log(means: Numbers) -> Numbers:
+    return arrays.namespace(means).log(means)
+
+
+def _exp(scores: Numbers) -> Numbers:
+    return arrays.namespace(scores).exp(scores)
+
+
+def _logit(chances: Numbers) -> Numbers:
+    return _log(chances / (1 - chances))
 
 
 LINKS = {
     "identity": Link(lambda means: means, lambda scores: scores),
-    "log": Link(jnp.log, lambda scores: arrays.namespace(scores).exp(scores)),
-    "logit": Link(jax.scipy.special.logit, jax.nn.sigmoid),
+    "log": Link(_log, _exp),
+    "logit": Link(_logit, jax.nn.sigmoid),
 }

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.regression.solving.matrices import (
-    SPARSE_ENTRY_COST,
     DenseMatrix,
     Matrix,
     SparseMatrix,
@@ -19,8 +18,6 @@ from jaxshape.support.padding import shared_size
 
 # Columns whose mean squares lie within this ratio gain less from a metric than its prox costs.
 EVEN_SCALES = 1e4
-# A smaller dense X fits in the cache, where its products are fast, zeros and all.
-LEAST_THINNED = 2**18
 
 
 def read_design(X: Data, shape: tuple[int, ...]) -> Numbers | SparseMatrix:
@@ -67,11 +64,8 @@ def _read_sparse(X: Data, size: int) -> SparseMatrix:
     return SparseMatrix(rows, columns, entries, (int(X.shape[0]), size))
 
 
-def thinned(X: Numbers | SparseMatrix) -> Numbers | SparseMatrix:
-    """A large concrete X as a sparse matrix, if it is mostly zeros, as dummy columns are."""
-    if isinstance(X, SparseMatrix) or X.size < LEAST_THINNED:
-        return X
-    if 2 * SPARSE_ENTRY_COST * np.count_nonzero(X) > X.size:
+def as_sparse(X: Numbers | SparseMatrix) -> SparseMatrix:
+    if isinstance(X, SparseMatrix):
         return X
     rows, columns = (places.astype(np.int32) for places in np.nonzero(X))
     height, width = X.shape

@@ -18,6 +18,7 @@ from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.squared import Squared
 from jaxshape.regression.losses.table import read_loss
+from jaxshape.regression.plan import Plan, plan_regression
 from jaxshape.regression.reading import design, targets
 from jaxshape.regression.reading.centring import blanked, centred, centred_design, less_offset
 from jaxshape.regression.solving.data_term import DataTerm
@@ -56,6 +57,7 @@ class Layout(NamedTuple):
     y_centre: Numbers
     sample_weight: Numbers  # as given, whereas `weights` have a sum of 1
     offset: Numbers | None  # (rows, tasks)
+    plan: Plan
 
     def coefficients(self, w: Numbers) -> Numbers:
         shape = self.features + self.tasks
@@ -106,22 +108,28 @@ def read_problem(
             context.enter_context(eagerly(float64=jax.default_backend() == "cpu"))
             exact = jax.dtypes.canonicalize_dtype(np.float64)
             height = design.shared_side(rows)
-            X = design.thinned(X)
             if isinstance(F, Paddable):
                 G = F.padded(design.shared_side(F.size // k) * k) or F
         sample_weight = targets.row_weights(options.sample_weight, y, loss, exact)
         # A traced weight that is negative stays so, for the solver to refuse.
         weights = sample_weight / abs(sample_weight.sum())
+        is_like_f = checks.real("l1", options.l1).shape == F.shape
+        l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
+        bounds = checked_bounds(options.bounds, exact)
+        is_plain = is_eager and _is_plain(l1, bounds)
+        plan = plan_regression(F, X, weights, tasks=k, is_plain=is_plain, is_eager=is_eager)
+        if plan.storage == "sparse":
+            X = design.as_sparse(X)
         X, X_centre = centred_design(X, weights, dtype, exact, has_intercept)
         # Under the squared loss, y can take the offset, and its centre only moves the intercept.
         shifted = y
         offset = None
-        is_plain = isinstance(loss, Squared)
-        if given_offset is not None and is_plain:
+        is_squared = isinstance(loss, Squared)
+        if given_offset is not None and is_squared:
             shifted = less_offset(y, given_offset, dtype)
         elif given_offset is not None:
             offset = blanked(given_offset.astype(exact), weights[:, None])
-        shifted, y_centre = centred(shifted, weights, dtype, exact, has_intercept and is_plain)
+        shifted, y_centre = centred(shifted, weights, dtype, exact, has_intercept and is_squared)
         data = DataTerm(
             design.as_matrix(X, height, G.size // k, is_eager),
             on_device(design.padded(shifted.T, (k, height))),
@@ -130,11 +138,8 @@ def read_problem(
             has_intercept,
             None if offset is None else on_device(design.padded(offset.T, (k, height))),
         )
-        is_like_f = checks.real("l1", options.l1).shape == F.shape
-        l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
         if l1 is not None and l1.ndim > 0:
             l1 = design.padded(l1, (G.size,))
-        bounds = checked_bounds(options.bounds, exact)
         penalty = Penalty(
             jax.tree.map(lambda x: x.astype(exact) if is_float(x) else x, on_host(G)),
             on_device(np.ones((), exact)),
@@ -148,6 +153,7 @@ def read_problem(
             on_host(checked_tol(options.tol, exact)),
             np.asarray(checks.step_limit(options.max_steps), np.int32),
             None if metric is None else on_device(metric.repeat(k)),
+            solver=plan.compiled,
         )
         del X  # The problem has its own copy, and this one would outlive the fit.
         layout = Layout(
@@ -161,5 +167,11 @@ def read_problem(
             y_centre,
             sample_weight,
             given_offset,
+            plan,
         )
         yield problem, layout
+
+
+def _is_plain(l1: Numbers | None, bounds: tuple[Numbers, Numbers] | None) -> bool:
+    has_l1 = l1 is not None and np.asarray(l1).any()
+    return not has_l1 and (bounds is None or bool(np.isinf(np.asarray(bounds)).all()))

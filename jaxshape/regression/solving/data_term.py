@@ -10,12 +10,7 @@ from jax import Array, lax
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.solving.matrices import Matrix
-
-# Smaller problems take less time than the further programs would take to compile. Beyond that many
-# columns, a factorisation takes longer than the products that it saves.
-TALL_RATIO = 3
-LEAST_TALL_COST = 2**16
-MAX_TALL_SIDE = 4096
+from jaxshape.support.arrays import Numbers
 
 
 class Expansion(NamedTuple):
@@ -49,12 +44,8 @@ class DataTerm:
     def tasks(self) -> int:
         return self.y.shape[0]
 
-    @property
-    def is_tall(self) -> bool:
-        """Whether a p × p matrix makes products so much cheaper that it repays building it."""
-        cost = self.X.product_cost
-        features = self.X.shape[1]
-        return cost >= max(TALL_RATIO * features**2, LEAST_TALL_COST) and features <= MAX_TALL_SIDE
+    def weighted(self, weights: Numbers) -> "DataTerm":
+        return dataclasses.replace(self, weights=weights)
 
     def scores(self, w: Array) -> Array:
         """XW, without the intercept or the offset."""
@@ -66,10 +57,6 @@ class DataTerm:
     def gradient(self, slopes: Array) -> Array:
         """The transpose of `scores`."""
         return self.X.transposed_times(slopes).reshape(-1)
-
-    def row_losses(self, scores: Array, weights: Array) -> Array:
-        """The terms of `mean_loss`, for each row."""
-        return weights * self.loss.value(_counted(scores, weights), self.y).sum(axis=0)
 
     def mean_loss(self, scores: Array, weights: Array) -> Array:
         return dot(self.loss.value(_counted(scores, weights), self.y), weights).sum()

@@ -37,7 +37,7 @@ def fit(problem: RegressionProblem, separation: Separation, start: Start) -> Sol
 
 
 def _solve(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
-    return (tall_fit if problem.data.is_tall else warmed_newton)(problem, separation, start)
+    return (tall_fit if problem.solver.is_tall else warmed_newton)(problem, separation, start)
 
 
 _fit = jax.custom_jvp(one_at_a_time(_solve))

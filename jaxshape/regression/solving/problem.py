@@ -3,12 +3,26 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxshape.proximal.penalty import Penalty
 from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.support.arrays import Numbers
+
+
+class Unsolved(ArithmeticError):
+    """A direct method has lost its way to rounding or overflow, and leaves the fit to JAX's."""
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class CompiledSolver:
+    """The parts that the plan has added to Newton's method."""
+
+    is_tall: bool = False
+    warms_up: bool = False
 
 
 class Separation(NamedTuple):
@@ -24,7 +38,7 @@ class Start(NamedTuple):
     # Those of the fit that gave w, or 0 for a cold start.
     step_size: Numbers
     lam: Numbers
-    factor: Numbers = None  # for tall data, that of an earlier Hessian, or else zeros
+    factor: Numbers | None = None  # for tall data, that of an earlier Hessian, or else zeros
 
 
 class RegressionProblem(NamedTuple):
@@ -34,17 +48,18 @@ class RegressionProblem(NamedTuple):
     max_steps: Numbers
     metric: Array | None  # positive weights of the coefficients, in which the prox is taken
     least_slope: Array | None = None  # a gradient this short counts as zero, in a model of the loss
+    solver: CompiledSolver = CompiledSolver()
 
     def at(self, lam: Numbers) -> "RegressionProblem":
         return self._replace(penalty=self.penalty._replace(lam=lam))
 
     def on_rows(self, weights: Numbers) -> "RegressionProblem":
-        return self._replace(data=dataclasses.replace(self.data, weights=weights))
+        return self._replace(data=self.data.weighted(weights))
 
     @property
     def cold_start(self) -> Start:
         zeros = np.zeros(self.penalty.F.size, self.data.y.dtype)
-        factor = np.zeros(2 * self.data.X.shape[1:], zeros.dtype) if self.data.is_tall else None
+        factor = np.zeros(2 * self.data.X.shape[1:], zeros.dtype) if self.solver.is_tall else None
         return Start(zeros, zeros[0], zeros[0], factor)
 
 

@@ -54,15 +54,19 @@ class _ConeSearch(NamedTuple):
     found: Separation
 
 
+def no_separation(problem: RegressionProblem) -> Separation:
+    zeros = problem.cold_start.w
+    return Separation(np.zeros((), bool), zeros, np.zeros(problem.data.tasks, zeros.dtype))
+
+
 def find_separation(problem: RegressionProblem) -> Separation:
     """Test the rows that have weight. Of lam and l1, only the zeros matter."""
     data = problem.data
     penalty = problem.penalty
-    zeros = problem.cold_start.w
-    none = Separation(np.False_, zeros, np.zeros(data.tasks, zeros.dtype))
+    none = no_separation(problem)
     if data.loss.separates is None:
         return none
-    if data.X.was_dense and not data.is_tall:
+    if data.X.was_dense and not problem.solver.is_tall:
         return _among_all_directions(data, penalty)
     groups, is_complete = _free_groups(data, penalty)
     if data.X.was_dense and not checks.is_known(is_complete):

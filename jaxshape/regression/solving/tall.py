@@ -24,7 +24,13 @@ from jaxshape.regression.solving.certificate import Step, certify, flat_rounding
 from jaxshape.regression.solving.data_term import DataTerm, Expansion
 from jaxshape.regression.solving.matrices import DenseMatrix
 from jaxshape.regression.solving.newton import LEAST_CURVATURE, Iterate
-from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution, Start
+from jaxshape.regression.solving.problem import (
+    CompiledSolver,
+    RegressionProblem,
+    Separation,
+    Solution,
+    Start,
+)
 from jaxshape.regression.solving.warm_up import warmed_newton
 from jaxshape.support import driver
 from jaxshape.support.status import Status, first_status
@@ -155,7 +161,8 @@ def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionPr
     slope = _length(problem, local.gradient)
     rounding = flat_rounding(problem.data, local, slope, state.trace(local))
     slack = TRUSTED * problem.tol * slope + rounding / 2
-    return problem._replace(data=model, least_slope=slack, **limits), factor
+    solver = CompiledSolver(is_tall=False, warms_up=problem.solver.warms_up)
+    return problem._replace(data=model, least_slope=slack, solver=solver, **limits), factor
 
 
 @jax.jit

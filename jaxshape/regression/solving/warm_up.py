@@ -16,12 +16,9 @@ from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.derivative import exact_solve
-from jaxshape.regression.solving.block_system import MOST_GROUPS
 from jaxshape.regression.solving.newton import Iterate, newton
 from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution, Start
-from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.cardinality import Cardinality
-from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.support import checks
 
 # Power iteration comes from below, so its estimate of the largest curvature gets a margin.
@@ -47,20 +44,11 @@ class _Run(NamedTuple):
 
 def warmed_newton(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
     """`newton`, after gradient steps if those help."""
-    if _orders_many(problem.penalty.F):
+    if problem.solver.warms_up:
         step_size, metric = _gradient_step(problem, start.w)
         if not checks.is_known(step_size == 0):
             start = _warmed(problem, step_size, metric, start)
     return newton(problem, separation, start)
-
-
-def _orders_many(F: SetFunction) -> bool:
-    if isinstance(F, Concatenation):
-        has_solver = all(G.has_solver(weighted=True) for G in F.parts)
-        return (
-            has_solver and any(isinstance(G, Cardinality) for G in F.parts) and F.size > MOST_GROUPS
-        )
-    return isinstance(F, Cardinality) and F.size > 2 * MOST_GROUPS
 
 
 @jax.jit

@@ -71,16 +71,16 @@ class Grid(NetworkFunction, Paddable, Reweightable):
     shape: tuple[int, ...] = static()
 
     def edges(self) -> Edges:
-        return self._edges(jnp)
+        return self.listed_edges(jnp)
 
     def padded(self, size: int) -> SetFunction:
         """A graph, since grids of all shapes can then share a program."""
-        links = padded_edges(on_host(self)._edges(np), len(self.shape) * size)
+        links = padded_edges(on_host(self).listed_edges(np), len(self.shape) * size)
         places = np.arange(size, dtype=np.int32)
         places[: self.size] = strips(self.size, self.shape[-1], np)
         return PaddedGrid(links, shape=(size,), places=places)
 
-    def _edges(self, xp: ModuleType) -> Edges:
+    def listed_edges(self, xp: ModuleType) -> Edges:
         nodes = xp.arange(self.size, dtype=np.int32).reshape(self.shape)
         groups = []
         # Even edges and then odd ones: no edge then waits for the one before it in a sweep.
