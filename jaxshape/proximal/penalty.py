@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.support.arrays import Numbers
 
 
 class Penalty(NamedTuple):
     """lam·f(w) + Σ l1ᵢ|wᵢ| within `bounds`, for a flat w."""
 
     F: SetFunction
-    lam: Array
+    lam: Numbers
     l1: Array | None = None
     bounds: tuple[Array, Array] | None = None
 

@@ -1,7 +1,6 @@
 """From the statuses of fits to the warnings that they call for. Traced ones call for none."""
 
 import numpy as np
-from jax import Array
 
 from jaxshape.regression.choosing.sweep import LamChoice
 from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution
@@ -58,7 +57,7 @@ def _no_minimum(problem: RegressionProblem) -> str:
     )
 
 
-def _advice(problem: RegressionProblem, w: Array) -> str:
+def _advice(problem: RegressionProblem, w: Numbers) -> str:
     if arrays.is_concrete((problem, w)) and runs_along_a_valley(problem.data, problem.penalty, w):
         return (
             "X has nearly constant row sums, over all columns or over those that F joins, as "

@@ -19,7 +19,7 @@ from jaxshape.regression.reading.design import read_design
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.regression.solving.matrices import SparseMatrix
 from jaxshape.support import checks, printing
-from jaxshape.support.arrays import Numbers, column_names
+from jaxshape.support.arrays import Numbers, column_names, on_device
 from jaxshape.support.status import Status
 
 
@@ -116,7 +116,8 @@ class Regression:
         """The probability of the label `classes[1]`: one number for each row."""
         if self.classes is None:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
-        return LINKS[self._link or "logit"].mean(self.decision_function(X, offset))
+        scores = self.decision_function(X, offset)
+        return on_device(LINKS[self._link or "logit"].mean(scores))
 
 
 _STATIC = "columns", "_link", "_has_tasks"

@@ -15,7 +15,7 @@ from jaxshape.regression.choosing.progress import show_progress
 from jaxshape.regression.concerns import concerns_of_path
 from jaxshape.regression.knots.path import knots
 from jaxshape.regression.losses.base import Loss
-from jaxshape.regression.reading.problem import ModelOptions, read_problem
+from jaxshape.regression.reading.problem import Layout, ModelOptions, read_problem
 from jaxshape.regression.route import Route
 from jaxshape.regression.solving.problem import Solution, Start
 from jaxshape.set_functions.base import SetFunction
@@ -123,15 +123,27 @@ def regress_path(
         if isinstance(lams, str):
             checks.require_choice("lams", lams, ("knots",))
             grid, w, b = knots(problem)
-            w, intercepts = layout.coefficients(w), layout.intercepts(w, b)[0]
-            return on_device(KnotPath(grid.astype(layout.dtype), w, intercepts, grid >= 0))
+            return KnotPath(*_laid_out(layout, grid, w, b, np.ones(grid.size, bool)))
         given = None if lams is None else lam_grid.checked_lams(lams, problem.data.y.dtype)
         grid, is_separated, fits = _fit_along(route, given, progress)
         for concern in concerns_of_path(problem, is_separated, fits):
             warnings.warn(concern, RuntimeWarning, stacklevel=2)
-        w, b = (where(is_separated[:, None], np.nan, a) for a in (fits.w, fits.intercept))
-        w, intercepts = layout.coefficients(w), layout.intercepts(w, b)[0]
-    return on_device(RegressionPath(grid.astype(layout.dtype), w, intercepts, fits.status == 0))
+        w = where(is_separated[:, None], np.nan, fits.w)
+        b = where(is_separated[:, None], np.nan, fits.intercept)
+        return _laid_out(layout, grid, w, b, fits.status == 0)
+
+
+def _laid_out(
+    layout: Layout, lams: Numbers, w: Numbers, b: Numbers, converged: Numbers
+) -> RegressionPath:
+    """The solver's fits, in the user's shapes and precision."""
+    intercepts, _ = layout.intercepts(w, b)
+    return RegressionPath(
+        lams=on_device(lams.astype(layout.dtype)),
+        coefficients=on_device(layout.coefficients(w)),
+        intercepts=on_device(intercepts),
+        converged=on_device(converged),
+    )
 
 
 def _fit_along(

@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,12 +13,12 @@ from jaxshape.regression.choosing.cross_validation import (
     cross_validate,
 )
 from jaxshape.regression.choosing.lam_grid import checked_lams
-from jaxshape.regression.choosing.sweep import RULES
+from jaxshape.regression.choosing.sweep import RULES, LamChoice
 from jaxshape.regression.concerns import concerns_of_fit
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.model import Regression
 from jaxshape.regression.reading.folds import read_folds
-from jaxshape.regression.reading.problem import ModelOptions, read_problem
+from jaxshape.regression.reading.problem import Layout, ModelOptions, read_problem
 from jaxshape.regression.route import Route
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
@@ -138,30 +137,32 @@ def fit_model(
         concerns = concerns_of_fit(problem, separation, found, choice)
         intercept, score = layout.intercepts(found.w, found.intercept)
         status = found.status
-        cv = None
-        errors = None
         if choice is not None:
             status = where(status == 0, choice.status, status)
-            grid, scores, errors = (
-                a.astype(layout.dtype) for a in (choice.lams, choice.scores, choice.errors)
-            )
-            ws = layout.coefficients(choice.coefficients)
-            cv = CrossValidation(grid, scores, ws, choice.converged)
         w = layout.coefficients(found.w)
         lam = on_host(lam).astype(layout.dtype)
-    w, intercept, lam, steps, status = jax.device_put((w, intercept, lam, found.steps, status))
     model = Regression(
-        w,
-        intercept,
-        lam,
-        steps,
-        status,
+        on_device(w),
+        on_device(intercept),
+        on_device(lam),
+        on_device(found.steps),
+        on_device(status),
         classes=layout.classes,
-        cv=on_device(cv),
-        cv_errors=on_device(errors),
+        cv=None if choice is None else _report(choice, layout),
+        cv_errors=None if choice is None else on_device(choice.errors.astype(layout.dtype)),
         columns=column_names(X),
-        _centre=on_device((layout.X_centre, score)) if options.intercept else None,
+        _centre=(on_device(layout.X_centre), on_device(score)) if options.intercept else None,
         _link=problem.data.loss.link,
         _has_tasks=bool(layout.tasks),
     )
     return model, concerns
+
+
+def _report(choice: LamChoice, layout: Layout) -> CrossValidation:
+    """The search, in the user's shapes and precision."""
+    return CrossValidation(
+        lams=on_device(choice.lams.astype(layout.dtype)),
+        scores=on_device(choice.scores.astype(layout.dtype)),
+        coefficients=on_device(layout.coefficients(choice.coefficients)),
+        converged=on_device(choice.converged),
+    )

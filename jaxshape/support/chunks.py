@@ -16,7 +16,7 @@ BATCH = 64
 def in_chunks(function: Callable[..., Array], *vectors: np.ndarray) -> np.ndarray:
     """`function` takes a chunk of each vector, and keeps their axis as its result's last."""
     size = vectors[0].size
-    results = []
+    results: list[np.ndarray] = []
     for first in range(0, size, BATCH * CHUNK):
         starts = range(first, min(first + BATCH * CHUNK, size), CHUNK)
         pending = [function(*(_chunk(vector, start) for vector in vectors)) for start in starts]

@@ -47,7 +47,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 5
 
 
-def first_status(*cases: tuple[Array | bool, Status | Array]) -> Array:
+def first_status(*cases: tuple[Numbers | bool, Status | Numbers]) -> Array:
     """The status of the first `(condition, status)` that holds, and otherwise CONVERGED."""
     result = jnp.int32(Status.CONVERGED)
     for condition, status in reversed(cases):

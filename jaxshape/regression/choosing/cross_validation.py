@@ -115,7 +115,7 @@ def _choice(
     is_growing = search.lams is None
     state, tops = fitter.begin(finds_tops=is_growing)
     lams = search.lams
-    first = np.zeros((), np.int32)
+    first: Numbers = np.zeros((), np.int32)
     if tops is not None:
         lams, first = lam_grid.lay_out(where(is_used, tops, 0))
 

@@ -97,10 +97,11 @@ class LooseFits(FoldFitter[Start]):
 @jax.jit
 @with_auto_axes
 def _held_out(data: DataTerm, folds: Folds, ws: Array, scores: Array | None) -> Array:
-    def scores_of(weights: Array, w: Array) -> Array:
+    def scores_of(weights: Numbers, w: Array) -> Array:
         return data.weighted(weights).with_intercept(w)[0]
 
-    scores = jax.vmap(scores_of)(folds.train, ws) if scores is None else scores
+    if scores is None:
+        scores = jax.vmap(scores_of)(folds.train, ws)
     return jax.vmap(data.mean_loss)(scores, folds.test)
 
 

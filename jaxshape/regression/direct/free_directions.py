@@ -113,7 +113,7 @@ class FreeDirections:
 def first_point(rows: Rows) -> Point:
     """With the intercept near the score of the mean target."""
     w = np.zeros(rows.design.width)
-    guess = LINKS[rows.loss.link].score(np.float64(inner(rows.weights, rows.y)))
+    guess = LINKS[rows.loss.link].score(np.asarray(inner(rows.weights, rows.y)))
     guess -= np.sum(rows.weights * rows.offset)
     w[-1] = rows.design.constant * guess if np.isfinite(guess) else 0
     return rows.at(w)
@@ -128,4 +128,4 @@ def _newton_step(rows: Rows, point: Point) -> tuple[Point, np.ndarray]:
 
 
 def _flat(array: np.ndarray | sparse.sparray) -> np.ndarray:
-    return np.ravel(array.toarray() if sparse.issparse(array) else array)
+    return np.ravel(array if isinstance(array, np.ndarray) else array.toarray())

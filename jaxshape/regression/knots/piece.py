@@ -12,7 +12,7 @@ from jaxshape.regression.knots.faces import Face, face_of
 from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.protocols import lift, lifted
-from jaxshape.support.arrays import Numbers, on_device, on_host
+from jaxshape.support.arrays import on_device
 
 # In units of the imbalance that is allowed, the least force that splits a block. So rounding cannot
 # part what has just merged.
@@ -33,33 +33,34 @@ class Piece(NamedTuple):
 
     face: Face
     slots: Array  # the block of each node
-    values: Numbers  # of each slot at lam = 0, and in a second row its slope in lam
-    sums: Numbers  # the columns of A, summed over each slot, as rows
-    inverse: (
-        Numbers  # of the blocks' Gram matrix. A block that depends on others stays where it is.
-    )
+    values: Array  # of each slot at lam = 0, and in a second row its slope in lam
+    sums: Array  # the columns of A, summed over each slot, as rows
+    inverse: Array  # of the blocks' Gram matrix. A block that depends on others stays where it is.
     forces: Array  # the loss's negative gradient, in two rows like the values
     lam: Array
     event: Event
-    needs_rebuild: Numbers  # whether the inverse must be built afresh, and `event` is unknown
+    needs_rebuild: Array  # whether the inverse must be built afresh, and `event` is unknown
     size: Array  # of the terms in the residuals at lam = 0
     noise: Array  # the least force that splits a block, in units of the allowed imbalance
     steps: Array
-    status: Numbers  # MAX_STEPS if no slot is free for a split
+    status: Array  # MAX_STEPS if no slot is free for a split
 
-    def at(self, lam: Numbers, size: int) -> np.ndarray:
+    def at(self, lam: float, size: int) -> np.ndarray:
         """The first `size` nodes, in NumPy."""
-        values, slots = on_host((self.values, self.slots))
-        return (values[0] + (0 if (lam := float(lam)) == np.inf else lam) * values[1])[slots[:size]]
+        at_zero, slopes = np.asarray(self.values)
+        slots = np.asarray(self.slots)[:size]
+        return (at_zero + lam * slopes)[slots]
 
     def with_slots(self, count: int) -> "Piece":
-        values, sums, inverse = on_host((self.values, self.sums, self.inverse))
-        values = np.pad(values[:, :count], [(0, 0), (0, max(count - values.shape[1], 0))])
-        more = (0, count - len(inverse))
-        sums = np.pad(sums, [more, (0, 0)])
-        inverse = np.pad(inverse, more)
-        return on_device(
-            self._replace(values=values, sums=sums, inverse=inverse, status=np.int32(0))
+        """The same piece with this many slots, and ready to go on."""
+        values = np.asarray(self.values)[:, :count]
+        values = np.pad(values, [(0, 0), (0, count - values.shape[1])])
+        more = (0, count - len(self.inverse))
+        return self._replace(
+            values=on_device(values),
+            sums=on_device(np.pad(np.asarray(self.sums), [more, (0, 0)])),
+            inverse=on_device(np.pad(np.asarray(self.inverse), more)),
+            status=on_device(np.zeros((), np.int32)),
         )
 
 

@@ -80,7 +80,9 @@ class Loss(abc.ABC):
         """Whether each finite target is one that this loss can take."""
         return y == y
 
-    def read(self, y: Data, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Numbers, Numbers]:
+    def read(
+        self, y: Data, shape: tuple[int, ...], dtype: np.dtype
+    ) -> tuple[Numbers, Numbers | None]:
         """The targets as numbers, and the labels that they stand for, if any."""
         y = on_host(checks.shaped("y", y, shape))
         checks.require_finite("y", y, dtype)

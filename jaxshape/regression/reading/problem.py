@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
     y: Numbers  # (rows, tasks)
     weights: Numbers
-    classes: Numbers
+    classes: Numbers | None
     features: tuple[int, ...]  # the shape of a row of X
     tasks: tuple[int, ...]  # the shape of the intercept
     dtype: np.dtype  # of the results

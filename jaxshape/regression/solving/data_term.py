@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxshape.kernels.xla.precision import dot
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.solving.matrices import Matrix
-from jaxshape.support.arrays import Numbers
+from jaxshape.support.arrays import Numbers, on_device
 
 
 class Expansion(NamedTuple):
@@ -35,7 +35,7 @@ class DataTerm:
 
     X: Matrix
     y: Array  # (tasks, rows)
-    weights: Array  # of the rows, with a sum of 1
+    weights: Numbers  # of the rows, with a sum of 1
     loss: Loss = dataclasses.field(metadata={"static": True})
     has_intercept: bool = dataclasses.field(metadata={"static": True})
     offset: Array | None = None  # a known term of each score, of y's shape
@@ -58,13 +58,13 @@ class DataTerm:
         """The transpose of `scores`."""
         return self.X.transposed_times(slopes).reshape(-1)
 
-    def mean_loss(self, scores: Array, weights: Array) -> Array:
+    def mean_loss(self, scores: Array, weights: Numbers) -> Array:
         return dot(self.loss.value(_counted(scores, weights), self.y), weights).sum()
 
     def derivatives(self, scores: Array) -> tuple[Array, Array]:
         """The first and second derivative of the data term in each score."""
         slopes, curvatures = self.loss.derivatives(scores, self.y)
-        return self.weights[None] * slopes, self.weights[None] * curvatures
+        return slopes * self.weights[None], curvatures * self.weights[None]
 
     def with_intercept(self, w: Array) -> tuple[Array, Array]:
         """The scores with the best intercept, and that intercept."""
@@ -72,7 +72,7 @@ class DataTerm:
         intercept = jnp.zeros(self.tasks, w.dtype)
         if self.has_intercept:
             best = jax.vmap(self.loss.best_intercept, (0, 0, None))
-            intercept = best(_counted(scores, self.weights), self.y, self.weights)
+            intercept = best(_counted(scores, self.weights), self.y, on_device(self.weights))
         return scores + intercept[:, None], intercept
 
     def expand(self, w: Array) -> Expansion:
@@ -108,7 +108,7 @@ class DataTerm:
         return jax.vmap(_orthogonal_to)(root_curvatures, v) if self.has_intercept else v
 
 
-def _counted(scores: Array, weights: Array) -> Array:
+def _counted(scores: Array, weights: Numbers) -> Array:
     """A row without weight may overflow, and must still count for nothing."""
     return jnp.where(weights[None] > 0, scores, 0)
 

@@ -51,9 +51,11 @@ def _traced_fit(problem: RegressionProblem, separation: Separation, start: Start
 
 def _fit_jvp(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solution]:
     """Every step can be differentiated again, and only the solver of the system is a constant."""
-    (problem, _, _), (d, _, _), solution = primals, tangents, _fit(*primals)
+    problem = primals[0]
+    d = tangents[0]
+    solution = _fit(*primals)
     data = problem.data
-    w = solution.w
+    w = arrays.on_device(solution.w)
 
     def gradients(data: DataTerm) -> tuple[tuple[Array, Array], Array]:
         """Those in w and in the intercept, and the curvature of each row."""

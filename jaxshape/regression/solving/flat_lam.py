@@ -10,6 +10,7 @@ from jaxshape.proximal.derivative import exact_solve, free_blocks
 from jaxshape.proximal.penalty import Penalty
 from jaxshape.regression.solving.problem import Solution
 from jaxshape.set_functions.protocols import lift
+from jaxshape.support.arrays import on_device
 
 # The search spans this many powers of two on each side of the gradient's size.
 OCTAVES = 48
@@ -25,10 +26,12 @@ def least_flat_lam(penalty: Penalty, metric: Array | None, flat: Solution) -> Ar
     for l1, for bounds, and for the directions that F leaves free.
     """
     penalty, metric, flat = lax.stop_gradient((penalty, metric, flat))
+    flat_w = on_device(flat.w)
+    gradient = on_device(flat.gradient)
     if metric is not None:
-        flat = flat._replace(gradient=_balanced_gradient(penalty, metric, flat))
-    size = jnp.abs(flat.gradient).max()
-    height = jnp.abs(flat.w).max()
+        gradient = _balanced_gradient(penalty, metric, flat_w, gradient)
+    size = jnp.abs(gradient).max()
+    height = jnp.abs(flat_w).max()
     room = 1 if penalty.bounds is None else jnp.minimum(1, penalty.bounds[1] - penalty.bounds[0])
     size = jnp.where(size > 0, size, 1)
     height = jnp.where(height > 0, height, room)
@@ -39,7 +42,7 @@ def least_flat_lam(penalty: Penalty, metric: Array | None, flat: Solution) -> Ar
         middle = (low + high) / 2
         # The first step finds the limit, so that the prox compiles once.
         trial = penalty._replace(lam=jnp.where(step == 0, jnp.inf, size * 2**middle))
-        z = flat.w - height / size * flat.gradient
+        z = flat_w - height / size * gradient
         w = exact_solve(trial.prox_problem(z, height / size))[: z.size]
         is_flat = ~(jnp.abs(w - limit).max() > rounding)
         low = jnp.where((step > 0) & ~is_flat, middle, low)
@@ -47,18 +50,17 @@ def least_flat_lam(penalty: Penalty, metric: Array | None, flat: Solution) -> Ar
         return low, high, jnp.where(step == 0, w, limit)
 
     span = jnp.array(OCTAVES, size.dtype)
-    low, high, _ = lax.fori_loop(0, BISECTIONS + 1, bisect, (-span, span, flat.w))
+    low, high, _ = lax.fori_loop(0, BISECTIONS + 1, bisect, (-span, span, flat_w))
     return jnp.where(low > -span, size * 2**high, 0)
 
 
-def _balanced_gradient(penalty: Penalty, metric: Array, flat: Solution) -> Array:
+def _balanced_gradient(penalty: Penalty, metric: Array, w: Array, gradient: Array) -> Array:
     """The gradient with no net force on a free block, as at the exact minimum.
 
     The fit's error lies in the columns of the largest scale, where it can dwarf the other slopes.
     """
-    w = flat.w
-    problem = penalty.prox_problem(flat.w, jnp.ones_like(penalty.lam))
+    problem = penalty.prox_problem(w, jnp.ones_like(penalty.lam))
     labels, is_free = (a[: w.size] for a in free_blocks(problem, lift(penalty.F, w)))
-    force = flat.gradient if penalty.l1 is None else flat.gradient + penalty.l1 * jnp.sign(w)
+    force = gradient if penalty.l1 is None else gradient + penalty.l1 * jnp.sign(w)
     error = metric / block_totals(metric, labels) * block_totals(force, labels)
-    return flat.gradient - jnp.where(is_free, error, 0)
+    return gradient - jnp.where(is_free, error, 0)

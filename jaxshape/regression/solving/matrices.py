@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxshape.kernels.sequences.sparse_products import sparse_gram, times_by_loop, times_by_scatter
 from jaxshape.kernels.xla.precision import dot
-from jaxshape.support.arrays import Numbers
+from jaxshape.support.arrays import Numbers, on_device
 
 # A sparse entry takes about as long as this many dense ones.
 SPARSE_ENTRY_COST = 4
@@ -95,8 +95,8 @@ class SparseMatrix:
         return self.shape[0] ** 0.5 if self.dtype.itemsize == 8 else 1.0
 
     def gram(self, weights: Array) -> Array:
-        entries = self.entries * jnp.sqrt(weights)[self.rows]
-        return sparse_gram(self.rows, self.columns, entries, shape=self.shape)
+        entries = jnp.sqrt(weights)[self.rows] * self.entries
+        return sparse_gram(on_device(self.rows), on_device(self.columns), entries, shape=self.shape)
 
     def times(self, W: Array) -> Array:
         return lax.map(lambda w: self._times(self.rows, self.columns, w, self.shape[0]), W.T)
@@ -115,9 +115,10 @@ class SparseMatrix:
         places = groups[self.columns], self.rows
         return sums.at[places].add(self.entries, mode="promise_in_bounds")[:count]
 
-    def _times(self, rows: Array, columns: Array, v: Array, size: int, power: int = 1) -> Array:
+    def _times(self, rows: Numbers, columns: Numbers, v: Array, size: int, power: int = 1) -> Array:
         times = times_by_loop if self.is_constant else times_by_scatter
-        return times(rows, columns, self.entries, v, size=size, power=power)
+        entries = on_device(self.entries)
+        return times(on_device(rows), on_device(columns), entries, v, size=size, power=power)
 
 
 Matrix = DenseMatrix | SparseMatrix

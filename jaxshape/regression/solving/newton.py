@@ -26,6 +26,7 @@ from jaxshape.regression.solving.newton_round import Round, Trial, prox_method
 from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution, Start
 from jaxshape.set_functions.protocols import lift
 from jaxshape.support import checks
+from jaxshape.support.arrays import on_device
 from jaxshape.support.status import Status, first_status
 
 # Step sizes are multiples of one over the trace of the Hessian, which any gradient step could take.
@@ -82,10 +83,10 @@ class Iterate(NamedTuple):
     ) -> Solution:
         local = self.local
         is_void = status == Status.INVALID_INPUT
-        ends = pick(
-            separation.is_found, (separation.w, separation.intercept), (self.w, local.intercept)
-        )
-        w, intercept = (jnp.where(is_void, jnp.nan, part) for part in ends)
+        w = jnp.where(separation.is_found, separation.w, self.w)
+        w = jnp.where(is_void, jnp.nan, w)
+        intercept = jnp.where(separation.is_found, separation.intercept, local.intercept)
+        intercept = jnp.where(is_void, jnp.nan, intercept)
         return Solution(w, intercept, steps, status, local.scores, local.gradient, start)
 
 
@@ -109,7 +110,7 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
     metric = problem.metric
     eps = jnp.finfo(start.w.dtype).eps
 
-    first = Iterate.at(problem, penalty.clipped(start.w))
+    first = Iterate.at(problem, penalty.clipped(on_device(start.w)))
     curvatures = data.column_curvatures(first.local.root_curvatures)
     # The Hessian repeats one block for each task.
     trace = jnp.sum(curvatures / or_ones(metric, first.w)) / data.tasks

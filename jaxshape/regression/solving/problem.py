@@ -47,7 +47,8 @@ class RegressionProblem(NamedTuple):
     tol: Numbers
     max_steps: Numbers
     metric: Array | None  # positive weights of the coefficients, in which the prox is taken
-    least_slope: Array | None = None  # a gradient this short counts as zero, in a model of the loss
+    # A gradient this short counts as zero, in a model of the loss.
+    least_slope: Array | None = None
     solver: CompiledSolver = CompiledSolver()
 
     def at(self, lam: Numbers) -> "RegressionProblem":

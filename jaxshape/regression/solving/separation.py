@@ -28,6 +28,7 @@ from jaxshape.regression.solving.problem import RegressionProblem, Separation
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.chain import chain
 from jaxshape.support import arrays, checks
+from jaxshape.support.arrays import Numbers, on_device
 
 # The search ends after this many rounds in all, or this many without a shorter projection.
 MAX_ROUNDS = 200
@@ -234,9 +235,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         found=Separation(jnp.bool(False), jnp.zeros(F.size, dtype), jnp.zeros(1, dtype)),
     )
     last = lax.while_loop(lambda s: s.goes_on & (s.rounds < MAX_ROUNDS), search, first)
-    return pick(
-        last.found.is_found, _standardised(last.found, X, signs, data.has_intercept), first.found
-    )
+    found = _standardised(last.found, X, signs, data.has_intercept)
+    return pick(on_device(found.is_found), found, first.found)
 
 
 def _standardised(found: Separation, X: Array, signs: Array, has_intercept: bool) -> Separation:
@@ -270,7 +270,7 @@ def _open_side(bound: Array) -> Array:
     return jnp.where(jnp.isinf(bound), bound, 0)
 
 
-def _is_free(F: SetFunction, d: Array, lam: Array) -> Array:
+def _is_free(F: SetFunction, d: Array, lam: Numbers) -> Array:
     rounding = CLEAR * jnp.finfo(d.dtype).eps * jnp.abs(F.subgradient(d)).sum() * jnp.abs(d).max()
     return (lam == 0) | ~(F.extension(d) > rounding)
 

@@ -33,6 +33,7 @@ from jaxshape.regression.solving.problem import (
 )
 from jaxshape.regression.solving.warm_up import warmed_newton
 from jaxshape.support import driver
+from jaxshape.support.arrays import on_device
 from jaxshape.support.status import Status, first_status
 
 # In eps·√p times the diagonal, the ridge that outweighs the rounding of a singular Gram matrix. It
@@ -130,7 +131,7 @@ def _model(factor: Array, w: Array, local: Expansion) -> DataTerm:
 @jax.jit
 @with_auto_axes
 def _first_state(problem: RegressionProblem, separation: Separation, start: Start) -> _State:
-    first = Iterate.at(problem, problem.penalty.clipped(start.w))
+    first = Iterate.at(problem, problem.penalty.clipped(on_device(start.w)))
     curvatures = problem.data.column_curvatures(first.local.root_curvatures)
     trace = jnp.sum(curvatures / or_ones(problem.metric, first.w)) / problem.data.tasks
     status = first.first_status(problem, separation, trace)
@@ -153,16 +154,20 @@ def _first_state(problem: RegressionProblem, separation: Separation, start: Star
 @with_auto_axes
 def _next_model(problem: RegressionProblem, state: _State) -> tuple[RegressionProblem, Array]:
     w, local, _ = state.best
-    factor = state.start.factor
-    factor = lax.cond(jnp.trace(factor) > 0, lambda: factor, lambda: _factor(problem.data, local))
+    kept = state.start.factor
+    assert kept is not None
+    factor = lax.cond(jnp.trace(kept) > 0, lambda: kept, lambda: _factor(problem.data, local))
     model = _model(jnp.sqrt(state.stiffness) * factor, w, local)
-    # The model's fit and its error each get half of the tolerance.
-    limits = {"tol": problem.tol / 2, "max_steps": problem.max_steps - state.steps}
     slope = _length(problem, local.gradient)
     rounding = flat_rounding(problem.data, local, slope, state.trace(local))
-    slack = TRUSTED * problem.tol * slope + rounding / 2
-    solver = CompiledSolver(is_tall=False, warms_up=problem.solver.warms_up)
-    return problem._replace(data=model, least_slope=slack, solver=solver, **limits), factor
+    on_model = problem._replace(
+        data=model,
+        tol=problem.tol / 2,  # The other half is for the model's error.
+        max_steps=problem.max_steps - state.steps,
+        least_slope=slope * (TRUSTED * problem.tol) + rounding / 2,
+        solver=CompiledSolver(is_tall=False, warms_up=problem.solver.warms_up),
+    )
+    return on_model, factor
 
 
 @jax.jit
@@ -171,12 +176,13 @@ def _after(
     problem: RegressionProblem, state: _State, found: Solution, factor: Array, slack: Array
 ) -> _State:
     last = state.best
-    new = Iterate.at(problem, found.w)
+    new = Iterate.at(problem, on_device(found.w))
+    model_gradient = on_device(found.gradient)
     trace = state.trace(new.local)
     # Only the ridge holds w back along directions too flat for the factor.
-    step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -found.gradient)
+    step = Step(last.w, 1 / (_ridge(problem.data) * trace), new.w, -model_gradient)
     error = certify(problem._replace(tol=problem.tol / 2), step, new.local, trace, state.has_data)
-    is_cut_off = _length(problem, found.gradient) <= slack
+    is_cut_off = _length(problem, model_gradient) <= slack
     is_loose = is_cut_off & (error.slope > error.rounding)
     error = error._replace(
         status=jnp.where(is_loose & (error.status == 0), Status.MAX_STEPS, error.status)

@@ -20,6 +20,7 @@ from jaxshape.regression.solving.newton import Iterate, newton
 from jaxshape.regression.solving.problem import RegressionProblem, Separation, Solution, Start
 from jaxshape.set_functions.families.cardinality import Cardinality
 from jaxshape.support import checks
+from jaxshape.support.arrays import on_device
 
 # Power iteration comes from below, so its estimate of the largest curvature gets a margin.
 POWER_ITERATIONS = 12
@@ -82,7 +83,8 @@ def _gradient_step(problem: RegressionProblem, w: Array) -> tuple[Array, Array |
 def _warmed(
     problem: RegressionProblem, step_size: Array, metric: Array | None, start: Start
 ) -> Start:
-    weights = or_ones(metric, start.w)
+    first_w = problem.penalty.clipped(on_device(start.w))
+    weights = or_ones(metric, first_w)
 
     def step(last: _Run) -> _Run:
         move = step_size * problem.data.expand(last.ahead).gradient / weights
@@ -102,10 +104,10 @@ def _warmed(
         goes_on = (run.residual > SETTLED) & (run.residual < PROGRESS * last.residual)
         return goes_on & (run.steps < BATCH * MOST_BATCHES), run
 
-    w = problem.penalty.clipped(start.w)
     one = jnp.ones_like(step_size)
     helps = (step_size > 0) & (problem.penalty.lam < jnp.inf)
-    first = _Run(w, w, one, jnp.inf * one, jnp.int32(0))
+    first = _Run(first_w, first_w, one, jnp.inf * one, jnp.int32(0))
     found = lax.while_loop(lambda state: state[0], batch, (helps, first))[1].w
-    is_better = Iterate.at(problem, found).objective < Iterate.at(problem, w).objective
-    return start._replace(w=jnp.where(is_better, found, w), lam=jnp.where(is_better, 0, start.lam))
+    is_better = Iterate.at(problem, found).objective < Iterate.at(problem, first_w).objective
+    w = jnp.where(is_better, found, first_w)
+    return start._replace(w=w, lam=jnp.where(is_better, 0, start.lam))
