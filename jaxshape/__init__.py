@@ -35,6 +35,7 @@ from jaxshape.set_functions.families.hypergraph import hypergraph_cut
 from jaxshape.set_functions.families.noisy_cut import noisy_cut
 from jaxshape.set_functions.families.partial_minimum import partial_minimum
 from jaxshape.set_functions.families.symmetrize import symmetrize
+from jaxshape.set_functions.families.tile import tile
 from jaxshape.set_functions.families.trace_power import trace_power
 from jaxshape.set_functions.lovasz import greedy, lovasz
 from jaxshape.support import compatibility as _compatibility
@@ -137,6 +138,7 @@ __all__ = [
     "subgradient_descent",
     "submodularity_violation",
     "symmetrize",
+    "tile",
     "trace_power",
     "tweedie",
 ]

@@ -159,6 +159,16 @@ def _concatenation(draw):
     )
 
 
+def _tile(draw):
+    """Each column of a 3 × 2 array has hidden nodes."""
+    d, e = draw(2)
+    F = js.tile(js.hypergraph_cut(3, [[0, 1, 2], [1, 2]], [d, e]), 2, axis=-1)
+    d, e = reference.exact(np.array([d, e]))
+    return F, lambda A: sum(
+        d * int(0 < B.sum() < 3) + e * int(B[1] != B[2]) for B in A.reshape(3, 2).T
+    )
+
+
 _pairwise = functools.partial(_named, factory=js.pairwise, h=lambda k: k * (P - k))
 MAKERS = {
     "chain": _chain,
@@ -176,6 +186,7 @@ MAKERS = {
     "sum_of_cuts": functools.partial(_sum, makers=(_chain, _hypergraph)),
     "mixed_sum": functools.partial(_sum, makers=(_chain, _pairwise)),
     "concatenation": _concatenation,
+    "tile": _tile,
     "partial_minimum": _partial_minimum,
     "trace_power": _trace_power,
     "coverage": _coverage,
@@ -191,6 +202,7 @@ SLOW = {
     "sum_of_cuts",
     "mixed_sum",
     "concatenation",
+    "tile",
     "coverage",
     "partial_minimum",
     "trace_power",
@@ -202,8 +214,8 @@ GENERIC = ("trace_power", "coverage", "log_det", "mutual_information")
 PARALLEL = [name for name in ALL if name not in GENERIC]
 # Non-negative and zero on the whole set, as the theory demands.
 BALANCED = [name for name in ALL if name not in ("log_det", "trace_power")]
-# Of these, how many equal parts no lam can tie together.
-COMPONENTS = {"concatenation": 2}
+# Of these, the elements of each part that no lam can tie to another.
+COMPONENTS = {"concatenation": np.arange(P).reshape(2, 3), "tile": np.arange(P).reshape(3, 2).T}
 
 
 def grouped(names):

@@ -67,8 +67,8 @@ def test_extreme_lam(name, rng):
     for lam in [1e30, np.inf] if name in BALANCED else []:
         found = js.solve_prox(F, z, lam)
         assert found.converged
-        parts = COMPONENTS.get(name, 1)
-        for w, own in zip(found.w.reshape(parts, -1), z.reshape(parts, -1), strict=True):
+        parts = COMPONENTS.get(name, np.arange(P)[None])
+        for w, own in zip(np.ravel(found.w)[parts], z.ravel()[parts], strict=True):
             assert np.unique(w).size == 1
             assert_allclose(w, own.mean(), rtol=0, atol=1e-13)
 
@@ -183,9 +183,9 @@ def test_lambda_max(name, rng):
                 js.lambda_max(F, z)
             continue
         if name in COMPONENTS:
-            parts = z.reshape(COMPONENTS[name], -1)
-            assert js.lambda_max(F, z + np.arange(P) * 10) == np.inf
-            z = np.ravel(np.round(8 * parts) - np.roll(np.round(8 * parts), 1, axis=1))
+            parts = np.round(8 * z.ravel()[COMPONENTS[name]])
+            assert js.lambda_max(F, z + np.arange(P).reshape(F.shape) * 10) == np.inf
+            z.flat[COMPONENTS[name]] = parts - np.roll(parts, 1, axis=1)
         assert_allclose(js.lambda_max(F, z), reference.gauge(table, z - z.mean()), rtol=1e-10)
         assert js.lambda_max(F, np.full(F.shape, 0.1)) == 0
 

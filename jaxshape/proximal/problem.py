@@ -59,7 +59,7 @@ class Problem(NamedTuple):
         """The traced twin of the checks in `checked_problem`."""
         is_valid = self.F.is_valid() & (self.lam >= 0) & all_finite(self.weighted_z)
         if self.sample_weight is not None:
-            is_valid &= checks.are_nonnegative(self.dense_weight) & (self.dense_weight > 0).any()
+            is_valid &= checks.are_nonnegative(self.dense_weight)
         if self.l1 is not None:
             is_valid &= checks.are_nonnegative(jnp.asarray(self.l1))
         if self.bounds is not None:
@@ -73,7 +73,10 @@ def checked_problem(
 ) -> Problem:
     z = checks.data("z", checks.shaped("z", z, F.shape))
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
-    sample_weight = None if sample_weight is None else checked_weights(sample_weight, z)
+    if sample_weight is not None:
+        # Under a transformation, this may be one row of a padded batch.
+        is_traced = not checks.is_concrete((F, z, lam, l1, bounds))
+        sample_weight = checked_weights(sample_weight, z, may_be_all_zero=is_traced)
     require_finite_readings(z, sample_weight, _FINITE_RULES[z.dtype.itemsize])
     sample_weight = None if sample_weight is None else flat(sample_weight)
     l1 = checked_l1(l1, F.shape, z.dtype)
@@ -121,10 +124,10 @@ def checked_bounds(
     return low, high
 
 
-def checked_weights(sample_weight: Data, z: Numbers) -> Numbers:
+def checked_weights(sample_weight: Data, z: Numbers, *, may_be_all_zero: bool = False) -> Numbers:
     weights = checks.nonnegative("sample_weight", sample_weight, (), z.shape, dtype=z.dtype)
     message = "sample_weight is zero everywhere, but some reading must count."
-    checks.require_that(weights, lambda a: np.asarray(a).any(), message)
+    checks.require_that(weights, lambda a: may_be_all_zero or np.asarray(a).any(), message)
     return weights if weights.ndim else broadcast_to(on_host(weights), z.shape)
 
 

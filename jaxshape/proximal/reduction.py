@@ -19,7 +19,7 @@ def solve(problem: Problem, limits: Limits, state: PyTree, method: Method) -> So
     # An invalid problem must not keep an iterative method busy.
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
     if l1 is None or (sample_weight is None and l1.ndim == 0):
-        solved = method.solve(problem.subproblem(problem.weighted_z), limits, state)
+        solved = method.solve_or_zero(problem.subproblem(problem.weighted_z), limits, state)
         x = _unless_unpenalised(lam, z, solved.lifted)
         x = x if l1 is None else x - jnp.clip(x, -l1, l1)
     else:
@@ -49,7 +49,7 @@ def _solve_each_sign(problem: Problem, l1: Numbers, limits: Limits, method: Meth
 
     def solve_side(sign: Array) -> Solved:
         weighted_z = problem.weighted_z - sign * l1
-        solved = method.solve(weighted.subproblem(weighted_z), limits, None)
+        solved = method.solve_or_zero(weighted.subproblem(weighted_z), limits, None)
         alone = z - sign * jnp.where(l1 > 0, l1 / problem.dense_weight, 0)
         return solved._replace(lifted=_unless_unpenalised(lam, alone, solved.lifted))
 
@@ -84,4 +84,4 @@ def _with_least_weight(sample_weight: Numbers, has_l1: Numbers) -> Array:
     """An element with an ℓ1 term and no sample weight needs a tiny weight to stay finite."""
     lightest = jnp.min(jnp.where(sample_weight > 0, sample_weight, jnp.inf))
     tiny = jnp.finfo(sample_weight.dtype).eps * lightest
-    return jnp.where((sample_weight == 0) & has_l1, tiny, sample_weight)
+    return jnp.where((sample_weight == 0) & has_l1 & (tiny < jnp.inf), tiny, sample_weight)

@@ -5,10 +5,10 @@ from jax import Array
 
 from jaxshape.kernels.polytopes.min_norm_point import min_norm_point
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.hard_edges import finite_stand_in
 from jaxshape.set_functions.mixed_sums import is_cut_plus_cardinality, minimize_in_turn
 from jaxshape.set_functions.protocols import Minimizable
+from jaxshape.set_functions.separable import Separable
 from jaxshape.support.status import Limits, Status
 
 
@@ -16,12 +16,13 @@ def smallest_minimizer(
     F: SetFunction, gain: Array, lam: Array, parts: Array | None = None
 ) -> tuple[Array, Array]:
     """The set of `Minimizable.minimize` for any F, and a status."""
-    if isinstance(F, Concatenation):
-        masks, statuses = zip(
-            *(smallest_minimizer(G, gain[at], lam, _among(parts, at)) for G, at in F.places()),
-            strict=True,
-        )
-        return F.join(masks), jnp.stack(statuses).max()
+    if isinstance(F, Separable):
+        groups = F.groups()
+        numbers = [None] * len(groups) if parts is None else F.split(parts)
+        columns = zip(groups, F.split(gain), numbers, strict=True)
+        found = [group.solve(_minimize_alone, lam, *rows) for group, *rows in columns]
+        masks, statuses = zip(*found, strict=True)
+        return F.join(masks), jnp.concatenate(statuses).max()
     if isinstance(F, Minimizable):
         return F.minimize(gain, lam, parts), jnp.int32(Status.CONVERGED)
     if is_cut_plus_cardinality(F):
@@ -32,8 +33,10 @@ def smallest_minimizer(
     return found.w > found.rounding, found.status
 
 
-def _among(parts: Array | None, places: Array) -> Array | None:
-    """The parts of some elements, in the same order, with numbers below their count."""
-    if parts is None:
-        return None
-    return jnp.searchsorted(jnp.sort(parts[places]), parts[places]).astype(jnp.int32)
+def _minimize_alone(
+    F: SetFunction, lam: Array, gain: Array, parts: Array | None
+) -> tuple[Array, Array]:
+    """For one term of a separable function, whose `parts` need numbers below its own size."""
+    if parts is not None:
+        parts = jnp.searchsorted(jnp.sort(parts), parts).astype(jnp.int32)
+    return smallest_minimizer(F, gain, lam, parts)

@@ -56,11 +56,11 @@ def split_at_levels(edges: Edges, gain: Array, heights: Array) -> tuple[Edges, A
 class NetworkFunction(
     SetFunction,
     MayHaveHardEdges,
-    Summable,
     Symmetrizable,
     Minimizable,
     HasHiddenNodes,
     HasNeighbours,
+    Summable,
     KnownLattice,
 ):
     """The least cut of a graph over the states of its hidden nodes, which follow the elements."""

@@ -38,6 +38,19 @@ class Method(abc.ABC):
     def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         """A `state` other than None comes back updated."""
 
+    def solve_or_zero(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
+        """`solve`, except that a problem without any reading has the answer 0."""
+        if problem.sample_weight is None:
+            return self.solve(problem, limits, state)
+        has_reading = problem.sample_weight.any()
+        stand_in = problem._replace(sample_weight=jnp.where(has_reading, problem.sample_weight, 1))
+        solved = self.solve(stand_in, limits, state)
+        return solved._replace(
+            lifted=jnp.where(has_reading, solved.lifted, 0),
+            scaled_dual=jnp.where(has_reading, solved.scaled_dual, 0),
+            status=jnp.where(has_reading, solved.status, 0),
+        )
+
     def check(self, sample_weight: Numbers | None) -> None:  # noqa: B027
         """Refuse concrete sample weights that the method cannot take."""
 
@@ -50,7 +63,10 @@ class Method(abc.ABC):
         return None
 
     def with_slack(self, state: PyTree, slack: Array) -> PyTree:
-        """A state whose solve may stop once its steps are shorter than `slack`. 0 is exact."""
+        """A state whose solve may stop once its steps are shorter than `slack`. 0 is exact.
+
+        Here and in `was_rough`, the state may have leading axes, over the parts of a tile.
+        """
         return state
 
     def was_rough(self, state: PyTree) -> Array:

@@ -1,6 +1,7 @@
-"""The prox of a concatenation, with each part's own method."""
+"""The prox of a tile or a concatenation, with each part's own method."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,41 +9,51 @@ from jax.typing import DTypeLike
 
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.families.concatenation import Concatenation
-from jaxshape.support.arrays import PyTree
+from jaxshape.set_functions.separable import Separable
+from jaxshape.support.arrays import Numbers, PyTree
 from jaxshape.support.status import Limits
 
 
 @dataclasses.dataclass(frozen=True)
 class ByParts(Method):
-    """Its state holds that of each method."""
+    """A method for each group of like parts. Its state holds theirs, with a row for each part."""
 
     methods: tuple[Method, ...]
 
     def solve(self, problem: Subproblem, limits: Limits, state: PyTree) -> Solved:
         F = _whole(problem.F)
-        solved = []
-        states = state or [None] * len(self.methods)
-        parts = zip(F.split(problem.weighted_z), _weights(F, problem.sample_weight), strict=True)
-        for ((G, weighted_z), weights), method, own in zip(
-            parts, self.methods, states, strict=True
-        ):
-            solved.append(
-                method.solve(Subproblem(G, weighted_z, weights, problem.lam), limits, own)
-            )
+        columns = zip(
+            F.groups(),
+            self.methods,
+            F.split(problem.weighted_z),
+            self._weights(F, problem.sample_weight),
+            state or [None] * len(self.methods),
+            strict=True,
+        )
+        solved = [
+            group.solve(_PartSolver(method), (problem.lam, limits), *rows)
+            for group, method, *rows in columns
+        ]
         lifted, scaled_duals, steps, statuses, states = zip(*solved, strict=True)
-        most = jnp.stack(steps).max()
-        status = jnp.stack(statuses).max()
+        most = jnp.concatenate(steps).max()
+        status = jnp.concatenate(statuses).max()
         return Solved(F.join(lifted), F.join(scaled_duals), most, status, state and states)
 
+    def check(self, sample_weight: Numbers | None) -> None:
+        for method in self.methods:
+            method.check(sample_weight)
+
     def init(self, F: SetFunction, dtype: DTypeLike) -> PyTree:
-        pairs = zip(self.methods, _whole(F).parts, strict=True)
-        return tuple(method.init(G, dtype) for method, G in pairs)
+        return tuple(
+            group.map(lambda G, method=method: method.init(G, dtype))
+            for method, group in zip(self.methods, _whole(F).groups(), strict=True)
+        )
 
     def resume(self, F: SetFunction, w: Array, dual: Array, sample_weight: Array | None) -> PyTree:
         F = _whole(F)
-        parts = zip(self.methods, F.places(), _weights(F, sample_weight), strict=True)
-        return tuple(method.resume(G, w[at], dual[at], own) for method, (G, at), own in parts)
+        weights = self._weights(F, sample_weight)
+        columns = zip(F.groups(), self.methods, F.split(w), F.split(dual), weights, strict=True)
+        return tuple(group.map(method.resume, *rows) for group, method, *rows in columns)
 
     def with_slack(self, state: PyTree, slack: Array) -> PyTree:
         return tuple(m.with_slack(own, slack) for m, own in zip(self.methods, state, strict=True))
@@ -51,14 +62,29 @@ class ByParts(Method):
         pairs = zip(self.methods, state, strict=True)
         return jnp.stack([method.was_rough(own) for method, own in pairs]).any()
 
+    def _weights(self, F: Separable, sample_weight: Array | None) -> Sequence[Array | None]:
+        return [None] * len(self.methods) if sample_weight is None else F.split(sample_weight)
 
-def _whole(F: SetFunction) -> Concatenation:
-    assert isinstance(F, Concatenation)
+
+@dataclasses.dataclass(frozen=True)
+class _PartSolver:
+    """Unlike a closure, it equals another for the same method, so JAX traces the two once."""
+
+    method: Method
+
+    def __call__(
+        self,
+        F: SetFunction,
+        common: tuple[Array, Limits],
+        weighted_z: Array,
+        sample_weight: Array | None,
+        state: PyTree,
+    ) -> Solved:
+        lam, limits = common
+        problem = Subproblem(F, weighted_z, sample_weight, lam)
+        return self.method.solve_or_zero(problem, limits, state)
+
+
+def _whole(F: SetFunction) -> Separable:
+    assert isinstance(F, Separable)
     return F
-
-
-def _weights(F: Concatenation, sample_weight: Array | None) -> list[Array | None]:
-    """A part with no reading at all takes ones, which put it at zero."""
-    if sample_weight is None:
-        return [None] * len(F.parts)
-    return [jnp.where(own.any(), own, 1) for _, own in F.split(sample_weight)]

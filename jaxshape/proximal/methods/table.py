@@ -9,9 +9,9 @@ from jaxshape.proximal.methods.min_norm import MinNormPoint
 from jaxshape.proximal.methods.parallel import Parallel
 from jaxshape.proximal.methods.warm_flow import WarmFlow
 from jaxshape.set_functions.base import SetFunction
-from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.mixed_sums import is_mixed_sum, other_terms
 from jaxshape.set_functions.network import NetworkFunction
+from jaxshape.set_functions.separable import Separable
 from jaxshape.support import checks
 
 METHODS: dict[str, Method] = {
@@ -33,9 +33,9 @@ def choose(
     `rough` is for a caller that gives some of them slack.
     """
     checks.require_choice("method", name, ("auto", "parallel", *METHODS))
-    if isinstance(F, Concatenation) and name not in METHODS:
+    if isinstance(F, Separable):
         options = {"repeated": repeated, "rough": rough}
-        return ByParts(tuple(choose(G, weighted, name, **options) for G in F.parts))
+        return ByParts(tuple(choose(G, weighted, name, **options) for G in F.examples()))
     # Functions of cardinality add little to the work that the other terms of a sum need.
     core = other_terms(F) if is_mixed_sum(F) else F
     if name == "parallel":

@@ -44,10 +44,11 @@ class WarmFlow(Dedicated):
         return _State(edges, layout, flow, jnp.zeros((), dtype), jnp.bool(False))
 
     def with_slack(self, state: PyTree, slack: Array) -> PyTree:
-        return state._replace(slack=slack, is_rough=jnp.bool(False))
+        slack = jnp.broadcast_to(slack, state.slack.shape)
+        return state._replace(slack=slack, is_rough=jnp.zeros_like(state.is_rough))
 
     def was_rough(self, state: PyTree) -> Array:
-        return state.is_rough
+        return state.is_rough.any()
 
 
 class ExactWarmFlow(WarmFlow):

@@ -1,35 +1,30 @@
 """A penalty of its own for each consecutive part of a vector."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.sequences.runs import first_members
-from jaxshape.kernels.sequences.sort import descending_order, inverse
 from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.families.chain import Chain
+from jaxshape.set_functions.families.grid import Grid
 from jaxshape.set_functions.families.symmetrize import symmetrize
-from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.set_functions.network import NetworkFunction, as_network
-from jaxshape.set_functions.protocols import (
-    HasHiddenNodes,
-    HasNeighbours,
-    Pairs,
-    Symmetrizable,
-    lift,
-    lifted,
-)
-from jaxshape.set_functions.pytrees import family, static
+from jaxshape.set_functions.protocols import lifted
+from jaxshape.set_functions.pytrees import family, is_float, static
+from jaxshape.set_functions.separable import LikeParts, Separable
 
 
 def concatenate(functions: Iterable[SetFunction]) -> SetFunction:
     """One penalty for each consecutive part of a vector: f(u, v) = f(u) + g(v).
 
-    Each part keeps its own solver, and adds to the time to compile. No lam ties one part to
-    another, so `lambda_max` is infinite unless their means agree.
+    Each part keeps its own solver. Parts of one family and size share their code, and each other
+    part adds to the time to compile. No lam ties one part to another, so `lambda_max` is infinite
+    unless their means agree.
 
     Args:
         functions: The set function of each part, in order. One on an image takes its part row by
@@ -63,7 +58,7 @@ def concatenate(functions: Iterable[SetFunction]) -> SetFunction:
 
 
 @family
-class Concatenation(SetFunction, Symmetrizable, HasHiddenNodes, HasNeighbours):
+class Concatenation(Separable):
     """The vector holds the first `sizes` elements of each part, and then the rest of each.
 
     Only a lifted concatenation has such a rest, which is the hidden nodes.
@@ -73,46 +68,53 @@ class Concatenation(SetFunction, Symmetrizable, HasHiddenNodes, HasNeighbours):
     sizes: tuple[int, ...] = static()
     shape: tuple[int, ...] = static()
 
-    def split(self, vector: Array) -> list[tuple[SetFunction, Array]]:
-        """Each part, with its elements of a vector."""
-        rests = [F.size - size for F, size in zip(self.parts, self.sizes, strict=True)]
-        pieces = jnp.split(vector, list(itertools.accumulate([*self.sizes, *rests]))[:-1])
-        return [(F, jnp.concatenate(pieces[i :: len(rests)])) for i, F in enumerate(self.parts)]
+    def _members(self) -> list[list[int]]:
+        """The numbers of the parts in each group."""
+        members: dict[Hashable, list[int]] = {}
+        for index, (F, size) in enumerate(zip(self.parts, self.sizes, strict=True)):
+            members.setdefault((_form(F), size), []).append(index)
+        return list(members.values())
 
-    def join(self, vectors: Sequence[Array]) -> Array:
-        """The inverse of `split`. Hidden nodes may follow in each vector, and then go last."""
-        pairs = list(zip(vectors, self.sizes, strict=True))
-        return jnp.concatenate([v[:size] for v, size in pairs] + [v[size:] for v, size in pairs])
+    def _starts(self, members: list[list[int]], widths: list[int]) -> np.ndarray:
+        """Where each part's elements start, and below that its rest, given each group's width."""
+        rests = -np.array(self.sizes)
+        for own, width in zip(members, widths, strict=True):
+            rests[own] += width
+        lengths = np.concatenate([self.sizes, rests])
+        return (np.cumsum(lengths) - lengths).astype(np.int32).reshape(2, -1)
 
-    def places(self) -> list[tuple[SetFunction, Array]]:
-        return self.split(jnp.arange(self.size, dtype=jnp.int32))
+    def examples(self) -> list[SetFunction]:
+        return [self.parts[own[0]] for own in self._members()]
 
-    def value(self, mask: Array) -> Array:
-        return _total([F.value(own) for F, own in self.split(mask)])
+    def groups(self) -> list[LikeParts]:
+        return [_like_parts([self.parts[index] for index in own]) for own in self._members()]
 
-    def is_valid(self) -> Array:
-        return jnp.stack([F.is_valid() for F in self.parts]).all()
+    def split(self, vector: Array) -> list[Array]:
+        members = self._members()
+        widths = [self.parts[own[0]].size for own in members]
+        starts, rest_starts = self._starts(members, widths)
+        found = []
+        for own, width in zip(members, widths, strict=True):
+            size = self.sizes[own[0]]
+            elements = _rows(vector, starts[own], size)
+            found.append(jnp.hstack([elements, _rows(vector, rest_starts[own], width - size)]))
+        return found
 
-    def marginals(self, order: Array) -> Array:
-        ranks = self.split(inverse(order))
-        return self.join([F.marginals(descending_order(-own)) for F, own in ranks])
-
-    def subgradient(self, w: Array) -> Array:
-        return self.join([F.subgradient(own) for F, own in self.split(w)])
-
-    def extension(self, w: Array) -> Array:
-        return _total([F.extension(own) for F, own in self.split(w)])
-
-    def rounding_error(self, s: Array) -> Array:
-        return _total([F.rounding_error(own) for F, own in self.split(s)])
+    def join(self, rows: Sequence[Array]) -> Array:
+        members = self._members()
+        sizes = [self.sizes[own[0]] for own in members]
+        pieces = [own[:, :size] for own, size in zip(rows, sizes, strict=True)]
+        pieces += [own[:, size:] for own, size in zip(rows, sizes, strict=True)]
+        by_group = jnp.concatenate([piece.ravel() for piece in pieces])
+        if all(own[-1] - own[0] < len(own) for own in members):  # No two groups interleave.
+            return by_group
+        both = self._starts(members, [own.shape[1] for own in rows])
+        starts = [row[own] for row in both for own in members]
+        places = [_places(at, own.shape[1]).ravel() for at, own in zip(starts, pieces, strict=True)]
+        return by_group.at[jnp.concatenate(places)].set(by_group, unique_indices=True)
 
     def scaled(self, factor: Array) -> SetFunction:
         return dataclasses.replace(self, parts=tuple(F.scaled(factor) for F in self.parts))
-
-    def blocks(self, w: Array) -> Array:
-        leaders = self.join([at[first_members(F.blocks(w[at]))] for F, at in self.places()])
-        is_leader = leaders == jnp.arange(self.size, dtype=jnp.int32)
-        return jnp.cumsum(is_leader, dtype=jnp.int32)[leaders] - 1
 
     def symmetrized(self) -> SetFunction:
         return dataclasses.replace(self, parts=tuple(map(symmetrize, self.parts)))
@@ -120,17 +122,6 @@ class Concatenation(SetFunction, Symmetrizable, HasHiddenNodes, HasNeighbours):
     def lifted(self) -> SetFunction:
         parts = tuple(map(lifted, self.parts))
         return type(self)(parts, self.sizes, (sum(F.size for F in parts),))
-
-    def lift(self, w: Array) -> Array:
-        return self.join([lift(F, own) for F, own in self.split(w)])
-
-    def neighbours(self) -> Pairs | None:
-        found = [
-            Pairs(at[pairs.tail], at[pairs.head], pairs.is_live)
-            for F, at in self.places()
-            if (pairs := neighbours(F)) is not None
-        ]
-        return Pairs(*map(jnp.concatenate, zip(*found, strict=True))) if found else None
 
 
 @family
@@ -142,14 +133,38 @@ class NetworkConcatenation(Concatenation, NetworkFunction):
         return sum(as_network(F).hidden for F in self.parts)
 
     def edges(self) -> Edges:
-        whole = self.lifted()
-        assert isinstance(whole, Concatenation)
-        own = [(as_network(F).edges(), at) for F, at in whole.places()]
-        return Edges.joined(*(e._replace(tail=at[e.tail], head=at[e.head]) for e, at in own))
+        return self.edges_of_parts()
 
     def reversed(self) -> NetworkFunction:
         return dataclasses.replace(self, parts=tuple(as_network(F).reversed() for F in self.parts))
 
 
-def _total(terms: list[Array]) -> Array:
-    return jnp.stack(terms).sum()
+def _form(F: SetFunction) -> Hashable:
+    """What like parts have in common. Casting F's floats leaves it as it is."""
+    leaves, structure = jax.tree.flatten(F)
+    if isinstance(F, Chain | Grid):  # A scalar weight stands for one on each edge.
+        return structure
+    types = tuple(None if is_float(leaf) else jax.typeof(leaf).dtype for leaf in leaves)
+    return structure, types, tuple(map(np.shape, leaves))
+
+
+def _like_parts(parts: list[SetFunction]) -> LikeParts:
+    def stack(*leaves: Array) -> Array:
+        shape = max(map(np.shape, leaves), key=len)
+        return jnp.stack([jnp.broadcast_to(leaf, shape) for leaf in leaves])
+
+    if len(parts) == 1:
+        return LikeParts(parts[0], 1)
+    return LikeParts(jax.tree.map(stack, *parts), len(parts), is_stacked=True)
+
+
+def _places(starts: np.ndarray, width: int) -> Array:
+    return starts[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
+
+
+def _rows(vector: Array, starts: np.ndarray, width: int) -> Array:
+    """The `width` entries from each start on, by a slice if they leave no gap."""
+    if width and (np.diff(starts) != width).any():
+        return jnp.asarray(vector)[_places(starts, width)]
+    first = int(starts[0])
+    return vector[first : first + starts.size * width].reshape(starts.size, width)
