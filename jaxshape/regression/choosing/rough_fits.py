@@ -19,15 +19,14 @@ class RoughFits(FoldFitter[None]):
         self.test = np.asarray(folds.test)
         self.test_rows = [np.flatnonzero(weights) for weights in self.test]
         rows = fitter.rows
-        self.paths: dict[int, RoughPath] = {}
         with checked_numerics():
-            self.on_all_rows = RoughPath(fitter, rows)
-            is_shared = rows.loss.is_quadratic and isinstance(rows.design.X, np.ndarray)
-            whole = self.on_all_rows.model.hessian if is_shared else None
+            self.on_all_rows = RoughPath(fitter, rows, None)
+            self.paths = {len(self.test) - 1: self.on_all_rows}
             for fold in np.flatnonzero(~is_separated[:-1]).tolist():
                 weights = np.asarray(folds.train[fold])
-                self.paths[fold] = RoughPath(fitter, rows.weighted(weights), whole)
-        self.paths[len(self.test) - 1] = self.on_all_rows
+                self.paths[fold] = RoughPath(fitter, rows.weighted(weights), self.on_all_rows)
+        self.perfect = np.array([inner(weights, rows.targets.least) for weights in self.test])
+        self.deviances: list[float] = []  # held out, at each lam so far
         self.passed: dict[float, np.ndarray] = {}
 
     def begin(self, finds_tops: bool) -> tuple[None, Numbers | None]:
@@ -44,19 +43,19 @@ class RoughFits(FoldFitter[None]):
         held_out = np.zeros(len(self.test))
         with checked_numerics():
             for fold, path in self.paths.items():
-                statuses[fold] = path.advance(float(lam))
+                statuses[fold] = path.advance(float(lam), self._excess())
             for fold, scores in zip(self.paths, self._scores(), strict=True):
                 if (own := self.test_rows[fold]).size:
                     values = loss_terms(rows.loss, scores[own], rows.y[own])[0]
                     held_out[fold] = inner(self.test[fold, own], values)
             w = self.fitter.normalised(self.on_all_rows.w, 1.0)
+        self.deviances.append(held_out.sum() - self.perfect.sum())
         self.passed[float(lam)] = w
         return None, FoldFits(held_out, statuses, self.fitter.padded(w))
 
     def floor(self, eps: float) -> Floor:
         rows = self.fitter.rows
-        perfect = np.array([inner(weights, rows.targets.least) for weights in self.test])
-        return Floor(perfect, negligible_value(rows.loss, rows.y, eps))
+        return Floor(self.perfect, negligible_value(rows.loss, rows.y, eps))
 
     def unexplained_loss(self, state: None, lam: Numbers, is_needed: Numbers) -> Numbers:
         with checked_numerics():
@@ -67,6 +66,11 @@ class RoughFits(FoldFitter[None]):
         self.fitter.start = self.passed.get(float(lam))
         if self.fitter.rows.loss.is_quadratic:
             self.fitter.hessian = self.on_all_rows.model.hessian
+
+    def _excess(self) -> float:
+        """The share by which the last score lies above the best."""
+        best = min(self.deviances, default=0.0)
+        return self.deviances[-1] / best - 1 if best > 0 else 0.0
 
     def _scores(self) -> list[np.ndarray]:
         rows = self.fitter.rows

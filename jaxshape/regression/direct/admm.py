@@ -40,33 +40,57 @@ class _Factor(NamedTuple):
     solve: algebra.Solver
 
 
-class Admm:
-    """The state of one fold, which it carries down the grid of lam."""
+class AdmmSystem:
+    """The linear system of a step, with its latest factor. Several folds may share it."""
 
-    def __init__(self, graph: PenaltyGraph, typical_jump: float) -> None:
+    def __init__(self, graph: PenaltyGraph, typical_jump: float, *, is_single: bool) -> None:
+        """A factor that `is_single` has 32 bits. It solves for moves, so its errors do not add up."""
         self.graph = graph
+        self.is_single = is_single
         self.unit_stiffness = STIFFNESS * _weights_of_copies(graph) / typical_jump
         self.copying = _copying(graph)
         self.gathering = self.copying.T.tocsr()
-        self.copies: np.ndarray | None = None
-        self.flow = np.zeros(self.copying.shape[0])
-        self.lam = np.inf
+        self.unit_laplacian = self.gathering @ (self.copying * self.unit_stiffness[:, None])
         self.factor: _Factor | None = None
+
+    def factored(self, hessian: Hessian, lam: float) -> tuple[np.ndarray, algebra.Solver]:
+        """ADMM's penalty parameter for each copy, and the solver of the system."""
+        last = self.factor
+        if last is None or last.hessian is not hessian or lam < last.lam / STALE_RATIO:
+            self.factor = last = None  # Its memory is needed for the next.
+            matrix = algebra.plus_sparse(hessian.matrix, lam * self.unit_laplacian)
+            ridge = DAMPING * hessian.diagonal + algebra.least_ridge(matrix.diagonal())
+            solve = algebra.inverted(matrix, ridge, is_single=self.is_single)
+            self.factor = last = _Factor(hessian, lam, solve)
+        return last.lam * self.unit_stiffness, last.solve
+
+
+class Admm:
+    """The state of one fold, which it carries down the grid of lam."""
+
+    def __init__(self, system: AdmmSystem) -> None:
+        self.system = system
+        self.graph = system.graph
+        self.copies: np.ndarray | None = None
+        self.flow = np.zeros(system.unit_stiffness.size)
+        self.lam = np.inf
 
     def minimize(self, model: Quadratic, lam: float, least_gain: float) -> Minimum | None:
         """None unless the residual, in the units of the objective, comes below `least_gain`."""
-        stiffness, solve = self._factored(model.hessian, lam)
+        stiffness, solve = self.system.factored(model.hessian, lam)
+        copying = self.system.copying
+        gathering = self.system.gathering
         edges = self.graph.edges.scaled(lam)
-        at_origin = self.copying @ model.origin
+        at_origin = copying @ model.origin
         copies = at_origin if self.copies is None else self.copies
         # Scaled down with lam, the last flow stays within the capacities.
         flow = self.flow * (lam / self.lam)
         self.copies = None
         for _ in range(MAX_BATCHES):
             for _ in range(BATCH):
-                force = self.gathering @ (stiffness * (copies - at_origin) - flow)
+                force = gathering @ (stiffness * (copies - at_origin) - flow)
                 move = solve(force - model.gradient)
-                residual = self.copying @ move + at_origin - copies
+                residual = copying @ move + at_origin - copies
                 pull = flow + stiffness * (copies + RELAXATION * residual)
                 flow = self._nearest_flow(pull, edges, lam)
                 copies = (pull - flow) / stiffness
@@ -77,7 +101,7 @@ class Admm:
         self.lam = lam
         if self.copies is None:
             return None
-        return Minimum(model.origin + move, self.gathering @ flow, steps=1)
+        return Minimum(model.origin + move, gathering @ flow, steps=1)
 
     def _nearest_flow(self, pull: np.ndarray, edges: EdgeList, lam: float) -> np.ndarray:
         start = edges.tail.size
@@ -87,20 +111,6 @@ class Admm:
             parts.append(_nearest_subgradient(own, lam * clique.increments))
             start += clique.size
         return np.concatenate(parts)
-
-    def _factored(self, hessian: Hessian, lam: float) -> tuple[np.ndarray, algebra.Solver]:
-        """ADMM's penalty parameter for each copy, and the solver of its system."""
-        last = self.factor
-        if last is None or last.hessian is not hessian or lam < last.lam / STALE_RATIO:
-            self.factor = last = None  # Its memory is needed for the next.
-            stiffness = lam * self.unit_stiffness
-            laplacian = self.gathering @ (self.copying * stiffness[:, None])
-            is_dense = isinstance(hessian.matrix, np.ndarray)
-            matrix = hessian.matrix + (laplacian.toarray() if is_dense else laplacian)
-            ridge = DAMPING * hessian.diagonal + algebra.least_ridge(matrix.diagonal())
-            solve = algebra.factored(matrix, ridge, is_reused=True)
-            self.factor = last = _Factor(hessian, lam, solve)
-        return last.lam * self.unit_stiffness, last.solve
 
 
 def _weights_of_copies(graph: PenaltyGraph) -> np.ndarray:

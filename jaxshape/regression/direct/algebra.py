@@ -19,6 +19,8 @@ RIDGE = 8
 # The ridge grows by this factor for as long as a factorisation fails all the same.
 RIDGE_GROWTH = 100
 MAX_ATTEMPTS = 6
+# The ridge that outweighs the rounding of a 32-bit matrix whose diagonal is 1.
+SINGLE_RIDGE = 1e-4
 # Up to this side, summing a matrix entry by entry is faster than building a sparse one to do so.
 SMALL_SIDE = 128
 
@@ -77,30 +79,49 @@ def least_ridge(diagonal: np.ndarray) -> np.ndarray:
     return RIDGE * EPS * diagonal.size**0.5 * diagonal
 
 
-def factored(matrix: Symmetric, ridge: np.ndarray, *, is_reused: bool = False) -> Solver:
-    """A function that solves with the matrix plus a positive `ridge` on its diagonal.
-
-    For a solver that `is_reused` many times, a dense matrix is inverted, which halves each solve.
-    """
+def plus_sparse(matrix: Symmetric, addend: sparse.sparray) -> Symmetric:
     if not isinstance(matrix, np.ndarray):
-        whole = sparse.csc_array(matrix + sparse.diags_array(ridge))
-        options = {"SymmetricMode": True}
-        try:
-            return splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
-        except RuntimeError as error:
-            raise Unsolved from error
-    factor = _cholesky(matrix, ridge)
-    if not is_reused:
+        return sparse.csc_array(matrix + addend)
+    total = matrix.copy()
+    entries = sparse.coo_array(addend)
+    np.add.at(total, (entries.row, entries.col), entries.data)
+    return total
+
+
+def factored(matrix: Symmetric, ridge: np.ndarray) -> Solver:
+    """A function that solves with the matrix plus a positive `ridge` on its diagonal."""
+    if isinstance(matrix, np.ndarray):
+        factor = _cholesky(matrix, ridge)
         return lambda v: lapack.dpotrs(factor, v, lower=1)[0]
-    inverse = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
-    return lambda v: blas.dsymv(1.0, inverse, v, lower=1)
+    whole = sparse.csc_array(matrix + sparse.diags_array(ridge))
+    options = {"SymmetricMode": True}
+    try:
+        return splu(whole, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve
+    except RuntimeError as error:
+        raise Unsolved from error
+
+
+def inverted(matrix: Symmetric, ridge: np.ndarray, *, is_single: bool) -> Solver:
+    """As `factored`, for many solves: a dense matrix is inverted, which halves each of them."""
+    if not isinstance(matrix, np.ndarray):
+        return factored(matrix, ridge)
+    if not is_single:
+        inverse = lapack.dpotri(_cholesky(matrix, ridge), lower=1, overwrite_c=1)[0]
+        return lambda v: blas.dsymv(1.0, inverse, v, lower=1)
+    scales = (matrix.diagonal() + ridge) ** -0.5
+    scaled = np.multiply(matrix, scales[:, None], dtype=np.float32)
+    scaled *= scales.astype(np.float32)
+    factor = _cholesky(scaled, ridge * scales**2 + SINGLE_RIDGE)
+    inverse = lapack.spotri(factor, lower=1, overwrite_c=1)[0]
+    return lambda v: scales * blas.ssymv(1.0, inverse, scales * v, lower=1)
 
 
 def _cholesky(matrix: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    factorise = lapack.dpotrf if matrix.dtype == np.float64 else lapack.spotrf
     for attempt in range(MAX_ATTEMPTS):
         shifted = matrix.copy()
         shifted.flat[:: len(matrix) + 1] += RIDGE_GROWTH**attempt * ridge
-        factor, failure = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
+        factor, failure = factorise(shifted.T, lower=1, clean=0, overwrite_a=1)
         if not failure and np.isfinite(factor[-1, -1]):
             return factor
     raise Unsolved

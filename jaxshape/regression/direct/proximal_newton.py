@@ -70,7 +70,8 @@ def line_search(
         w = target if length == 1 else point.w + length * move
         trial = rows.at(w, point.scores + length * change)
         allowed = length * (slope + (1 - SUFFICIENT_FALL) * curvature) + rounding
-        if trial.loss - point.loss <= allowed or rows.loss.is_quadratic:
+        is_exact = rows.loss.is_quadratic and np.array_equal(hessian.curvatures, point.curvatures)
+        if is_exact or trial.loss - point.loss <= allowed:
             return trial, curvature
     raise Unsolved
 

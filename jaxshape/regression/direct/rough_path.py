@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxshape.regression.direct.active_set import minimize_on_chain
-from jaxshape.regression.direct.admm import Admm
+from jaxshape.regression.direct.admm import Admm, AdmmSystem
 from jaxshape.regression.direct.algebra import EPS, inner
 from jaxshape.regression.direct.fitter import DirectFitter
 from jaxshape.regression.direct.proximal_newton import line_search, model_at, unless_stale
-from jaxshape.regression.direct.quadratic import Hessian, Minimum
+from jaxshape.regression.direct.quadratic import Minimum
 from jaxshape.regression.direct.rows import Rows
 from jaxshape.support.status import Status
 
@@ -20,45 +20,79 @@ STALE = 0.2
 MAX_NEWTON_STEPS = 50
 # The tolerance of the exact solver, where it stands in for ADMM.
 STAND_IN_TOL = 1e-4
+# With more coefficients than this, a sparse table's time goes to factoring.
+WIDE = 512
+# There, a score that lies more than this share above the best may be rougher, up to so many times.
+CLEAR_EXCESS = 0.01
+MOST_LOOSENESS = 10
 
 
 class RoughPath:
-    def __init__(self, fitter: DirectFitter, rows: Rows, whole: Hessian | None = None) -> None:
+    """A fold's path is given the `leader`, which is the path of all rows, and moves after it."""
+
+    def __init__(self, fitter: DirectFitter, rows: Rows, leader: "RoughPath | None") -> None:
         self.fitter = fitter
         self.rows = rows
         self.max_steps = int(fitter.problem.max_steps)
+        is_dense = isinstance(rows.design.X, np.ndarray)
+        self.is_wide = not (fitter.by_active_set or is_dense) and fitter.graph.size > WIDE
+        # In a wide table, the folds take their steps with the leader's Hessian and its factor.
+        self.leader = leader if self.is_wide else None
+        whole = leader.model.hessian if leader and rows.loss.is_quadratic and is_dense else None
         self.model = fitter.flat_model(rows, whole)
         self.point = rows.at(self.model.origin)
         self.deviance = rows.deviance(self.point)
         self.least_deviance = EPS * self.deviance
-        self.admm = None if fitter.by_active_set else Admm(fitter.graph, self._typical_jump())
+        self.admm: Admm | None = None
+        if self.leader and self.leader.admm:
+            self.admm = Admm(self.leader.admm.system)
+            self.model = self.model._replace(hessian=self.leader.model.hessian)
+        elif not fitter.by_active_set:
+            self.admm = Admm(AdmmSystem(fitter.graph, self._typical_jump(), is_single=self.is_wide))
 
     @property
     def w(self) -> np.ndarray:
         return self.model.origin
 
-    def advance(self, lam: float) -> Status:
-        """Move to the fit at a lam below the last."""
-        if self.rows.loss.is_quadratic:  # The model is exact, so the rows need not be read.
+    @property
+    def reads_rows(self) -> bool:
+        """Otherwise the model is exact, and `point` is left behind."""
+        return self.leader is not None or not self.rows.loss.is_quadratic
+
+    def advance(self, lam: float, excess: float) -> Status:
+        """Move to the fit at a lam below the last, whose score was `excess` above the best."""
+        # A score's error grows as the root of the gain that is left, and may grow with the excess.
+        looseness = np.clip(excess / CLEAR_EXCESS, 1, MOST_LOOSENESS) if self.is_wide else 1.0
+        least_gain = looseness**2 * LEAST_GAIN
+        if not self.reads_rows:
             last = self.model
-            found = self._minimum(lam, self.max_steps)
+            found = self._minimum(lam, least_gain, self.max_steps)
             self.model = last.moved_to(found.w)
             self.deviance += inner(last.gradient + self.model.gradient, found.w - last.origin) / 2
             return Status.CONVERGED if found.steps < self.max_steps else Status.MAX_STEPS
+        if self.leader:
+            self.model = self.model._replace(hessian=self.leader.model.hessian)
         steps = 0
         for _ in range(MAX_NEWTON_STEPS):
-            last_point = self.point
-            found = self._minimum(lam, self.max_steps - steps)
+            found = self._minimum(lam, least_gain, self.max_steps - steps)
             steps += found.steps
-            self.point, curvature = line_search(self.rows, last_point, self.model.hessian, found.w)
-            hessian = unless_stale(self.model.hessian, last_point, self.point, STALE)
-            self.model = model_at(self.rows, self.point, hessian)
-            self.deviance = self.rows.deviance(self.point)
+            curvature = self._step_toward(found.w, looseness * STALE)
             if steps >= self.max_steps:
                 return Status.MAX_STEPS
-            if curvature <= LEAST_NEWTON_GAIN * max(self.deviance, self.least_deviance):
+            deviance = max(self.deviance, self.least_deviance)
+            if curvature <= looseness**2 * LEAST_NEWTON_GAIN * deviance:
                 return Status.CONVERGED
         return Status.STALLED
+
+    def _step_toward(self, target: np.ndarray, stale_share: float) -> float:
+        """Return the model's curvature along the way."""
+        last = self.point
+        hessian = self.model.hessian
+        self.point, curvature = line_search(self.rows, last, hessian, target)
+        kept = hessian if self.leader else unless_stale(hessian, last, self.point, stale_share)
+        self.model = model_at(self.rows, self.point, kept)
+        self.deviance = self.rows.deviance(self.point)
+        return curvature
 
     def unexplained_loss(self) -> float:
         """How much a smaller lam could still lower the loss, by a whole Newton step."""
@@ -68,16 +102,13 @@ class RoughPath:
         step = self.model.hessian.block_step(labels, self.model.gradient)
         return -inner(self.model.gradient, step) / 2
 
-    def _minimum(self, lam: float, most_steps: int) -> Minimum:
-        deviance = max(self.deviance, self.least_deviance)
+    def _minimum(self, lam: float, gain_share: float, most_steps: int) -> Minimum:
+        least_gain = gain_share * max(self.deviance, self.least_deviance)
         if self.admm is None:
             capacities = self.fitter.graph.chain_capacities(lam)
-            return minimize_on_chain(self.model, capacities, most_steps, LEAST_GAIN * deviance)
-        if 0 < lam < np.inf and (
-            found := self.admm.minimize(self.model, lam, LEAST_GAIN * deviance)
-        ):
-            return found
-        return self.fitter.model_solver(lam, STAND_IN_TOL)(self.model, most_steps)
+            return minimize_on_chain(self.model, capacities, most_steps, least_gain)
+        found = self.admm.minimize(self.model, lam, least_gain) if 0 < lam < np.inf else None
+        return found or self.fitter.model_solver(lam, STAND_IN_TOL)(self.model, most_steps)
 
     def _typical_jump(self) -> float:
         """The jump that moves a row's score by the spread of the working residuals."""

@@ -19,9 +19,14 @@ from jaxshape.regression.solving.matrices import DenseMatrix
 STRETCH = 2**21
 # A Gram matrix stays sparse below this share of entries, since its factor is then cheaper too.
 SPARSE_GRAM = 0.02
+# The products of each row's entries are kept if they are at least this share of a dense Gram
+# matrix, and take at most about 200 MB. Each Gram matrix then costs one pass over them.
+LEAST_PAIRS = 0.1
+MOST_PAIRS = 2**24
 
 
-class Design(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Design:
     """X, followed by a constant column: of ones, or of zeros if the model has no intercept."""
 
     X: np.ndarray | sparse.csr_array  # If dense, it is in Fortran's order.
@@ -60,6 +65,8 @@ class Design(NamedTuple):
         border = self.transposed_times(self.constant * curvatures)
         if isinstance(X, np.ndarray):
             core = _dense_gram(X, curvatures)
+        elif self._pair_products is not None:
+            core = algebra.mirrored((curvatures @ self._pair_products).reshape(X.shape[1], -1))
         else:
             core = _sparse_gram(X, curvatures)
             if core.nnz < SPARSE_GRAM * X.shape[1] ** 2:
@@ -69,6 +76,28 @@ class Design(NamedTuple):
         whole[:-1, :-1] = algebra.dense(core)
         whole[-1] = whole[:, -1] = border
         return whole
+
+    @functools.cached_property
+    def _pair_products(self) -> sparse.csr_array | None:
+        """For each row of a sparse X, its part in the flat lower triangle of the Gram matrix.
+
+        None if that takes too much memory, or if the Gram matrix may be sparse.
+        """
+        X = sparse.csr_array(self.X)
+        height, width = X.shape
+        counts = np.diff(X.indptr).astype(np.int64)
+        pairs = counts * (counts + 1) // 2
+        if not LEAST_PAIRS * width**2 < pairs.sum() <= MOST_PAIRS or counts.max() < 3:
+            return None
+        X.sort_indices()
+        # Each entry is paired with itself, and with those before it in its row.
+        firsts = np.repeat(X.indptr[:-1], counts)
+        partners = np.arange(1, X.nnz + 1) - firsts
+        later = np.repeat(np.arange(X.nnz, dtype=np.int32), partners)
+        earlier = np.arange(later.size) - (partners.cumsum() - partners - firsts)[later]
+        places = X.indices[later] * width + X.indices[earlier]
+        parts = X.data[later] * X.data[earlier], places, np.append(0, pairs.cumsum())
+        return sparse.csr_array(parts, (height, width**2))
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
         if isinstance(self.X, np.ndarray):
