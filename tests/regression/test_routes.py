@@ -178,3 +178,16 @@ def test_a_sparse_x_stays_sparse_in_cross_validation(rng):
     tracemalloc.stop()
     assert peak < 2000**2 * 8  # not even one dense matrix of the columns
     assert np.std(model.w - truth) < 0.06
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_folds_that_share_a_factor_choose_as_those_with_their_own(loss, rng, monkeypatch):
+    X = sparse.csr_array(np.hstack([np.eye(20)[rng.integers(0, 20, 900)] for _ in range(4)]))
+    y = targets(rng, X @ np.tile(np.repeat([0.5, -0.5], 10), 4), loss)
+    F = js.concatenate([js.chain(20), js.chain(20), js.pairwise(20) * 0.1, js.chain(20)])
+    own = js.regress(F, X, y, loss=loss)
+    monkeypatch.setattr(rough_path, "WIDE", 0)
+    shared = js.regress(F, X, y, loss=loss)
+    is_close = own.cv.scores < 1.01 * own.cv.scores.min()
+    assert_allclose(shared.cv.scores[is_close], own.cv.scores[is_close], rtol=1e-3)
+    assert shared.lam == own.lam

@@ -44,7 +44,7 @@ class AdmmSystem:
     """The linear system of a step, with its latest factor. Several folds may share it."""
 
     def __init__(self, graph: PenaltyGraph, typical_jump: float, *, is_single: bool) -> None:
-        """A factor that `is_single` has 32 bits. It solves for moves, so its errors do not add up."""
+        """A factor that `is_single` has 32 bits. It solves for moves, so no error adds up."""
         self.graph = graph
         self.is_single = is_single
         self.unit_stiffness = STIFFNESS * _weights_of_copies(graph) / typical_jump
