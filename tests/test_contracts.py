@@ -101,6 +101,24 @@ def test_vmap_traces_once_and_confines_bad_values(name, rng):
             )
 
 
+@pytest.mark.slow
+def test_a_row_without_readings_is_zero_and_leaves_the_gradient_finite(name, rng):
+    F, table = instance(name, rng)
+
+    def total(F, z, lam, mass):
+        w = jax.vmap(lambda z, m: js.prox(F, z, lam, sample_weight=m))(z, mass)
+        return jnp.sum(jnp.sin(w)), w
+
+    z = rng.normal(size=(2, *F.shape))
+    z[1].flat[0] = np.nan
+    mass = np.stack([np.ones(F.shape), np.zeros(F.shape)])
+    gradient = jax.jit(jax.grad(total, (0, 1, 2, 3), has_aux=True, allow_int=True))
+    slopes, w = gradient(F, z, 0.25, mass)
+    assert_allclose(np.ravel(w[0]), reference.prox(table, z[0], 0.25), rtol=0, atol=1e-12)
+    assert_array_equal([w[1], slopes[1][1], slopes[3][1]], 0)
+    assert all(np.isfinite(a).all() for a in jax.tree.leaves(slopes) if a.dtype == float)
+
+
 def test_all_terms_and_their_derivatives(name, rng):
     """Against a conic solver, central differences, and the transpose, to the second order."""
 

@@ -15,6 +15,7 @@ from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
 from jaxshape.proximal.minimize import find_minimizer
 from jaxshape.set_functions.balance import is_balanced, require_balanced
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
+from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.set_functions.hard_edges import has_hard_edge
 from jaxshape.set_functions.padding import padded_function
 from jaxshape.set_functions.protocols import HasGauge
@@ -70,6 +71,7 @@ def _checked_gauge(F: SetFunction, s: Numbers, *, centre: bool) -> Array:
     if shared is not None:
         F = shared
         s = pad(s, shared.size)
+    require_finite_at_empty(F)
     require_balanced(F)
     return _gauge(F, s, length, centre, not checks.is_concrete(F))
 

@@ -19,7 +19,9 @@ from jaxshape.proximal.problem import checked_weights, require_finite_readings
 from jaxshape.proximal.prox import checked_limits, solve_prox
 from jaxshape.set_functions.base import SetFunction, Sum, require_set_function
 from jaxshape.set_functions.families.chain import Chain
+from jaxshape.set_functions.families.concatenation import Concatenation
 from jaxshape.set_functions.families.grid import Grid
+from jaxshape.set_functions.families.tile import Tile
 from jaxshape.set_functions.network import Graph, NetworkFunction, as_network
 from jaxshape.support import checks, printing
 from jaxshape.support.arrays import Data, Numbers, broadcast_to
@@ -79,7 +81,8 @@ def group_prox(
         F: An undirected cut with edge weights d: a `chain`, `grid` or `cut`, or a sum of them.
         z: The data, of shape `(*F.shape, channels)`. It may be NaN where its weight is 0.
         lam: The strength of the penalty, from 0 to infinity.
-        sample_weight: The weights m, of F's shape, or of z's to weight each channel apart.
+        sample_weight: The weights m, of F's shape, or of z's to weight each channel apart. Under
+            `jit`, `vmap` or `grad`, a channel whose weights are all zero gives 0.
         tol: The duality gap at which to stop, as a share of the objective. The default is 1e-12
             in float64 and 1e-10 in float32. The solver also stops if rounding ends its progress.
 
@@ -138,7 +141,10 @@ def solve_group_prox(
         )
     z = checks.data("z", given)
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
-    weight = None if sample_weight is None else entry_weights(sample_weight, z, F.shape)
+    weight = None
+    if sample_weight is not None:
+        is_traced = not checks.is_concrete((F, z, lam))
+        weight = entry_weights(sample_weight, z, F.shape, may_be_all_zero=is_traced)
     rule = "it must be finite. Give a missing reading a sample_weight of 0"
     require_finite_readings(z, weight, rule)
     limits = checked_limits(tol, max_steps, default_limits(z.dtype))
@@ -169,15 +175,23 @@ def require_vector_form(F: SetFunction) -> None:
 def _is_undirected(F: SetFunction) -> bool:
     if isinstance(F, Sum):
         return _is_undirected(F.left) and _is_undirected(F.right)
+    if isinstance(F, Concatenation):
+        return all(map(_is_undirected, F.parts))
+    if isinstance(F, Tile):
+        return _is_undirected(F.inner)
     return not isinstance(F, Graph) or np.array_equal(F.links.forward, F.links.backward)
 
 
-def entry_weights(sample_weight: Data, z: Numbers, shape: tuple[int, ...]) -> Numbers:
+def entry_weights(
+    sample_weight: Data, z: Numbers, shape: tuple[int, ...], *, may_be_all_zero: bool = False
+) -> Numbers:
     """Weights of z's shape, from a scalar, one for each element, or one for each entry."""
     weight = checks.shaped("sample_weight", sample_weight, (), shape, z.shape)
     if weight.shape == shape:
         weight = broadcast_to(weight[..., None], z.shape)
-    weight = checked_weights(weight, z)
+    weight = checked_weights(weight, z, may_be_all_zero=may_be_all_zero)
+    if may_be_all_zero:
+        return weight
     totals = weight.reshape(-1, z.shape[-1]).sum(axis=0)
     checks.require(
         "The total weight of channel ", totals, lambda a: a > 0, "some reading must count"
@@ -233,6 +247,11 @@ def solve_rows(
 def _solve_group_prox(
     F: SetFunction, z: Array, lam: Array, weight: Array | None, limits: Limits, *, dtype: np.dtype
 ) -> GroupProxSolution:
+    if weight is not None:
+        # A channel without readings is held at 0, which costs nothing.
+        has_reading = weight.any(axis=tuple(range(len(F.shape))), keepdims=True)
+        z = jnp.where(has_reading, z, 0)
+        weight = jnp.where(has_reading, weight, 1)
     rows = z.reshape(F.size, -1)
     weights = None if weight is None else weight.reshape(F.size, -1)
     problem, is_valid = group_problem(F, rows, lam, weights)

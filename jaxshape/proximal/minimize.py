@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.batching import one_at_a_time
 from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.set_functions.base import SetFunction, require_set_function
+from jaxshape.set_functions.base import SetFunction, require_set_function, shaped_like
+from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.set_functions.hard_edges import has_hard_edge, scale
 from jaxshape.set_functions.minimizers import smallest_minimizer
 from jaxshape.support import checks
@@ -37,7 +38,8 @@ def minimize(F: SetFunction, z: ArrayLike, lam: ArrayLike = 1.0) -> tuple[Array,
         ([True, False], -2.0)
     """
     require_set_function(F)
-    z = checks.shaped("z", z, F.shape)
+    require_finite_at_empty(F)
+    z = shaped_like("z", F, z)
     gain = checks.floats("z", z)
     checks.require("z", gain, lambda a: ~np.isnan(a), "it must be a number, or ±inf for a seed")
     may_have_seeds = not checks.is_concrete(gain) or bool(np.isinf(np.asarray(gain)).any())

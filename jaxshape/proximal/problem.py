@@ -9,7 +9,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape.kernels.sequences.sums import all_finite
 from jaxshape.proximal.methods.base import Subproblem
-from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.base import SetFunction, shaped_like
+from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.set_functions.padding import padded_function
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, Numbers, PyTree, broadcast_to, flat, offers, on_host
@@ -71,7 +72,8 @@ class Problem(NamedTuple):
 def checked_problem(
     F: SetFunction, z: Data, lam: Data, sample_weight: Data, l1: Data, bounds: Bounds | None
 ) -> Problem:
-    z = checks.data("z", checks.shaped("z", z, F.shape))
+    require_finite_at_empty(F)
+    z = checks.data("z", shaped_like("z", F, z))
     lam = checks.nonnegative("lam", lam, dtype=z.dtype, infinite=True)
     if sample_weight is not None:
         # Under a transformation, this may be one row of a padded batch.

@@ -81,7 +81,8 @@ def prox(
         z: The data, of F's shape. It may be NaN where its weight is 0.
         lam: The strength of the penalty, from 0 to infinity.
         sample_weight: The weights m: a scalar, or an array of F's shape. Zero marks a missing
-            reading.
+            reading. A slice of a `tile` with no reading is 0, or the bound nearest to 0. So is a
+            whole problem under `jit`, `vmap` or `grad`, which a plain call refuses.
         l1: The strength of a lasso penalty: a scalar, or an array of F's shape.
         bounds: A pair (low, high) of scalars that w must lie between. Either may be None.
         method: "auto" takes the best solver for F and the platform. "parallel" is the one made of

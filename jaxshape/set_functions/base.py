@@ -241,10 +241,22 @@ def require_set_function(F: object, name: str = "F") -> None:
         )
 
 
+def shaped_like(name: str, F: SetFunction, value: Data) -> Numbers:
+    """A real array of F's shape."""
+    array = checks.real(name, value)
+    is_batch = array.ndim > len(F.shape) and array.shape[-len(F.shape) :] == F.shape
+    if is_batch and array.shape != (*F.shape, 1):
+        raise ValueError(
+            f"{name} must be of shape {F.shape}, but has shape {array.shape}. For a batch, use "
+            f"jax.vmap, or penalise each slice with tile(F, {array.shape[-len(F.shape) - 1]})."
+        )
+    return checks.shaped(name, array, F.shape)
+
+
 def flat_vector(name: str, F: SetFunction, vector: Data) -> Numbers:
     """A finite array of F's shape, flattened."""
     require_set_function(F)
-    return arrays.flat(checks.finite(name, vector, F.shape))
+    return arrays.flat(checks.finite(name, shaped_like(name, F, vector), F.shape))
 
 
 @jax.jit

@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.set_functions.base import SetFunction, flat_vector, require_set_function
+from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.support import checks
 
 
@@ -28,6 +29,7 @@ def lovasz(F: SetFunction, w: ArrayLike) -> Array:
         9.0
     """
     require_set_function(F)
+    require_finite_at_empty(F)
     w = checks.real("w", w)
     return _lovasz(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 
@@ -48,6 +50,7 @@ def greedy(F: SetFunction, w: ArrayLike) -> Array:
         [1.0, -2.0, 2.0, -1.0]
     """
     require_set_function(F)
+    require_finite_at_empty(F)
     w = checks.real("w", w)
     return _greedy(F, flat_vector("w", F, w)).astype(checks.float_type(w))
 

@@ -288,6 +288,11 @@ def _is_number(entry: object) -> bool:
 
 
 def _what_it_holds(array: Numbers, given: Data) -> str:
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        return (
+            f"has type {array.dtype}. Stack its real and imaginary parts along a last axis, for "
+            "group_prox to penalise them together, or tile(F, 2, axis=-1) apart"
+        )
     if isinstance(array, Array):
         return f"has type {array.dtype}"
     if array.dtype.kind in "mM":

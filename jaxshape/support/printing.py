@@ -31,6 +31,10 @@ STATUS_WORDS = {
     Status.INVALID_INPUT: (
         "An argument was invalid. Call it outside jit and vmap, for an error that names it."
     ),
+    Status.BAD_GRADIENT: (
+        "The loss is finite, but its gradient is NaN or infinite, as that of xlogy(0, w) is at 0. "
+        "Keep w off such points with bounds, or guard the loss's argument with jnp.where."
+    ),
 }
 
 

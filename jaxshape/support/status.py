@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
         DIVERGED: The answer is not finite, or no minimum exists.
         NOT_SUBMODULAR: The solver met a proof that F is not submodular.
         INVALID_INPUT: A traced argument held a value that would have raised ValueError.
+        BAD_GRADIENT: The loss is finite at the last iterate, but its gradient is not.
 
     Example:
         >>> import jaxshape as js
@@ -45,6 +46,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     NOT_SUBMODULAR = 4
     INVALID_INPUT = 5
+    BAD_GRADIENT = 6
 
 
 def first_status(*cases: tuple[Numbers | bool, Status | Numbers]) -> Array:

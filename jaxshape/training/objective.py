@@ -14,6 +14,7 @@ from jaxshape.kernels.xla.tracing import traced
 from jaxshape.proximal.penalty import Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
+from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.support import checks, printing
 from jaxshape.support.arrays import Numbers, on_device
 from jaxshape.support.status import Status
@@ -64,6 +65,12 @@ class Objective(NamedTuple):
         return self.loss(w) + self.penalty.value(w)
 
 
+def has_bad_gradient(loss: Array, gradient: Array) -> Array:
+    """Whether the gradient alone is not finite. Beside a huge loss, it has merely overflowed."""
+    is_moderate = abs(loss) < jnp.finfo(loss.dtype).max ** 0.5
+    return is_moderate & ~jnp.isfinite(gradient).all()
+
+
 def checked_objective(
     loss: Callable[..., Array],
     args: tuple,
@@ -74,6 +81,7 @@ def checked_objective(
     bounds: Bounds | None,
 ) -> tuple[Objective, Numbers]:
     start = flat_vector("w0", F, w0)
+    require_finite_at_empty(F)
     dtype = start.dtype
     lam = checks.nonnegative("lam", lam, dtype=dtype, infinite=True)
     evaluate = traced(jax.value_and_grad(flat_loss(loss, F.shape)), (start,), args)

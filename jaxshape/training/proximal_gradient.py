@@ -20,7 +20,13 @@ from jaxshape.support.arrays import Numbers
 from jaxshape.support.status import Limits, Status, first_status
 from jaxshape.support.stopping import MAX_STEPS, checked_tol
 from jaxshape.training import constants
-from jaxshape.training.objective import Fit, Objective, checked_objective, checked_step
+from jaxshape.training.objective import (
+    Fit,
+    Objective,
+    checked_objective,
+    checked_step,
+    has_bad_gradient,
+)
 
 
 class Plan(NamedTuple):
@@ -236,6 +242,7 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         largest = abs(point.loss) + _norm(point.gradient) + _norm(point.w)
         is_finite = largest < eps * jnp.finfo(start.dtype).max
         status = first_status(
+            (has_bad_gradient(point.loss, point.gradient), Status.BAD_GRADIENT),
             (~is_finite | (trial.status == Status.INVALID_INPUT), Status.DIVERGED),
             (trial.status != 0, jnp.maximum(trial.status, Status.STALLED)),
             (trial.shorter > 0, Status.STALLED),
@@ -291,7 +298,11 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
         last_progress=first.w,
         idle=zero,
         steps=zero,
-        status=first_status((~is_valid, Status.INVALID_INPUT), (True, Status.MAX_STEPS)),
+        status=first_status(
+            (~is_valid, Status.INVALID_INPUT),
+            (has_bad_gradient(first.loss, first.gradient), Status.BAD_GRADIENT),
+            (True, Status.MAX_STEPS),
+        ),
         slack=constants.PROX_SLACK * _norm(first.gradient),
         last_improvement=zero,
         prox_state=method.init(objective.penalty.F, start.dtype),

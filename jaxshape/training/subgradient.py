@@ -25,6 +25,7 @@ from jaxshape.training.objective import (
     checked_objective,
     checked_step,
     flat_loss,
+    has_bad_gradient,
 )
 
 # Step t is the first step over this power of t.
@@ -108,13 +109,14 @@ def _descend(
 
     def iterate(state: tuple[Array, Fit]) -> tuple[Array, Fit]:
         w, best = state
-        gradient = objective.evaluate(w)[1]
+        loss, gradient = objective.evaluate(w)
         step = size / (best.steps + 1).astype(w.dtype) ** rule.power
         slope = gradient + objective.penalty.slope(w)
         new = objective.penalty.clipped(w - step * slope)
         value = objective.value(new)
         residual = jnp.where(new == w - step * slope, slope, (w - new) / step)
         status = first_status(
+            (has_bad_gradient(loss, gradient), Status.BAD_GRADIENT),
             (~jnp.isfinite(value), Status.DIVERGED),
             (jnp.abs(residual).max() <= rule.tol * jnp.abs(gradient).max(), Status.CONVERGED),
             (True, Status.MAX_STEPS),

@@ -228,3 +228,19 @@ def test_cross_validation_starts_from_the_problems_own_lambda_max(rng):
     assert_allclose(fit.w, np.repeat([1, -2], 20), rtol=0, atol=0.3)
     constant = js.regress(js.chain(40), X, np.ones(30))
     assert (constant.intercept, np.abs(constant.w).max()) == (1, 0)
+
+
+@pytest.mark.parametrize("solver", [js.fista, js.subgradient_descent])
+def test_a_nan_gradient_is_named(solver):
+    y = np.array([3.0, 0, 2, 5])
+
+    def loss(w):
+        return jnp.sum(w - jax.scipy.special.xlogy(y, w))
+
+    for start in np.ones(4), y:
+        fit = solver(loss, js.chain(4), start, 0.1, bounds=(0, None))
+        assert fit.status == js.Status.BAD_GRADIENT
+        assert "gradient is NaN" in " ".join(repr(fit).split())
+        assert np.isfinite(fit.w).all()
+    mended = solver(loss, js.chain(4), np.ones(4), 0.1, bounds=(1e-9, None))
+    assert_allclose(mended.w, y / [1.1, 1, 1, 1.1], rtol=0, atol=0.05)

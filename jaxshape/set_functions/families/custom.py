@@ -16,14 +16,21 @@ from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Data, PyTree
 from jaxshape.support.serialization import exportable
 
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
 
 def set_function(
     p: int, fn: Callable[[PyTree, Array], Array], params: PyTree = None
 ) -> SetFunction:
     """Your own set function: F(A) = fn(params, mask).
 
-    Solvers subtract F(∅). They trust that F is submodular, which `is_submodular` can test. Its prox
-    is limited to 4,096 elements.
+    Solvers subtract F(∅), which must be finite. They trust that F is submodular, which
+    `is_submodular` can test. Its prox is limited to 4,096 elements.
 
     Args:
         p: The number of elements.
@@ -43,10 +50,17 @@ def set_function(
     p = checks.count("p", p)
     _require_two_arguments(fn)
     params = jax.tree.map(_as_leaf, params)
-    # JAX takes a weak reference to what it traces, which not every callable allows.
-    result = jax.eval_shape(
-        lambda *arguments: fn(*arguments), params, jax.ShapeDtypeStruct((p,), bool)
-    )
+    try:
+        # JAX takes a weak reference to what it traces, which not every callable allows.
+        result = jax.eval_shape(
+            lambda *arguments: fn(*arguments), params, jax.ShapeDtypeStruct((p,), bool)
+        )
+    except _NEEDS_VALUES as error:
+        raise TypeError(
+            "fn reads the values of its arguments, as NumPy, `if` and x[mask] do, so JAX cannot "
+            "trace it. Write it with jax.numpy and jnp.where, or call it through "
+            'jax.pure_callback(..., vmap_method="sequential").'
+        ) from error
     if getattr(result, "shape", None) != ():
         raise ValueError(f"fn(params, mask) must return a scalar, but returns {result}.")
     floats = [leaf for leaf in jax.tree.leaves(params) if is_float(leaf)]
@@ -54,6 +68,21 @@ def set_function(
         (), np.result_type(np.float32, *(a.dtype for a in floats)) if floats else float
     )
     return Custom(params, factor, fn=fn, shape=(p,))
+
+
+def require_finite_at_empty(F: SetFunction) -> None:
+    """Refuse a concrete F with a term of the user's whose F(∅) cannot be subtracted."""
+    if F.has_solver(False):
+        return
+    rule = "it must be finite, since solvers subtract it. Give fn a finite value at the empty set"
+    for G in jax.tree.leaves(F, is_leaf=lambda node: isinstance(node, Custom)):
+        if isinstance(G, Custom) and checks.is_concrete(G):
+            checks.require("F(∅)", _at_empty(G), np.isfinite, rule)
+
+
+@jax.jit
+def _at_empty(F: SetFunction) -> Array:
+    return F.value(jnp.zeros(F.size, bool))
 
 
 def _as_leaf(value: Data) -> Array:
