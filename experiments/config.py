@@ -27,6 +27,8 @@ EXPERIMENTS = (
     "digits",
     "clustered_network",
     "learned_weights",
+    "fusedmax",
+    "predicted_weights",
 )
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 BYTE_ORDER_MARKS = {

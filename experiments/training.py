@@ -31,5 +31,19 @@ def train(optimizer: Any, loss: Callable[[Any], Array], params: Any, steps: int)
     return jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0]
 
 
+def train_on_batches(
+    optimizer: Any, loss: Callable[[Any, Any], Array], params: Any, batches: Any
+) -> Any:
+    """The parameters after one step for each batch, along the first axis of `batches`."""
+
+    def step(carry: tuple[Any, Any], batch: Any) -> tuple[tuple[Any, Any], None]:
+        params, state = carry
+        updates, state = optimizer.update(jax.grad(loss)(params, batch), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    (params, _), _ = jax.lax.scan(step, (params, optimizer.init(params)), batches)
+    return params
+
+
 def cross_entropy(logits: Array, labels: np.ndarray) -> Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()

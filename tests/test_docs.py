@@ -30,6 +30,7 @@ PUBLIC = {
 SLOW_PAGES = {
     "factors.md",
     "images.md",
+    "layers.md",
     "training.md",
     "penalties.md",
     "regression.md",

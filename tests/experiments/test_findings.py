@@ -127,9 +127,13 @@ def test_digits(every):
 
 
 def test_clustered_network():
-    free, tied = run("clustered_network", steps=600, strengths=(0.02,)).values()
+    found = run("clustered_network", steps=600, strengths=(0.02,), codebooks=(8,))
+    free, tied, quantised = found.values()
     assert tied["values"] < free["values"] / 4
     assert tied["accuracy"] > 0.88
+    assert tied["largest_share"] > 0.75
+    assert quantised["values"] == 8 < tied["values"]
+    assert quantised["accuracy"] > tied["accuracy"]
 
 
 @pytest.mark.slow
@@ -137,3 +141,19 @@ def test_learned_weights():
     single, each = run("learned_weights", signals=40, steps=80).values()
     assert each["error"] < 0.7 * single["error"]
     assert sorted(np.argsort(each["weights"])[:4]) == [9, 24, 31, 49]
+
+
+@pytest.mark.slow
+def test_fusedmax():
+    found = run("fusedmax", replications=1, steps=300, held_out=2000)
+    accuracy = {name: each["accuracies"][0] for name, each in found.items()}
+    assert accuracy["fusedmax"] > max(accuracy["softmax"], accuracy["sparsemax"]) + 0.03
+    assert found["fusedmax"]["attended"] < found["softmax"]["attended"] / 2
+    assert all(each["on_padding"] == 0 for each in found.values())
+
+
+@pytest.mark.slow
+def test_predicted_weights():
+    found = run("predicted_weights", replications=1, steps=200)["psnr"]
+    psnr = {name: np.mean(scores) for name, scores in found.items()}
+    assert psnr.pop("network and grid") > max(psnr.values()) + 0.1
