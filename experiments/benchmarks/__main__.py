@@ -27,6 +27,7 @@ GROUPS = {
     "generic": "generic",
     "weighted": "training",
     "training": "training",
+    "compiling": "training",
     "maps": "simulation",
     "regression": "training",
     "spectra": "spectra",

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import optax
 
 import jaxshape as js
-from experiments.benchmarks.harness import Call, Row, compare
+from experiments.benchmarks.harness import Call, Row, compare, in_fresh_process
 from experiments.solver_race import squares
 from experiments.training import cross_entropy
 
@@ -26,6 +27,8 @@ PENALTIES: dict[str, Callable[[tuple[int, int]], js.SetFunction]] = {
     "chain": lambda shape: js.chain(math.prod(shape)),
     "grid": js.grid,
 }
+
+COMPILED_SHAPES = [(96, 96), (96, 64), (64, 64), (64, 10)]
 
 
 def weighted() -> Iterator[Row]:
@@ -90,6 +93,34 @@ def beside_adam() -> Row:
     return compare(
         "100 steps of proximal_adam(every=50), pairwise", ours, "optax.adam", plain, None
     )
+
+
+def _seconds_to_compile(shapes: list[tuple[int, ...]], by_row: bool = False) -> float:
+    """The processor time to trace and compile a step of `proximal_adam` with `pairwise`."""
+    params = [jnp.zeros(shape, jnp.float32) for shape in shapes]
+    if by_row:
+        F = [js.tile(js.pairwise(columns), rows) for rows, columns in shapes]
+    else:
+        F = [js.pairwise(leaf.size) for leaf in params]
+    optimizer = js.proximal_adam(RATE, [(k + 1) * G for k, G in enumerate(F)], LAM)
+    state = optimizer.init(params)
+    start = time.process_time()
+    jax.jit(optimizer.update).lower(params, state, params).compile()
+    return time.process_time() - start
+
+
+def compiling() -> Iterator[Row]:
+    """The ratios are of processor time to compile, each in a process of its own."""
+    seconds = functools.partial(in_fresh_process, _seconds_to_compile)
+    work = "compiling a step of proximal_adam, pairwise"
+    one = seconds(COMPILED_SHAPES[:1])
+    yield Row(f"{work}, one leaf of 96 × 96", ours=one)
+    twelve = seconds(3 * COMPILED_SHAPES)
+    yield Row(f"{work}, 12 leaves of 4 shapes", "one leaf", twelve, one)
+    many = seconds(12 * COMPILED_SHAPES)
+    yield Row(f"{work}, 48 leaves of those shapes", "the 12", many, twelve)
+    tiled = seconds([(256, 96)], True)
+    yield Row(f"{work}, a tile of 256 rows of 96", "one row", tiled, seconds([(96,)]))
 
 
 def regression() -> Iterator[Row]:

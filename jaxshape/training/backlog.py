@@ -3,20 +3,18 @@
 Langford, Li and Zhang, "Sparse online learning via truncated gradient", 2009.
 """
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
+from jaxshape.kernels.xla.sharding import with_auto_axes
 from jaxshape.proximal.problem import Problem
-from jaxshape.support import checks
-from jaxshape.training.adam_retry import adaptive_prox
-from jaxshape.training.parameter_trees import Path
-from jaxshape.training.proximal_updates import prox_with_labels
+from jaxshape.training.parameter_trees import Path, describe
 
 
 class Backlog(NamedTuple):
@@ -41,8 +39,12 @@ class Backlog(NamedTuple):
         return self._replace(**{name: visit(a) for name, a in arrays.items() if a is not None})
 
 
-def backlog_name(path: Path) -> str:
-    return ".".join(("params", *path))
+def backlog_names(paths: Iterable[Path]) -> dict[Path, str]:
+    """The key of each penalised leaf's backlog in a state, which stored states rely on."""
+    dotted = {path: ".".join(("params", *path)) for path in paths}
+    uses = Counter(dotted.values())
+    # Dots within the keys of the parameters can make two such names equal.
+    return {path: name if uses[name] == 1 else describe(path) for path, name in dotted.items()}
 
 
 def empty_backlog(zeros: Array, *, has_metric: bool, has_l1: bool, has_bounds: bool) -> Backlog:
@@ -65,11 +67,16 @@ def empty_backlog(zeros: Array, *, has_metric: bool, has_l1: bool, has_bounds: b
     )
 
 
-def with_step(backlog: Backlog, step: Problem, rate: Array, w: Array) -> tuple[Backlog, Problem]:
+@jax.jit
+@with_auto_axes
+def with_step(
+    backlog: Backlog, step: Problem, rate: Array, w: Array, is_due: Array
+) -> tuple[Backlog, Problem]:
     """The backlog with one more step from w, whose own prox is `step`, and the prox for them all.
 
     The penalty moves an entry by rate·lam / metric for each unit of its subgradient. The one prox
-    takes the metric in which that is the sum over the steps.
+    takes the metric in which that is the sum over the steps. If it `is_due`, no step is left
+    waiting.
     """
     if step.l1 is not None and backlog.l1_over_metric is None:
         raise ValueError("The state was made without l1, and has no room for it. Call init again.")
@@ -98,7 +105,7 @@ def with_step(backlog: Backlog, step: Problem, rate: Array, w: Array) -> tuple[B
     if backlog.overshoot is not None:
         overshoot = z - (z if step.bounds is None else jnp.clip(z, *step.bounds))
     backlog = Backlog(
-        backlog.waiting_steps + 1,
+        jnp.where(is_due, 0, backlog.waiting_steps + 1),
         total_rate,
         lam,
         lam_over_metric,
@@ -107,28 +114,3 @@ def with_step(backlog: Backlog, step: Problem, rate: Array, w: Array) -> tuple[B
         overshoot,
     )
     return backlog, step._replace(z=z, lam=lam, sample_weight=joint_metric, l1=l1)
-
-
-@jax.jit
-@with_auto_axes
-def prox_if_due(
-    is_due: Array, backlog: Backlog, step: Problem, rate: Array, leaf: Array, labels: Array
-) -> tuple[Array, Array, Backlog]:
-    """The leaf after a step that joins the backlog or clears it, its labels, and the backlog."""
-    backlog, problem = with_step(backlog, step, rate, leaf.astype(step.z.dtype))
-
-    def clear() -> tuple[Array, Array]:
-        if backlog.origin is None:
-            return prox_with_labels(problem)
-        origin = backlog.origin.astype(checks.float_type(leaf))
-        return adaptive_prox(problem, backlog.total_rate, origin, labels)
-
-    def wait() -> tuple[Array, Array]:
-        z = jnp.asarray(problem.z)
-        if problem.bounds is not None:
-            z = jnp.clip(z, *problem.bounds)
-        return varying_like((z, labels), (problem, labels))
-
-    after, labels = lax.cond(is_due, clear, wait)
-    waiting_steps = jnp.where(is_due, 0, backlog.waiting_steps)
-    return after, labels, backlog._replace(waiting_steps=waiting_steps)

@@ -14,7 +14,8 @@ from jaxshape.proximal.problem import Bounds
 from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
 from jaxshape.training.optax_internals import on_arrays, second_moments
-from jaxshape.training.settings import Settings, checked_settings, value_at
+from jaxshape.training.schedules import value_at
+from jaxshape.training.settings import Settings, checked_settings
 from jaxshape.training.states import State, initial_state
 from jaxshape.training.step import step_with_prox
 
@@ -59,8 +60,10 @@ def proximal_step(
         >>> optimizer.update(jnp.zeros(2), optimizer.init(w), w)[0].tolist()
         [1.0, -1.0]
     """
-    settings = checked_settings(Settings(learning_rate, F, lam, l1, bounds, every))
+    return _proximal_step(checked_settings(Settings(learning_rate, F, lam, l1, bounds, every)))
 
+
+def _proximal_step(settings: Settings) -> optax.GradientTransformationExtraArgs:
     def init(params: Params) -> State:
         return initial_state(settings, params, has_metric=False)
 
@@ -108,18 +111,18 @@ def proximal_sgd(
         >>> optimizer.update(jnp.ones(2), optimizer.init(w), w)[0].tolist()
         [0.5, -1.5]
     """
-    checked_settings(Settings(learning_rate, F, lam, l1, bounds, every))
+    settings = checked_settings(Settings(learning_rate, F, lam, l1, bounds, every))
     if momentum is not None:
         decay = checks.nonnegative("momentum", momentum)
         checks.require("momentum", decay, lambda a: a < 1, "it must be below 1")
 
     def effective_rate(count: Array) -> ArrayLike:
         # Momentum lengthens the gradient's steps, so the prox must keep up.
-        return value_at(learning_rate, count) / (1 if momentum is None else 1 - momentum)
+        return value_at(settings.learning_rate, count) / (1 if momentum is None else 1 - momentum)
 
     return optax.chain(
-        on_arrays(optax.sgd(learning_rate, momentum, nesterov)),
-        proximal_step(effective_rate, F, lam, l1=l1, bounds=bounds, every=every),
+        on_arrays(optax.sgd(settings.learning_rate, momentum, nesterov)),
+        _proximal_step(settings._replace(learning_rate=effective_rate)),
     )
 
 
@@ -165,7 +168,7 @@ def proximal_adam(
         [-0.05, -0.15]
     """
     settings = checked_settings(Settings(learning_rate, F, lam, l1, bounds, every))
-    adam = on_arrays(optax.adam(learning_rate, b1, b2, eps))
+    adam = on_arrays(optax.adam(settings.learning_rate, b1, b2, eps))
 
     def init(params: Params) -> tuple[OptState, State]:
         return adam.init(params), initial_state(settings, params, has_metric=True)
@@ -187,5 +190,6 @@ def proximal_adam(
 
 def _root(square: Array) -> Array:
     """A finite root in the working type. In float16, the square of 256 overflows."""
+    square = jnp.real(square)  # optax stores those of a complex leaf in the leaf's type.
     finite = jnp.minimum(square, float(jnp.finfo(square.dtype).max))
     return jnp.sqrt(finite.astype(checks.working_type(square)))

@@ -66,11 +66,20 @@ def penalties_by_path(F: object, params: object) -> dict[Path, SetFunction]:
 
 
 def require_fit(F: SetFunction, path: Path, leaf: Array) -> None:
+    require_real(describe(path), leaf)
     if F.shape not in (jnp.shape(leaf), (jnp.size(leaf),)):
         raise ValueError(
             f"{describe(path)} has shape {jnp.shape(leaf)}, but its F has shape {F.shape}. "
             "Each leaf needs an F of its own shape or size, or None to leave it alone, so give F "
             "as a tree like the parameters."
+        )
+
+
+def require_real(name: str, leaf: Array) -> None:
+    if jnp.iscomplexobj(leaf):
+        raise TypeError(
+            f"{name} is complex, but a penalty needs real values, which have an order. Store the "
+            "real and imaginary parts as real arrays, or give None for this leaf in F."
         )
 
 
@@ -153,7 +162,12 @@ def _leaves(tree: PyTree, path: Path = ()) -> Iterator[tuple[Path, Array]]:
 
 def _children(node: object) -> dict[str, object]:
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
-    return {jax.tree_util.keystr(keys, simple=True): child for keys, child in pairs if keys}
+    named = [(jax.tree_util.keystr(keys, simple=True), child) for keys, child in pairs if keys]
+    children = dict(named)
+    if len(children) < len(named):
+        names = [name for name, _ in named]
+        raise ValueError(f"Leaves are matched by name, but the keys {names} repeat one. Rename it.")
+    return children
 
 
 def _unwrapped(node: object) -> object:

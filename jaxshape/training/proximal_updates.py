@@ -1,4 +1,4 @@
-"""The prox of one flat parameter array, and the rounding of its update within bounds."""
+"""The rounding of a leaf's update, so that the leaf lands within its bounds."""
 
 import functools
 
@@ -8,18 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshape.kernels.xla.rounding import next_toward, rounded, with_derivative_of
-from jaxshape.kernels.xla.sharding import with_auto_axes
-from jaxshape.proximal.derivative import exact_solve
-from jaxshape.proximal.problem import Problem
-from jaxshape.set_functions.protocols import lifted
-
-
-@jax.jit
-@with_auto_axes
-def prox_with_labels(problem: Problem) -> tuple[Array, Array]:
-    x = exact_solve(problem)
-    size = problem.z.size
-    return x[:size], lifted(problem.F).blocks(x)[:size]
 
 
 @functools.partial(jax.jit, static_argnames=("leaf_type", "update_type"))

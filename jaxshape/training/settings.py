@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from optax import ScalarOrSchedule
 
 from jaxshape.proximal.problem import Bounds, checked_bounds
@@ -13,6 +12,7 @@ from jaxshape.set_functions.base import require_set_function
 from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
 from jaxshape.training import parameter_trees as trees
+from jaxshape.training.schedules import checked_schedule
 
 # The settings that may be functions of the step count.
 SCHEDULED = "learning_rate", "lam", "l1"
@@ -36,20 +36,13 @@ class Settings(NamedTuple):
         return not (isinstance(self.l1, int | float) and self.l1 == 0)
 
 
-def value_at(value: ScalarOrSchedule, count: Array) -> ArrayLike:
-    return value(count) if callable(value) else value
-
-
 def checked_settings(settings: Settings) -> Settings:
     for entry in jax.tree.leaves(settings.F, is_leaf=trees.is_entry):
         if entry is not None:
             require_set_function(entry, "Each entry of F that is not None")
-    for name in SCHEDULED:
-        value = getattr(settings, name)
-        if not callable(value):
-            checks.nonnegative(name, value)
+    schedules = {name: checked_schedule(name, getattr(settings, name)) for name in SCHEDULED}
     checked_bounds(settings.bounds, None)
-    return settings._replace(every=_checked_period(settings.every))
+    return settings._replace(every=_checked_period(settings.every), **schedules)
 
 
 def _checked_period(every: int | Array) -> int | Array:

@@ -12,7 +12,7 @@ from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
 from jaxshape.support.meshes import split_like
 from jaxshape.training import parameter_trees as trees
-from jaxshape.training.backlog import Backlog, backlog_name, empty_backlog
+from jaxshape.training.backlog import Backlog, backlog_names, empty_backlog
 from jaxshape.training.optax_internals import is_placeholder
 from jaxshape.training.settings import Settings
 
@@ -54,9 +54,9 @@ def initial_state(settings: Settings, params: Params, *, has_metric: bool) -> St
     if is_placeholder(params):
         return PeriodicProximalState(count, labels, backlogs=cast(dict, 0))
     leaves = trees.arrays_by_path(params)
+    names = backlog_names(trees.arrays_by_path(labels))
     backlogs = {
-        backlog_name(path): backlog_for(settings, leaves[path], has_metric)
-        for path in trees.arrays_by_path(labels)
+        name: backlog_for(settings, leaves[path], has_metric) for path, name in names.items()
     }
     return PeriodicProximalState(count, labels, backlogs)
 

@@ -12,10 +12,12 @@ from jaxshape.proximal.problem import Problem, checked_bounds
 from jaxshape.support import checks
 from jaxshape.support.meshes import replicated, split_like
 from jaxshape.training import parameter_trees as trees
-from jaxshape.training.adam_retry import adaptive_prox
-from jaxshape.training.backlog import Backlog, backlog_name, prox_if_due
-from jaxshape.training.proximal_updates import bounded_update, prox_with_labels
-from jaxshape.training.settings import SCHEDULED, Settings, value_at
+from jaxshape.training.adam_retry import Start
+from jaxshape.training.backlog import Backlog, backlog_names, with_step
+from jaxshape.training.leaf_groups import LeafProx, solve_leaves
+from jaxshape.training.proximal_updates import bounded_update
+from jaxshape.training.schedules import value_at
+from jaxshape.training.settings import SCHEDULED, Settings
 from jaxshape.training.states import (
     PeriodicProximalState,
     ProximalState,
@@ -53,17 +55,27 @@ def step_with_prox(
     has_backlogs = isinstance(state, PeriodicProximalState)
     backlogs = dict(state.backlogs) if isinstance(state, PeriodicProximalState) else {}
     is_periodic = has_backlogs or current.is_periodic
+    names = backlog_names([*labels, *penalties])
+    is_due = _is_due(current.every, count) if is_periodic else None
+    given: dict[trees.Path, _Leaf] = {}
+    proxes: dict[trees.Path, LeafProx] = {}
     for path, F in penalties.items():
         trees.require_fit(F, path, leaves[path])
-        name = backlog_name(path)
-        if is_periodic and name not in backlogs:
-            backlogs[name] = backlog_for(settings, leaves[path], metric is not None)
-        leaf = _Leaf(leaves[path], moves[path], labels.get(path), metrics.get(path))
-        moves[path], labels[path], backlog = _step_of_leaf(
-            current._replace(F=F), leaf, backlogs.get(name), count
-        )
-        if backlog is not None:
-            backlogs[name] = backlog
+        trees.require_real(f"The gradient of {trees.describe(path)}", moves[path])
+        value, update = trees.with_private_copies((leaves[path], moves[path]))
+        leaf = _Leaf(jnp.asarray(value), jnp.asarray(update), labels.get(path), metrics.get(path))
+        given[path] = leaf
+        proxes[path] = _prox_of_step(current._replace(F=F), leaf)
+        if is_due is not None:
+            name = names[path]
+            if name not in backlogs:
+                backlogs[name] = backlog_for(settings, leaf.value, metric is not None)
+            proxes[path], backlogs[name] = _with_backlog(
+                current, leaf, proxes[path], backlogs[name], is_due
+            )
+    for path, (after, blocks) in solve_leaves(proxes, is_due).items():
+        moves[path] = _update_to(after, given[path], proxes[path].problem)
+        labels[path] = given[path].shaped(blocks)
     updates = trees.map_by_path(moves.get, updates)
     new_labels = trees.map_by_path(lambda path, _: labels.get(path), params)
     if is_periodic:
@@ -77,56 +89,65 @@ class _Leaf(NamedTuple):
     labels: Array | None
     metric: Array | None
 
+    @property
+    def working_values(self) -> Array:
+        return _flat(self.value).astype(checks.working_type(self.value))
 
-def _step_of_leaf(
-    settings: Settings, given: _Leaf, backlog: Backlog | None, count: Array
-) -> tuple[Array, Array, Backlog | None]:
-    """The update of one leaf with the prox included, its new labels and its new backlog."""
-    leaf, update = trees.with_private_copies((given.value, given.update))
-    like = jnp.asarray(leaf)
-    leaf = replicated(like)
-    update = replicated(update)
-    dtype = checks.working_type(leaf)
+    def shaped(self, flat: Array) -> Array:
+        return split_like(flat.reshape(self.value.shape), self.value)
 
-    def flat(array: Array) -> Array:
-        return replicated(array).reshape(-1)
 
-    def shaped(array: Array) -> Array:
-        return split_like(array.reshape(leaf.shape), like)
+def _flat(array: Array) -> Array:
+    return replicated(array).reshape(-1)
 
-    before = jnp.asarray(leaf, dtype).reshape(-1)
-    move = jnp.asarray(update, dtype).reshape(-1)
+
+def _is_due(every: int | Array, count: Array) -> Array:
+    return count % jnp.asarray(every).astype(jnp.int32) == 0
+
+
+def _prox_of_step(settings: Settings, leaf: _Leaf) -> LeafProx:
+    """The prox that follows this one step."""
+    dtype = checks.working_type(leaf.value)
     rate = jnp.asarray(settings.learning_rate, dtype)
     lam = jnp.asarray(settings.lam, dtype)
     l1 = jnp.asarray(settings.l1, dtype)
     bounds = checked_bounds(settings.bounds, dtype)
     if bounds is not None:
-        bounds = inner_bounds(settings.bounds, bounds, checks.float_type(leaf))
+        bounds = inner_bounds(settings.bounds, bounds, checks.float_type(leaf.value))
     problem = Problem(
         settings.F.astype(dtype),
-        before + move,
+        leaf.working_values + _flat(leaf.update).astype(dtype),
         rate * lam,
-        None if given.metric is None else flat(given.metric).astype(dtype),
+        None if leaf.metric is None else _flat(leaf.metric).astype(dtype),
         rate * l1 if settings.has_l1 else None,
         bounds,
     )
-    labels = flat(singleton_labels(leaf) if given.labels is None else given.labels)
-    if backlog is not None:
-        period = jnp.asarray(settings.every).astype(jnp.int32)
-        is_whole = (period >= 1) & (
-            period.astype(jnp.result_type(settings.every)) == settings.every
-        )
-        problem = problem._replace(z=jnp.where(is_whole, problem.z, jnp.nan))
-        backlog = backlog.map_entries(flat)
-        is_due = count % period == 0
-        after, labels, backlog = prox_if_due(is_due, backlog, problem, rate, flat(leaf), labels)
-        backlog = backlog.map_entries(shaped)
-    elif given.metric is None:
-        after, labels = prox_with_labels(problem)
-    else:
-        after, labels = adaptive_prox(problem, rate, flat(leaf), labels)
+    labels = _flat(singleton_labels(leaf.value) if leaf.labels is None else leaf.labels)
+    start = None if leaf.metric is None else Start(_flat(leaf.value), rate)
+    return LeafProx(problem, labels, start)
+
+
+def _with_backlog(
+    settings: Settings, leaf: _Leaf, prox: LeafProx, backlog: Backlog, is_due: Array
+) -> tuple[LeafProx, Backlog]:
+    """The prox for this step and those that wait, and the backlog after it."""
+    period = jnp.asarray(settings.every).astype(jnp.int32)
+    is_whole = (period >= 1) & (period.astype(jnp.result_type(settings.every)) == settings.every)
+    step = prox.problem._replace(z=jnp.where(is_whole, prox.problem.z, jnp.nan))
+    rate = jnp.asarray(settings.learning_rate, step.z.dtype)
+    backlog = backlog.map_entries(_flat)
+    backlog, problem = with_step(backlog, step, rate, leaf.working_values, is_due)
+    start = None
+    if backlog.origin is not None:
+        start = Start(backlog.origin.astype(checks.float_type(leaf.value)), backlog.total_rate)
+    return LeafProx(problem, prox.labels, start), backlog.map_entries(leaf.shaped)
+
+
+def _update_to(after: Array, leaf: _Leaf, problem: Problem) -> Array:
+    """The update that takes the leaf to the flat values `after`."""
+    before = leaf.working_values
     change = after - before
-    if bounds is not None:
-        update_type = checks.float_type(jnp.asarray(update))
-        change = bounded_update(before, change, bounds, checks.float_type(leaf), update_type)
-    return shaped(change.astype(jnp.result_type(update))), shaped(labels), backlog
+    if problem.bounds is not None:
+        types = checks.float_type(leaf.value), checks.float_type(leaf.update)
+        change = bounded_update(before, change, problem.bounds, *types)
+    return leaf.shaped(change.astype(leaf.update.dtype))

@@ -1,9 +1,11 @@
 """Restoring the ties that adding an update rounds away."""
 
+import math
 import warnings
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -12,7 +14,7 @@ from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
 from jaxshape.support.meshes import replicated, split_like
 from jaxshape.training import parameter_trees as trees
-from jaxshape.training.backlog import backlog_name
+from jaxshape.training.backlog import backlog_names
 from jaxshape.training.states import State
 
 
@@ -27,7 +29,8 @@ def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
 
     Args:
         params: The parameters, an NNX state or an Equinox model.
-        state: The state of any optimiser that holds a proximal step, after the same update.
+        state: The state of any optimiser that holds a proximal step, after the same update. It
+            may be a batch from `vmap`, with the same leading axes on all its arrays and `params`.
 
     Returns:
         A tree like `params`.
@@ -51,31 +54,43 @@ def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
 
     for step in found:
         backlogs = trees.arrays_by_path(getattr(step, "backlogs", None))
-        params = _tied(params, trees.arrays_by_path(step.labels), backlogs)
+        (count,) = jax.tree.leaves(step.count)
+        params = _tied(params, trees.arrays_by_path(step.labels), backlogs, jnp.shape(count))
     return params
 
 
 def _tied(
-    params: PyTree, labels: dict[trees.Path, Array], backlogs: dict[trees.Path, Array]
+    params: PyTree,
+    labels: dict[trees.Path, Array],
+    backlogs: dict[trees.Path, Array],
+    batch_shape: tuple[int, ...],
 ) -> PyTree:
     leaves = trees.arrays_by_path(params)
+    names = backlog_names(labels)
     for path, blocks in labels.items():
         if path not in leaves or jnp.size(leaves[path]) != blocks.size:
             raise ValueError(
                 f"state holds labels of shape {blocks.shape} for {trees.describe(path)}, but there "
                 "is no such array. Pass the parameters that this state was made for."
             )
+        if blocks.shape[: len(batch_shape)] != batch_shape:
+            raise ValueError(
+                f"state is a batch of shape {batch_shape}, but the labels of "
+                f"{trees.describe(path)} have shape {blocks.shape}. Put the batch's axes first, "
+                "or call exact_params under the same jax.vmap as the update."
+            )
 
     def tie(path: trees.Path, leaf: Array) -> Array:
         if path not in labels:
             return leaf
-        firsts = first_members(replicated(labels[path]).reshape(-1))
-        values = jnp.ravel(replicated(leaf))
-        tied = values[firsts]
-        waiting = backlogs.get((backlog_name(path), "waiting_steps"))
+        # Each run of a batch numbers its own blocks.
+        rows = math.prod(batch_shape), math.prod(labels[path].shape[len(batch_shape) :])
+        values = jnp.reshape(replicated(leaf), rows)
+        tied = jax.vmap(_first_values)(values, replicated(labels[path]).reshape(rows))
+        waiting = backlogs.get((names[path], "waiting_steps"))
         if waiting is not None:
-            tied = jnp.where(waiting == 0, tied, values)
-            if checks.is_concrete(waiting) and waiting > 0:
+            tied = jnp.where(jnp.reshape(replicated(waiting), (-1, 1)) == 0, tied, values)
+            if checks.is_concrete(waiting) and np.any(waiting):
                 warnings.warn(
                     f"{trees.describe(path)} has no ties, since its last step took no prox. End "
                     "the training after a number of steps that is a multiple of `every`.",
@@ -93,6 +108,10 @@ def _tied(
         return split_like(tied.reshape(labels[path].shape), leaf)
 
     return trees.map_by_path(tie, params)
+
+
+def _first_values(values: Array, labels: Array) -> Array:
+    return values[first_members(labels)]
 
 
 @jax.jit

@@ -236,7 +236,7 @@ def _split_depth_first(
     """The marks of the blocks of several elements, the order, and the ceiling of each block."""
     size = prices.increments.size
     dtype = rows.dtype
-    work = Workspace()
+    work = Workspace(hoists=False)
     unroll = unrolling(size)
     order = work.buffer(jnp.arange(size, dtype=jnp.int32))
     marks = work.full(size, jnp.nan, dtype)

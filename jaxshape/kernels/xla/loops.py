@@ -180,9 +180,14 @@ class Column:
 
 
 class Workspace:
-    """The buffers of one kernel, and control flow that carries them along."""
+    """The buffers of one kernel, and control flow that carries them along.
 
-    def __init__(self) -> None:
+    XLA hoists what a loop does not change by one level at a time, and goes over the whole program
+    again after each. A deeply nested kernel compiles faster without `hoists`, leaving that to LLVM.
+    """
+
+    def __init__(self, *, hoists: bool = True) -> None:
+        self._hoists = hoists
         self._buffers: list[Buffer] = []
 
     def buffer(self, initial: Array) -> Buffer:
@@ -230,6 +235,10 @@ class Workspace:
         first = _after(first, [flag for buffer in buffers for flag in buffer.reads])
         start = jax.tree.unflatten(structure, [first, *rest])
         state, arrays = lax.while_loop(condition, body, (start, outside))
+        if not self._hoists:
+            first, *rest = jax.tree.leaves(state)
+            first = set_xla_metadata(first, _xla_disable_loop_instr_hoisting="true")
+            state = jax.tree.unflatten(structure, [first, *rest])
         load(arrays)
         finished = _never(jax.tree.leaves(state)[0])
         for buffer in buffers:
