@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.xla.eager import is_tracer
-from jaxshape.kernels.xla.sharding import varying_like, with_auto_axes
+from jaxshape.kernels.xla.sharding import gathered, varying_like, with_auto_axes
 from jaxshape.proximal.derivative import exact_solve
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.protocols import lifted
@@ -68,12 +68,14 @@ def _in_turn(group: list[LeafProx]) -> list[Labelled]:
 
 
 def _solve(prox: LeafProx) -> Labelled:
+    # Every device solves the whole leaf. Left split, it would be gathered for each kernel anew.
+    prox = gathered(prox)
     if prox.start is None:
         x = exact_solve(prox.problem)
     else:
         x = adaptive_prox(prox.problem, prox.start, prox.labels)
     size = prox.problem.z.size
-    return x[:size], lifted(prox.problem.F).blocks(x)[:size]
+    return gathered((x[:size], lifted(prox.problem.F).blocks(x)[:size]))
 
 
 def _waiting(prox: LeafProx) -> Labelled:

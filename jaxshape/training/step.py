@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from optax import Params, Updates
 
-from jaxshape.kernels.xla.rounding import inner_bounds
+from jaxshape.kernels.xla.rounding import bounded_update, inner_bounds
 from jaxshape.proximal.problem import Problem, checked_bounds
 from jaxshape.support import checks
 from jaxshape.support.meshes import replicated, split_like
@@ -15,7 +15,6 @@ from jaxshape.training import parameter_trees as trees
 from jaxshape.training.adam_retry import Start
 from jaxshape.training.backlog import Backlog, backlog_names, with_step
 from jaxshape.training.leaf_groups import LeafProx, solve_leaves
-from jaxshape.training.proximal_updates import bounded_update
 from jaxshape.training.schedules import value_at
 from jaxshape.training.settings import SCHEDULED, Settings
 from jaxshape.training.states import (

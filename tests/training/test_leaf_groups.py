@@ -26,7 +26,7 @@ def trained(optimizer, params, gradients):
         return (optax.apply_updates(carry[0], updates), state), None
 
     params, state = jax.lax.scan(step, (params, optimizer.init(params)), gradients)[0]
-    return params, optax.tree.get(state, "labels")
+    return js.exact_params(params, state), optax.tree.get(state, "labels")
 
 
 @pytest.mark.parametrize(
@@ -86,3 +86,28 @@ def test_the_retry_brings_no_second_solver():
     step = jax.make_jaxpr(lambda z: first_update(js.proximal_adam(0.1, F, LAM), z, z))(Z)
     labelled = jax.make_jaxpr(lambda z: F.blocks(js.prox(F, z, LAM, sample_weight=z)))(Z)
     assert count_loops(step) == count_loops(labelled) > 0
+
+
+@pytest.mark.parametrize(
+    ("row", "kind", "every"),
+    [
+        (F, "step", 1),
+        (F, "sgd", 2),
+        (F, "adam", 1),
+        pytest.param(0.2 * js.pairwise(8), "sgd", 1, marks=pytest.mark.slow),
+        pytest.param(0.2 * js.pairwise(8), "adam", 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_tile_gives_each_row_or_column_its_own_prox(row, kind, every):
+    # Steady gradients of size 1 make Adam's metric 1, so all three take one step.
+    W, signs = np.array([Z, 3 - Z, 2 * Z]), np.sign(GRADIENTS[0][:3])
+    gradient = -0.5 * signs if kind == "step" else signs
+    tiles = [js.tile(row, 3), js.tile(row, 3, axis=1)]
+    optimizer = KINDS[kind](0.5, tiles, LAM, every=every, **({"eps": 0} if kind == "adam" else {}))
+    gradients = [np.array(every * [g]) for g in (gradient, gradient.T)]
+    (rows, columns), _ = trained(optimizer, [W, W.T], gradients)
+    expected = np.array([js.prox(row, z, 0.5 * every * LAM) for z in W - 0.5 * every * signs])
+    for found in rows, columns.T:
+        assert_allclose(found, expected, rtol=0, atol=1e-12)
+        assert_array_equal(np.diff(found) == 0, np.diff(expected) == 0)
+    assert np.unique(expected).size < expected.size

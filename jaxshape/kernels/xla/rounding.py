@@ -1,5 +1,8 @@
 """Rounding to a narrower type, in a known direction and in a form that the compiler keeps."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,3 +58,27 @@ def _rounded_toward(bound: Data, side: float, dtype: np.dtype) -> Numbers:
     has_left = nearest < fixed if side > 0 else nearest > fixed
     inside = jnp.where(has_left, next_toward(nearest, side, dtype), nearest)
     return with_derivative_of(smooth, inside)
+
+
+@functools.partial(jax.jit, static_argnames=("leaf_type", "update_type"))
+def bounded_update(
+    w: Array, change: Array, bounds: tuple[Array, Array], leaf_type: np.dtype, update_type: np.dtype
+) -> Array:
+    """`change` rounded to `update_type`, so that adding it to w lands within the bounds.
+
+    The exact change lands within them, and lies between two numbers of that type. If the nearer
+    one crosses a bound, the other stays on this side of it. Only between bounds that are closer
+    than those two numbers can both miss, and then the smaller miss is taken.
+    """
+    w, exact, (low, high) = lax.stop_gradient((w, change, bounds))
+    update_type = min(update_type, w.dtype, key=lambda dtype: dtype.itemsize)
+
+    def excess(update: Array) -> Array:
+        landed = rounded(w + update, leaf_type)
+        return landed - jnp.clip(landed, low, high)
+
+    nearer = rounded(exact, update_type)
+    miss = excess(nearer)
+    other = next_toward(nearer, jnp.where(miss < 0, jnp.inf, -jnp.inf), update_type)
+    is_better = jnp.abs(excess(other)) < jnp.abs(miss)
+    return with_derivative_of(change, jnp.where(is_better, other, nearer))

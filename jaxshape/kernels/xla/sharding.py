@@ -82,6 +82,14 @@ def with_auto_axes(function: Callable[P, T], *, recompute: bool = False) -> Call
     return call
 
 
+def gathered(tree: T) -> T:
+    """`tree` on every device, where the compiler chooses. The batch of a `vmap` may stay split."""
+    mesh = _mesh_of(jax.tree.leaves(tree))
+    if set(mesh.axis_types) != {jax.sharding.AxisType.Auto}:
+        return tree
+    return lax.with_sharding_constraint(tree, jax.NamedSharding(mesh, jax.sharding.PartitionSpec()))
+
+
 def varying_like(tree: T, others: object) -> T:
     """`tree`, typed to vary over every axis of a `shard_map` that a leaf of `others` does."""
     if _mesh_of(jax.tree.leaves(others)).empty:
