@@ -49,3 +49,9 @@ def default_precision():
     """JAX as users get it: no 64-bit types at all."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def without_direct_methods(monkeypatch):
+    """Leaves every regression to the solvers in JAX."""
+    monkeypatch.setattr("jaxshape.regression.plan.MAX_RANGE_RATIO", 0)

@@ -3,7 +3,7 @@
 | Solver | Serves | Search |
 |---|---|---|
 | "active set" | a chain on mostly non-zero columns | the same method, ended early |
-| "interior point" | other cuts and `pairwise`, as for a table of factors | ADMM |
+| "interior point" | other cuts and `pairwise`, as for factors | ADMM, if no edge is one-way |
 | "tall" | the rest, with many more rows than columns | fits at a loose tolerance |
 | "newton" | the rest | likewise |
 
@@ -12,7 +12,7 @@ one task, and neither l1 nor bounds. The last two are JAX loops, and also take o
 direct method cannot prove.
 """
 
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -45,11 +45,13 @@ MAX_EDGES = 2**22
 # Sums over columns keep too few digits of the smallest if their ranges differ by more than this.
 MAX_RANGE_RATIO = 1e6
 
+LamSearch: TypeAlias = Literal["active set", "admm", "loose fits"]
+
 
 class Plan(NamedTuple):
     storage: Literal["dense", "sparse"]
     solver: Literal["active set", "interior point", "tall", "newton"]
-    search: Literal["active set", "admm", "loose fits"]
+    search: LamSearch
     compiled: CompiledSolver  # the solver in JAX, which stands behind a direct one
     graph: "PenaltyGraph | None"  # that of F, if the call is eager and F has one
 
@@ -92,7 +94,8 @@ def plan_regression(
         has_enough_rows = 2 * rows > columns
         is_factorable = columns <= SMALL_SIDE or (has_enough_rows and columns <= most_columns)
         if is_factorable and graph.edge_count <= MAX_EDGES:
-            return Plan(storage, "interior point", "admm", compiled, graph)
+            search: LamSearch = "admm" if graph.is_two_way else "loose fits"
+            return Plan(storage, "interior point", search, compiled, graph)
     return Plan(storage, "tall" if is_tall else "newton", "loose fits", compiled, graph)
 
 

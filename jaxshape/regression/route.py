@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxshape.regression.losses.on_host import target_terms
 from jaxshape.regression.plan import MAX_DENSE_SIDE, Plan
+from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.regression.solving.derivative import fit
 from jaxshape.regression.solving.flat_lam import least_flat_lam
 from jaxshape.regression.solving.problem import (
@@ -73,12 +75,21 @@ class Route:
         if not arrays.is_concrete(problem):
             return False
         _, lam, l1, bounds = on_host(problem.penalty)
-        if l1 is not None and np.ndim(l1) == 0 and l1 > 0:
-            return True
-        if bounds is not None and np.isfinite(bounds).all():
-            return True
+        has_l1_on_all = l1 is not None and np.ndim(l1) == 0 and l1 > 0
+        is_boxed = bounds is not None and np.isfinite(bounds).all()
+        if has_l1_on_all or is_boxed:
+            return not _has_runaway_intercept(problem.data)
         if self.plan.graph is None:
             return False
         is_small = self.plan.graph.free_groups(float(lam)).max() <= MAX_DENSE_SIDE
         weights = np.asarray(problem.data.weights)
         return (self.is_direct or is_small) and self.direct.has_minimum(float(lam), weights)
+
+
+def _has_runaway_intercept(data: DataTerm) -> bool:
+    """Whether all scores may move one way for ever, as in a fold with one class."""
+    if not data.has_intercept:
+        return False
+    y = np.asarray(data.y)[0, np.asarray(data.weights) > 0]
+    _, _, may_rise, may_fall = target_terms(data.loss, y)
+    return bool(may_rise.all() or may_fall.all())

@@ -155,6 +155,7 @@ def test_bad_offsets_powers_and_amounts_are_named(rng):
             js.tweedie(power)
 
 
+@pytest.mark.usefixtures("without_direct_methods")
 def test_more_blocks_than_groups_on_correlated_columns(rng):
     X = np.cumsum(rng.normal(size=(160, 320)), axis=1) / 10
     y = X @ np.sin(np.arange(320) / 20) + rng.normal(size=160)

@@ -70,6 +70,7 @@ def test_the_plan_follows_the_shape_and_the_penalty(rng):
     assert solver_of(CHAIN, X) == ("dense", "active set", "active set")
     assert solver_of(js.pairwise(P), X) == ("dense", "interior point", "admm")
     assert solver_of(js.chain(40), dummies) == ("sparse", "interior point", "admm")
+    assert solver_of(js.cut(P, [[0, 1]], directed=True), X)[1:] == ("interior point", "loose fits")
     assert solver_of(CHAIN, X, l1=0.1) == ("dense", "tall", "loose fits")
     assert solver_of(js.spread(P), X[:99]) == ("dense", "newton", "loose fits")
     assert solver_of(js.grid((P, 2)), X[:99], tasks=(2,))[1] == "newton"

@@ -11,8 +11,8 @@ from sklearn.datasets import load_iris
 import jaxshape as js
 from jaxshape.kernels.polytopes.nonnegative_least_squares import nonnegative_least_squares
 from jaxshape.proximal.penalty import Penalty
-from jaxshape.regression import path
 from jaxshape.regression.losses.logistic import Logistic
+from jaxshape.regression.route import Route
 from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.regression.solving.matrices import DenseMatrix
 from jaxshape.regression.solving.problem import RegressionProblem
@@ -81,6 +81,16 @@ def test_a_separated_fold_is_left_out():
     assert np.isfinite(model.cv.scores).all()
 
 
+def test_l1_does_not_hold_the_intercept_of_a_fold_with_one_class():
+    rows = np.arange(40)
+    usual, one_class = (rows[::2], rows[1::2]), (rows[:20], rows[20:])
+    options = {"l1": 0.01, "lams": [0.1, 0.01]}
+    with pytest.warns(RuntimeWarning, match="left out 1 of 2 folds"):
+        model = classify(X, Y, None, folds=[usual, one_class], **options)
+    expected = classify(X, Y, None, folds=[usual], **options)
+    assert_allclose(model.cv.scores, expected.cv.scores, rtol=1e-9)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_directed_and_disconnected_graphs_match_a_linear_program(dtype, rng):
     n, p, verdicts = 30, 8, []
@@ -118,8 +128,8 @@ def test_a_path_tests_for_separation_once_with_the_penalty_and_once_without(rng,
     # Each pair of rows has equal sums, so only lam = 0 leaves the separating direction free.
     X, y = np.repeat(rng.normal(size=(8, 4)), 2, axis=0), np.arange(16) % 2
     X[1::2] += [20, -20, 0, 0]
-    tested, find = [], path.find_separation
-    monkeypatch.setattr(path, "find_separation", lambda *given: tested.append(1) or find(*given))
+    tested, find = [], Route.separation
+    monkeypatch.setattr(Route, "separation", lambda *given: tested.append(1) or find(*given))
     with pytest.warns(RuntimeWarning, match="1 of 4 values of lam. No minimum"):
         found = js.regress_path(js.chain(4), X, y, [0, 1, 0.5, 0.1], loss="logistic")
     assert found.converged.tolist() == [True, True, True, False]

@@ -13,7 +13,7 @@ from jaxshape.kernels.xla.platforms import in_parallel
 from jaxshape.regression import plan
 from jaxshape.regression.solving import tall
 
-pytestmark = pytest.mark.xdist_group("newton")
+pytestmark = [pytest.mark.xdist_group("newton"), pytest.mark.usefixtures("without_direct_methods")]
 N, P, SLOW = 4096, 12, pytest.mark.slow
 F, W = js.chain(P), np.repeat([0.5, -0.3, 0.0], 4)
 MEANS = {"squared": lambda scores: scores, "logistic": expit, "poisson": np.exp}
@@ -33,11 +33,6 @@ def assert_optimal(model, X, y, loss, weights, edges=1, rtol=1e-6):
     assert abs(residuals.sum()) < 1e-9
     assert (np.abs(flow) < np.append(edges * np.ones(jumps.size), 0) + rtol).all()
     assert_allclose(flow[:-1][jumps != 0], -(edges * jumps)[jumps != 0], rtol=0, atol=rtol)
-
-
-@pytest.fixture(autouse=True)
-def without_direct_methods(monkeypatch):
-    monkeypatch.setattr(plan, "MAX_RANGE_RATIO", 0)
 
 
 @pytest.fixture

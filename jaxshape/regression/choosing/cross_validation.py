@@ -72,7 +72,8 @@ def cross_validate(
 
     Results will be rounded by `eps`. The choice has no derivative, but the fit has.
     """
-    fixed, folds, lams = given = lax.stop_gradient((route.problem, folds, search.lams))
+    given = lax.stop_gradient((route.problem, folds, search.lams))
+    fixed, folds, lams = given
     folds = on_host(folds)
     search = search._replace(lams=on_host(lams))
     if search.rule == "1se" and checks.is_known(folds.test.any(axis=1).sum() < 2):
@@ -87,7 +88,7 @@ def cross_validate(
 
     choice = None
     start = fixed.cold_start
-    if route.is_direct and route.direct.graph.is_two_way and not separations.is_found[-1]:
+    if route.plan.search != "loose fits" and not separations.is_found[-1]:
         from jaxshape.regression.choosing.rough_fits import RoughFits  # SciPy is slow to import.
 
         with contextlib.suppress(Unsolved):

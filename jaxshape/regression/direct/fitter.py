@@ -127,9 +127,12 @@ class DirectFitter:
 
 @contextlib.contextmanager
 def checked_numerics() -> Iterator[None]:
-    """The direct methods test their own results, and a trial step may overflow."""
+    """The direct methods test their own results, and a trial step may overflow.
+
+    Python's own floats raise where NumPy's give an infinity.
+    """
     try:
         with np.errstate(all="ignore"):
             yield
-    except np.linalg.LinAlgError as error:
+    except (np.linalg.LinAlgError, OverflowError, ZeroDivisionError) as error:
         raise Unsolved from error
