@@ -19,19 +19,12 @@ def concerns_of_fit(
     concerns = []
     status = found.status
     place = f"after {found.steps} steps"
-    if choice is not None and is_known(~choice.is_used.all()):
-        concerns.append(
-            f"Cross-validation left out {(~choice.is_used).sum()} of {choice.is_used.size} folds, "
-            "whose training rows have no minimum because of separation. Pass lam, or l1 > 0."
-        )
-    if choice is not None and is_known(choice.is_cut_short & (choice.status == 0)):
-        concerns.append(
-            f"Cross-validation chose lam = {choice.lam:.3g}, but a better one may lie beyond "
-            f"the end of the grid that it could fit. {_advice(problem, found.w)}"
-        )
-    if choice is not None and is_known((status == 0) & choice.is_used.any()):
-        status = choice.status
-        place = "at every lam of the grid"
+    if choice is not None:
+        concerns += _concerns_of_choice(problem, found, choice)
+        # The final fit may have converged although none of the search's did.
+        if is_known((status == 0) & choice.is_used.any()):
+            status = choice.status
+            place = "at every lam of the grid"
     if is_known(status != 0):
         name = Status(int(status)).name
         concerns.append(f"regress stopped with {name} {place}. {_advice(problem, found.w)}")
@@ -48,6 +41,23 @@ def concerns_of_path(
     cause = _no_minimum(problem) if is_separated.any() else _advice(problem, first)
     count = f"{np.sum(is_short)} of {is_short.size}"
     return [f"regress_path stopped short at {count} values of lam. {cause}"]
+
+
+def _concerns_of_choice(
+    problem: RegressionProblem, found: Solution, choice: LamChoice
+) -> list[str]:
+    concerns = []
+    if is_known(~choice.is_used.all()):
+        concerns.append(
+            f"Cross-validation left out {(~choice.is_used).sum()} of {choice.is_used.size} folds, "
+            "whose training rows have no minimum because of separation. Pass lam, or l1 > 0."
+        )
+    if is_known(choice.is_cut_short & (choice.status == 0)):
+        concerns.append(
+            f"Cross-validation chose lam = {choice.lam:.3g}, but a better one may lie beyond "
+            f"the end of the grid that it could fit. {_advice(problem, found.w)}"
+        )
+    return concerns
 
 
 def _no_minimum(problem: RegressionProblem) -> str:

@@ -66,10 +66,14 @@ class KnotPath(RegressionPath):
         lam = checks.nonnegative("lam", lam, dtype=self.lams.dtype, infinite=True)
         lams, rows, lam = on_host((self.lams, rows, lam))
         xp = arrays.namespace(lams, rows, lam)
-        lams, rows, below = xp.asarray(lams), xp.asarray(rows), xp.sum(lams > lam)
+        lams = xp.asarray(lams)
+        rows = xp.asarray(rows)
+        # The indices of the knots on each side. Above the first knot, both are 0.
+        below = xp.sum(lams > lam)
         above = xp.maximum(below - 1, 0)
         width = xp.where(below > 0, lams[above] - lams[below], 1)
-        share = xp.where(lam >= 0, xp.minimum(lam, lams[0]) - lams[below], np.nan) / width
+        distance = xp.minimum(lam, lams[0]) - lams[below]
+        share = xp.where(lam >= 0, distance, np.nan) / width
         return on_device(rows[below] + share * (rows[above] - rows[below]))
 
 
@@ -166,8 +170,10 @@ def _fit_along(
         return found.next_start, found
 
     if lams is None:
-        flat = lax.stop_gradient(fit_at(start, np.asarray(np.inf, start.w.dtype))[1])
+        _, flat = fit_at(start, np.asarray(np.inf, start.w.dtype))
+        flat = lax.stop_gradient(flat)
         lams = lam_grid.default_lams(route.least_flat_lam(flat))
         start = start._replace(w=flat.next_start.w)
     is_separated = where(lams > 0, penalised.is_found, free.is_found)
-    return lams, is_separated, driver.scan(fit_at, start, lams, (problem, penalised, free))
+    fits = driver.scan(fit_at, start, lams, (problem, penalised, free))
+    return lams, is_separated, fits

@@ -5,11 +5,15 @@ import numpy as np
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Data, Numbers, on_host, where
 
+# The grid has this many values in each power of ten.
 PER_DECADE = 8
-# The grid has GRID_SIZE values from TOP down. It can grow to fill all SLOTS.
+# At least this many values are scored, from the slot TOP down, and this many are reported.
 GRID_SIZE = 33
+# The slot of the least lam whose fit on all rows is flat. Those above it are for the folds.
 TOP = 4 * PER_DECADE
+# The grid can grow to fill this many slots.
 SLOTS = 28 * PER_DECADE + 1
+# The lam of each slot, as a multiple of that at TOP.
 RATIOS = 10 ** ((TOP - np.arange(SLOTS)) / PER_DECADE)
 # A trend in the scores is measured over this many values.
 WINDOW = PER_DECADE // 2

@@ -15,7 +15,8 @@ from jaxshape.support import arrays
 from jaxshape.support.arrays import Numbers
 from jaxshape.support.status import Status
 
-# These are shares of the best score's distance from a perfect one.
+# Each share below is one of the best score's distance from a perfect one.
+
 # A fall of this share within the last WINDOW values is worth more values of lam.
 SLIGHT = 1e-5
 # A gain of this share is worth a warning, if it may have been missed.

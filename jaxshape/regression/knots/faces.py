@@ -22,8 +22,9 @@ from jaxshape.set_functions.families.cardinality import Cardinality
 from jaxshape.set_functions.families.chain import Chain
 from jaxshape.set_functions.network import Graph, as_network
 
-# Dinkelbach's method takes a handful of rounds. One that gains fewer eps than this is the last.
+# Dinkelbach's method takes a handful of rounds, so this is only a safeguard.
 MAX_ROUNDS = 100
+# A round that gains fewer eps than this is the last.
 LEAST_GAIN = 1024
 
 
@@ -42,9 +43,9 @@ class Forces(NamedTuple):
 
     def breaking_lam(self, pull: Array, room: Array) -> Array:
         """For parts with these sums of r₀ and this room. One without room breaks at once."""
-        return jnp.where(
-            pull > self.noise, jnp.where(room * self.lam > pull, pull / room, self.lam), 0
-        )
+        has_room = room * self.lam > pull
+        lam = jnp.where(has_room, pull / room, self.lam)
+        return jnp.where(pull > self.noise, lam, 0)
 
 
 class Face(abc.ABC):
@@ -87,10 +88,11 @@ class CutFace(Face):
         return self.edges.divergence(self.edges.full_flow(self.signs), self.size)
 
     def neighbours(self, slots: Array, count: int) -> tuple[Array, Array]:
-        tail, head = (
-            jnp.where(self.signs == 0, 0, slots[end]) for end in (self.edges.tail, self.edges.head)
-        )
-        return jnp.where(self.signs > 0, tail, head), jnp.where(self.signs > 0, head, tail)
+        tail = jnp.where(self.signs == 0, 0, slots[self.edges.tail])
+        head = jnp.where(self.signs == 0, 0, slots[self.edges.head])
+        upper = jnp.where(self.signs > 0, tail, head)
+        lower = jnp.where(self.signs > 0, head, tail)
+        return upper, lower
 
     def merged(self, block: Array) -> Self:
         return dataclasses.replace(self, signs=jnp.where(self._within(block), 0, self.signs))
@@ -101,7 +103,8 @@ class CutFace(Face):
 
     def first_split(self, slots: Array, forces: Forces, floor: Array) -> Split:
         tail, head, forward, backward = self.edges
-        inner = Edges(tail, head, *(jnp.where(self.signs == 0, c, 0) for c in (forward, backward)))
+        is_inner = self.signs == 0
+        inner = Edges(tail, head, jnp.where(is_inner, forward, 0), jnp.where(is_inner, backward, 0))
         slope = forces.r1 - self.subgradient()
 
         def totals(terms: Array) -> Array:
@@ -115,9 +118,8 @@ class CutFace(Face):
             return Split(lams.max(), upper & (slots == jnp.argmax(lams)))
 
         # At lam = 0 a hard edge would count for nothing.
-        return _dinkelbach(
-            most_violated, jnp.maximum(floor, jnp.finfo(floor.dtype).tiny ** 0.5), slots
-        )
+        positive_floor = jnp.maximum(floor, jnp.finfo(floor.dtype).tiny ** 0.5)
+        return _dinkelbach(most_violated, positive_floor, slots)
 
     def _within(self, block: Array) -> Array:
         return block[self.edges.tail] & block[self.edges.head] & self.edges.is_live
@@ -136,7 +138,9 @@ class ChainFace(CutFace):
         ends = jnp.where(self.signs == 0, 0, slots[:-1])
         right = jnp.zeros(count, jnp.int32).at[ends].set(self.signs * slots[1:])
         left = jnp.where(right == 0, 0, jnp.arange(count, dtype=jnp.int32))
-        return jnp.where(right > 0, left, -right), jnp.where(right > 0, right, left)
+        upper = jnp.where(right > 0, left, -right)
+        lower = jnp.where(right > 0, right, left)
+        return upper, lower
 
     def first_split(self, slots: Array, forces: Forces, floor: Array) -> Split:
         capacities = jnp.where((self.signs == 0) & self.edges.is_live, self.edges.forward, jnp.inf)
@@ -204,7 +208,8 @@ class CardinalityFace(Face):
             order = jnp.lexsort((-(forces.r0 + lam * forces.r1), self.ranks))
             room = jnp.cumsum(self.F.increments - forces.r1[order])
             lams = forces.breaking_lam(jnp.cumsum(forces.r0[order]), room)
-            lams = jnp.where(slots[order] == jnp.roll(slots[order], -1), lams, 0).at[-1].set(0)
+            ends_inside_block = slots[order] == jnp.roll(slots[order], -1)
+            lams = jnp.where(ends_inside_block, lams, 0).at[-1].set(0)
             last = jnp.argmax(lams)
             is_prefix = jnp.zeros(order.size, bool).at[order].set(jnp.arange(order.size) <= last)
             return Split(lams[last], is_prefix & (slots == slots[order[last]]))
@@ -222,7 +227,9 @@ def face_of(F: SetFunction, x: Array) -> Face:
         return CardinalityFace(F, face.is_isolated().astype(jnp.int32))
     edges = as_network(F).edges()
     signs = jnp.where(edges.is_live, jnp.sign(edges.drops(x)), 0).astype(jnp.int32)
-    return (ChainFace if isinstance(F, Chain) and F.size > 1 else CutFace)(edges, signs, x.size)
+    if isinstance(F, Chain) and F.size > 1:
+        return ChainFace(edges, signs, x.size)
+    return CutFace(edges, signs, x.size)
 
 
 def _dinkelbach(most_violated: Callable[[Array], Split], floor: Array, slots: Array) -> Split:
@@ -233,7 +240,8 @@ def _dinkelbach(most_violated: Callable[[Array], Split], floor: Array, slots: Ar
         found = most_violated(last.lam)
         is_better = found.lam > last.lam * (1 + LEAST_GAIN * jnp.finfo(floor.dtype).eps)
         best = pick(is_better, found, last)
-        return jnp.where(is_better & (found.lam < jnp.inf), rounds + 1, MAX_ROUNDS), best
+        goes_on = is_better & (found.lam < jnp.inf)
+        return jnp.where(goes_on, rounds + 1, MAX_ROUNDS), best
 
     none = Split(floor, jnp.zeros(slots.size, bool))
     found = lax.while_loop(lambda state: state[0] < MAX_ROUNDS, improve, (jnp.int32(0), none))[1]

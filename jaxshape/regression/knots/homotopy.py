@@ -30,23 +30,20 @@ from jaxshape.regression.solving.data_term import DataTerm
 
 @jax.jit
 @with_auto_axes
-def follow(data: DataTerm, squares: Array, piece: Piece, lam: Array, most_steps: Array) -> Piece:
-    """The piece that holds `lam`, or that which `most_steps` events reach."""
+def follow(data: DataTerm, squares: Array, piece: Piece, most_steps: Array) -> Piece:
+    """The piece that `most_steps` events reach, or else the last one."""
     A = Columns.of(data, squares.size)
     first_step = piece.steps
-
     total_norm = jnp.sqrt(squares).sum()
+    changes = [functools.partial(f, A, squares) for f in (rebuilt, after_split, after_merge)]
 
     def goes_on(piece: Piece) -> Array:
-        is_ahead = (piece.event.lam > lam) & (piece.steps - first_step < most_steps)
+        is_ahead = (piece.event.lam > 0) & (piece.steps - first_step < most_steps)
         return (piece.status == 0) & (piece.needs_rebuild | is_ahead)
 
     def step(piece: Piece) -> Piece:
         case = jnp.where(piece.needs_rebuild, 0, jnp.where(piece.event.is_split, 1, 2))
-        changes = (
-            functools.partial(change, A, squares) for change in (rebuilt, after_split, after_merge)
-        )
-        piece = lax.switch(case, list(changes), piece)
+        piece = lax.switch(case, changes, piece)
         piece = refined(A, squares, piece)
         noise = piece.noise * allowed_imbalance(piece) * piece.size * total_norm
         forces = Forces(piece.forces[0], piece.forces[1], piece.lam, noise)
@@ -65,15 +62,16 @@ def _next_event(piece: Piece, forces: Forces) -> Event:
     lam = jnp.where(piece.lam < jnp.inf, piece.lam, 0)
     sizes = jnp.abs(high) + jnp.abs(low)
     rounding = ROUNDING * jnp.finfo(gap.dtype).eps * (sizes[0] + lam * sizes[1])
-    lams = jnp.where(
-        gap < -rounding, jnp.where(slope * piece.lam > -gap, -gap / slope, piece.lam), 0
-    )
+    # A pair meets if it would have crossed by lam = 0, and at once if it already has.
+    is_apart = slope * piece.lam > -gap
+    lams = jnp.where(is_apart, -gap / slope, piece.lam)
+    lams = jnp.where(gap < -rounding, lams, 0)
     # Blocks that run side by side merge too, which makes their tie exact.
     is_tied = (upper != lower) & (jnp.abs(gap) + lam * jnp.abs(slope) <= rounding)
     lams = jnp.where(is_tied, piece.lam, lams)
     first = jnp.argmax(lams)
-    split = piece.face.first_split(
-        piece.slots, forces, jnp.where(lams[first] < jnp.inf, lams[first], 0)
-    )
+    merge_lam = lams[first]
+    floor = jnp.where(merge_lam < jnp.inf, merge_lam, 0)
+    split = piece.face.first_split(piece.slots, forces, floor)
     pair = jnp.stack([upper[first], lower[first]])
-    return Event(jnp.maximum(split.lam, lams[first]), split.lam > lams[first], split.upper, pair)
+    return Event(jnp.maximum(split.lam, merge_lam), split.lam > merge_lam, split.upper, pair)

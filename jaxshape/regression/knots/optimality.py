@@ -24,11 +24,11 @@ from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.hard_edges import has_hard_edge
 from jaxshape.support.arrays import on_host
 
-# Powers of eps. g·w may miss lam·f(w) by this share of the loss at w = 0.
+# g·w may miss lam·f(w) by eps to this power, as a share of the loss at w = 0.
 GAP = 0.5
-# g may lie outside the polytope by this share of the largest that X and y allow.
+# g may lie outside the polytope by eps to this power, as a share of the most that X and y allow.
 EXCESS = 0.7
-# A singular value below this share of the largest is the rounding of dependent columns.
+# A singular value below eps to this power, times the largest, is the rounding of dependent columns.
 DEPENDENT = 0.8
 # A sparse X with more places than this is not made dense for least squares.
 MOST_DENSE = 2**22

@@ -20,9 +20,11 @@ from jaxshape.support import checks
 from jaxshape.support.arrays import Numbers, on_host
 from jaxshape.support.status import Status
 
-# A step costs the square of the slots, and each new number of them compiles.
+# A step costs the square of the slots, so a path starts with few.
 FIRST_SLOTS = 64
+# Each new number of slots compiles, so they grow by this large factor.
 SLOT_GROWTH = 4
+# With this many, a step updates four million entries of the inverse.
 MAX_BLOCKS = 2048
 # On the coefficients of all knots together.
 MAX_ENTRIES = 10**8
@@ -31,26 +33,6 @@ CLOSE = 0.75
 # Sums over columns keep too few digits of the smallest if their mean squares differ by more.
 MAX_SCALE_RATIO = 1e12
 GRID_MEND = "Pass a grid of lams instead."
-
-
-def can_follow(problem: RegressionProblem) -> bool:
-    """Whether the columns' scales are close enough."""
-    metric = on_host(problem.metric)
-    return metric is None or bool(metric.max() <= MAX_SCALE_RATIO * metric.min())
-
-
-def with_room(piece: Piece) -> Piece:
-    """A first piece, with enough slots for its blocks."""
-    count = min(FIRST_SLOTS, piece.slots.size + 1)
-    blocks = int(on_host(piece.slots).max())
-    while count <= blocks:
-        count = more_slots(count, piece.slots.size)
-    return piece.with_slots(count)
-
-
-def more_slots(count: int, nodes: int) -> int:
-    checks.require_size("The number of blocks on an exact path", count, MAX_BLOCKS, GRID_MEND)
-    return min(SLOT_GROWTH * count, nodes + 1, MAX_BLOCKS + 1)
 
 
 def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
@@ -63,19 +45,20 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
         F = Chain(jax.device_put(np.zeros(max(F.size - 1, 1), dtype)), shape=F.shape)
         problem = problem._replace(penalty=problem.penalty._replace(F=F))
     piece, squares = first_piece(problem.data, F, _flat_fit(problem))
-    zero = np.zeros((), dtype)
     close = float(np.finfo(dtype).eps) ** CLOSE
-    piece = follow(problem.data, squares, with_room(piece), zero, np.int32(0))
+    piece = follow(problem.data, squares, _with_room(piece), np.int32(0))
     lams: list[float] = []
     coefficients: list[np.ndarray] = []
     slots = np.arange(F.size)
     while True:
-        if (status := int(piece.status)) == Status.MAX_STEPS:
-            piece = piece.with_slots(more_slots(len(piece.inverse), squares.size))
+        status = int(piece.status)
+        if status == Status.MAX_STEPS:
+            piece = piece.with_slots(_more_slots(len(piece.inverse), squares.size))
         elif status != 0:
             raise _lost_to_rounding(float(piece.lam))
         lam = float(piece.event.lam)
-        if lam < (1 - close) * (lams[-1] if lams else np.inf):
+        last_lam = lams[-1] if lams else np.inf
+        if lam < (1 - close) * last_lam:
             # This piece has a length, so its ties hold at both of its ends.
             before = slots
             slots = on_host(piece.slots)[: F.size]
@@ -87,17 +70,36 @@ def knots(problem: RegressionProblem) -> tuple[Numbers, Numbers, Numbers]:
             grid, ws = _without_straight_knots(np.array(lams, dtype), np.stack(coefficients), close)
             if (lost := first_lost_lam(problem.data, F, squares, grid, ws)) is not None:
                 raise _lost_to_rounding(lost)
-            return grid, ws, np.stack([intercept_of(problem.data, w) for w in ws])
+            return grid, ws, np.stack([_intercept_of(problem.data, w) for w in ws])
         steps = int(piece.steps) + 1
         mend = f"Raise max_steps. Or else: {GRID_MEND}"
         checks.require_size("The number of merges and splits", steps, int(problem.max_steps), mend)
         checks.require_size("Knots times coefficients", len(lams) * F.size, MAX_ENTRIES, GRID_MEND)
-        piece = follow(problem.data, squares, piece, zero, np.int32(1))
+        piece = follow(problem.data, squares, piece, np.int32(1))
+
+
+def _has_close_scales(problem: RegressionProblem) -> bool:
+    metric = on_host(problem.metric)
+    return metric is None or bool(metric.max() <= MAX_SCALE_RATIO * metric.min())
+
+
+def _with_room(piece: Piece) -> Piece:
+    """A first piece, with enough slots for its blocks."""
+    count = min(FIRST_SLOTS, piece.slots.size + 1)
+    blocks = int(on_host(piece.slots).max())
+    while count <= blocks:
+        count = _more_slots(count, piece.slots.size)
+    return piece.with_slots(count)
+
+
+def _more_slots(count: int, nodes: int) -> int:
+    checks.require_size("The number of blocks on an exact path", count, MAX_BLOCKS, GRID_MEND)
+    return min(SLOT_GROWTH * count, nodes + 1, MAX_BLOCKS + 1)
 
 
 @jax.jit
 @with_auto_axes
-def intercept_of(data: DataTerm, w: Array) -> Array:
+def _intercept_of(data: DataTerm, w: Array) -> Array:
     return data.with_intercept(w)[1]
 
 
@@ -120,16 +122,16 @@ def _require_exact_path(problem: RegressionProblem) -> None:
             'lams="knots" needs a chain, a cut or a function of cardinality, not '
             f"{type(penalty.F).__name__}. {GRID_MEND}"
         )
-    if not is_plain(problem):
+    if not _is_plain(problem):
         raise ValueError(f'lams="knots" takes neither l1 nor bounds. {GRID_MEND}')
-    if not can_follow(problem):
+    if not _has_close_scales(problem):
         raise ValueError(
             f"The scales of X's columns differ by more than {MAX_SCALE_RATIO**0.5:.0e}, which "
             f'is too much for lams="knots". Rescale them. Or else: {GRID_MEND}'
         )
 
 
-def is_plain(problem: RegressionProblem) -> bool:
+def _is_plain(problem: RegressionProblem) -> bool:
     """Whether the penalty is lam·f alone."""
     l1, bounds = on_host((problem.penalty.l1, problem.penalty.bounds))
     return not np.any(l1) and (bounds is None or bool(np.isinf(bounds).all()))

@@ -12,14 +12,15 @@ from jaxshape.support.status import Status, first_status
 
 # In eps times the size of the terms, the imbalance of a block that rounding explains.
 ROUNDING = 16
-# This many times the allowed imbalance, after so many refinements, calls for a fresh inverse.
-REBUILD_ERROR = 256
+# A piece is refined against the data at most this many times.
 MAX_REFINEMENTS = 4
+# If this many times the allowed imbalance is then left, the inverse is built afresh.
+REBUILD_ERROR = 256
 # A sum of columns depends on the other blocks if less than this many eps of its square is left.
 DEPENDENT = 4096
-# Only rounding can split off such a part. Each time it does, the least force grows by this factor,
-# and at most to that many units.
+# Only rounding can split off such a part. Each time it does, the least force grows by this factor.
 NOISE_GROWTH = 8
+# Once the least force exceeds this many units, the path is given up as STALLED.
 MOST_NOISE = 2**20
 
 
@@ -65,7 +66,8 @@ def _split_direction(
     square = dot(scores, scores)
     is_independent = square > DEPENDENT * jnp.finfo(square.dtype).eps * dot(squares, move**2)
     by_slot = (-projection).at[slot].set(1 - projection[parent])
-    return _SplitDirection(column, by_slot, move, scores, jnp.where(is_independent, 1 / square, 0))
+    inverse_curvature = jnp.where(is_independent, 1 / square, 0)
+    return _SplitDirection(column, by_slot, move, scores, inverse_curvature)
 
 
 def rebuilt(A: Columns, squares: Array, piece: Piece) -> Piece:
@@ -84,6 +86,7 @@ def after_split(A: Columns, squares: Array, piece: Piece) -> Piece:
     is_free = (_totals(piece, jnp.ones_like(piece.slots)) == 0).at[0].set(False)
     slot = jnp.argmax(is_free).astype(jnp.int32)
     new = _split_direction(A, squares, piece, upper, parent, slot)
+    is_independent = new.inverse_curvature > 0
 
     def parted() -> Piece:
         face = piece.face.parted(piece.slots == parent, upper)
@@ -103,22 +106,26 @@ def after_split(A: Columns, squares: Array, piece: Piece) -> Piece:
         )
 
     def refused() -> Piece:
-        noise = jnp.where(new.inverse_curvature > 0, piece.noise, NOISE_GROWTH * piece.noise)
-        cases = (new.inverse_curvature > 0, Status.MAX_STEPS), (noise > MOST_NOISE, Status.STALLED)
-        return piece._replace(noise=noise, status=first_status(*cases))
+        noise = jnp.where(is_independent, piece.noise, NOISE_GROWTH * piece.noise)
+        status = first_status(
+            (is_independent, Status.MAX_STEPS),  # It lacks only a free slot.
+            (noise > MOST_NOISE, Status.STALLED),
+        )
+        return piece._replace(noise=noise, status=status)
 
-    return lax.cond((new.inverse_curvature > 0) & is_free.any(), parted, refused)
+    return lax.cond(is_independent & is_free.any(), parted, refused)
 
 
 def after_merge(A: Columns, squares: Array, piece: Piece) -> Piece:
     kept, freed = piece.event.pair
+
+    def per_unit_gap(move: Array) -> Array:
+        return jnp.where(move[kept] > move[freed], move / (move[kept] - move[freed]), 0)
+
     # The least change of the scores that closes the gap.
-    move = _solved(piece, _moved(piece, freed, kept))
+    closing = per_unit_gap(_solved(piece, _moved(piece, freed, kept)))
     # The inverse loses its own version of that move. With the refined one, its errors would grow.
     own = piece.inverse[kept] - piece.inverse[freed]
-    closing, own_closing = (
-        jnp.where(v[kept] > v[freed], v / (v[kept] - v[freed]), 0) for v in (move, own)
-    )
     gaps = piece.values[:, kept] - piece.values[:, freed]
     slots = jnp.where(piece.slots == freed, kept, piece.slots)
     return piece._replace(
@@ -126,7 +133,7 @@ def after_merge(A: Columns, squares: Array, piece: Piece) -> Piece:
         slots=slots,
         values=piece.values - jnp.outer(gaps, closing),
         sums=piece.sums + jnp.outer(_moved(piece, freed, kept), piece.sums[freed]),
-        inverse=piece.inverse - jnp.outer(own, own_closing),
+        inverse=piece.inverse - jnp.outer(own, per_unit_gap(own)),
         forces=piece.forces + jnp.outer(gaps, A.transposed_times(dot(closing, piece.sums))),
         lam=piece.event.lam,
         steps=piece.steps + 1,
@@ -159,7 +166,9 @@ def refined(A: Columns, squares: Array, piece: Piece) -> Piece:
     def refine(last: _Refinement) -> _Refinement:
         values = last.values + dot(_totals(piece, last.forces - balance), piece.inverse)
         x = values[:, piece.slots]
-        forces = jnp.stack([A.transposed_times(r) for r in (y - A.times(x[0]), -A.times(x[1]))])
+        residuals = y - A.times(x[0])
+        residual_slopes = -A.times(x[1])
+        forces = jnp.stack([A.transposed_times(residuals), A.transposed_times(residual_slopes)])
         sizes = jnp.sqrt(dot(x**2, squares)).at[0].add(jnp.linalg.norm(y))
         allowed = allowed_imbalance(piece) * jnp.outer(sizes, norms).at[1].add(slopes)
         imbalance = jnp.abs(_totals(piece, forces - balance))

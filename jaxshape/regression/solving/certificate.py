@@ -11,10 +11,11 @@ from jaxshape.regression.solving.data_term import DataTerm, Expansion
 from jaxshape.regression.solving.problem import RegressionProblem
 from jaxshape.support.status import Status, first_status
 
-# In eps times the size of the terms. The gradient rounds in two products with X, and a change of w
-# in a step and a prox too. The objective gets a wide margin, as a false rise would reject a step.
+# In eps times the size of its terms, the rounding of the gradient, from two products with X.
 GRADIENT_ROUNDING = 4
+# Likewise for a change of w, which also rounds in a step and in a prox.
 DRIFT_ROUNDING = 8
+# Likewise for the objective. It gets a wide margin, since a false rise would reject a step.
 OBJECTIVE_ROUNDING = 64
 # A drift of this share of the rounding moves w by a few of its last bits, at the longest step.
 SETTLED = 3e-5
@@ -76,13 +77,16 @@ def certify(
         accepted += jnp.where(slope <= problem.least_slope, problem.least_slope, 0)
     is_settled = drift <= accepted + flat + SETTLED * rounding
     # With too few rows only the penalty decides w, so it must stand above the rounding.
-    strength = norm(penalty.slope(jnp.arange(w.size, dtype=w.dtype) % 2 + 1))
+    zigzag = jnp.arange(w.size, dtype=w.dtype) % 2 + 1
+    strength = norm(penalty.slope(zigzag))
     has_few_rows = data.tasks * jnp.sum(data.weights > 0) < jnp.sum(has_data)
-    is_undecided = has_few_rows & (penalty.lam < jnp.inf) & (strength > 0) & (strength < rounding)
+    is_too_weak = (penalty.lam < jnp.inf) & (strength > 0) & (strength < rounding)
+    is_undecided = has_few_rows & is_too_weak
+    is_at_rounding = (residual <= rounding) & is_settled
     status = first_status(
         (residual <= accepted, Status.CONVERGED),
-        ((residual <= rounding) & is_settled & is_undecided, Status.STALLED),
-        ((residual <= rounding) & is_settled, Status.CONVERGED),
+        (is_at_rounding & is_undecided, Status.STALLED),
+        (is_at_rounding, Status.CONVERGED),
         # Squares of the scores are about to overflow.
         (magnitude > eps * largest**0.5, Status.DIVERGED),
         (True, Status.MAX_STEPS),

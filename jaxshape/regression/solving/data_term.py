@@ -96,9 +96,13 @@ class DataTerm:
 
     def group_sums(self, root_curvatures: Array, groups: Array, count: int) -> Array:
         """The sum of A's columns in each group, as flat rows. The group `count` is left out."""
-        sums = lax.map(lambda own: self.X.group_sums(own, count), groups.reshape(-1, self.tasks).T)
-        whiten = jax.vmap(lambda s: self._across_intercept(root_curvatures, root_curvatures * s), 1)
-        return whiten(sums).reshape(count, -1)
+
+        def whitened(column: Array) -> Array:
+            return self._across_intercept(root_curvatures, root_curvatures * column)
+
+        groups_by_task = groups.reshape(-1, self.tasks).T
+        sums = lax.map(lambda own: self.X.group_sums(own, count), groups_by_task)
+        return jax.vmap(whitened, 1)(sums).reshape(count, -1)
 
     def column_curvatures(self, root_curvatures: Array) -> Array:
         """The diagonal of the Hessian in w, with the intercept held fixed."""

@@ -23,6 +23,7 @@ from jaxshape.regression.solving.warm_up import warmed_newton
 from jaxshape.set_functions.protocols import lift
 from jaxshape.support import arrays
 
+# Conjugate gradients take at most this many steps on the system of the blocks.
 MAX_LINEAR_STEPS = 10_000
 
 Arguments = tuple[RegressionProblem, Separation, Start]
@@ -37,7 +38,8 @@ def fit(problem: RegressionProblem, separation: Separation, start: Start) -> Sol
 
 
 def _solve(problem: RegressionProblem, separation: Separation, start: Start) -> Solution:
-    return (tall_fit if problem.solver.is_tall else warmed_newton)(problem, separation, start)
+    solver = tall_fit if problem.solver.is_tall else warmed_newton
+    return solver(problem, separation, start)
 
 
 _fit = jax.custom_jvp(one_at_a_time(_solve))

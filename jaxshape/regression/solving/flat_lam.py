@@ -14,6 +14,7 @@ from jaxshape.support.arrays import on_device
 
 # The search spans this many powers of two on each side of the gradient's size.
 OCTAVES = 48
+# This many halvings of that span leave lam with about twelve digits.
 BISECTIONS = 46
 
 
@@ -60,7 +61,9 @@ def _balanced_gradient(penalty: Penalty, metric: Array, w: Array, gradient: Arra
     The fit's error lies in the columns of the largest scale, where it can dwarf the other slopes.
     """
     problem = penalty.prox_problem(w, jnp.ones_like(penalty.lam))
-    labels, is_free = (a[: w.size] for a in free_blocks(problem, lift(penalty.F, w)))
+    labels, is_free = free_blocks(problem, lift(penalty.F, w))
+    labels = labels[: w.size]
+    is_free = is_free[: w.size]
     force = gradient if penalty.l1 is None else gradient + penalty.l1 * jnp.sign(w)
     error = metric / block_totals(metric, labels) * block_totals(force, labels)
     return gradient - jnp.where(is_free, error, 0)

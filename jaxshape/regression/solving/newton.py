@@ -38,13 +38,15 @@ LONGEST_STEP_POWER = -0.75
 LEAST_CURVATURE = 1e-3
 # A round that took at most so many Newton steps raises the step size by this factor.
 GROWTH = ((3, 10.0), (6, 4.0), (12, 2.0))
+# A step size that proved too long shrinks by this factor.
 SHRINKAGE = 0.1
 # A problem close by starts from this share of the last step size.
 WARM_SHARE = 0.03
+# A round that takes this many Newton steps ends, and its step size counts as too long.
 MAX_STEPS_IN_ROUND = 30
-# A step's own rounding grows with its size. The step is too long once that is this share of the
-# residual, while the move of w explains less than that share.
+# A step's own rounding grows with its size. From this share of the residual, it may be too long.
 ROUNDING_SHARE = 0.1
+# It is too long if, besides, the move of w explains less than this share of the residual.
 DRIFT_SHARE = 0.3
 # A residual below this share of the least so far is progress, which rounding alone seldom fakes.
 PROGRESS = 0.7
@@ -95,7 +97,7 @@ class _State(NamedTuple):
     trial: Trial
     step_size: Array
     least_residual: Array
-    idle: Array
+    idle: Array  # the rounds since the last progress
     steps: Array
     status: Array
 
@@ -115,6 +117,7 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
     # The Hessian repeats one block for each task.
     trace = jnp.sum(curvatures / or_ones(metric, first.w)) / data.tasks
     first_trace = jnp.where(trace > 0, trace, 1)
+    first_curvature = jnp.sum(first.local.root_curvatures**2)
 
     def play_round(state: _State) -> _State:
         last = state.best
@@ -122,7 +125,7 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         most_steps = jnp.minimum(MAX_STEPS_IN_ROUND, problem.max_steps - state.steps)
         trial, steps = this.solve(state.trial, most_steps)
         new = Iterate.at(problem, trial.lifted[: last.w.size])
-        flattening = jnp.sum(new.local.root_curvatures**2) / jnp.sum(first.local.root_curvatures**2)
+        flattening = jnp.sum(new.local.root_curvatures**2) / first_curvature
         trace = first_trace * jnp.fmax(flattening, LEAST_CURVATURE)
         step = Step(last.w, state.step_size, new.w, trial.subgradient)
         found = certify(problem, step, new.local, trace, this.has_data)
@@ -134,10 +137,10 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         growth = jnp.ones_like(trace)
         for most, factor in reversed(GROWTH):
             growth = jnp.where(steps <= most, factor, growth)
-        is_rounded = eps * state.step_size * trace * found.slope > ROUNDING_SHARE * found.residual
-        is_rounded &= (found.drift < DRIFT_SHARE * found.residual) & (
-            found.residual > found.rounding
-        )
+        step_rounding = eps * state.step_size * trace * found.slope
+        is_rounded = step_rounding > ROUNDING_SHARE * found.residual
+        is_rounded &= found.drift < DRIFT_SHARE * found.residual
+        is_rounded &= found.residual > found.rounding
         is_too_long = ~is_accepted | is_rounded | (steps >= MAX_STEPS_IN_ROUND)
         step_size = state.step_size * jnp.where(is_too_long, SHRINKAGE, growth)
         has_gained = is_accepted & (found.residual < PROGRESS * state.least_residual)
@@ -163,14 +166,22 @@ def newton(problem: RegressionProblem, separation: Separation, start: Start) -> 
         return (state.status == Status.MAX_STEPS) & (state.steps < problem.max_steps)
 
     # Scaled down with lam, the dual of the last fit stays feasible, and keeps its blocks.
-    ratio = jnp.where((penalty.lam < start.lam) & (start.lam < jnp.inf), penalty.lam / start.lam, 1)
+    has_lam_fallen = (penalty.lam < start.lam) & (start.lam < jnp.inf)
+    ratio = jnp.where(has_lam_fallen, penalty.lam / start.lam, 1)
     scales = first.local.root_curvatures
     dual = jnp.where(scales > eps, (ratio - 1) * first.local.slopes / scales, 0)
     zero = jnp.int32(0)
-    prox_state = prox_method(problem).init(penalty.F, first.w.dtype)
+    first_trial = Trial(
+        v=dual,
+        error=dual,
+        lifted=lift(penalty.F, first.w),
+        subgradient=0 * first.w,
+        status=zero,
+        prox_state=prox_method(problem).init(penalty.F, first.w.dtype),
+    )
     state = _State(
         best=first,
-        trial=Trial(dual, dual, lift(penalty.F, first.w), 0 * first.w, zero, prox_state),
+        trial=first_trial,
         step_size=jnp.maximum(start.step_size, FIRST_STEP_SIZE / first_trace),
         least_residual=trace + jnp.inf,
         idle=zero,

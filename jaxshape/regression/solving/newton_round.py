@@ -29,11 +29,15 @@ from jaxshape.support.status import Limits
 ROUND_TOL = 0.3
 # It also ends if a step fails to halve the error, and moves w by no more eps than a prox rounds.
 PROX_ROUNDING = 16
+# A Newton step's linear system is solved until this share of its residual is left.
 LINEAR_TOL = 0.03
+# Conjugate gradients take at most this many steps on it.
 MAX_LINEAR_STEPS = 200
-# A step may end where the dual's slope lies between these multiples of its first, negative one.
+# A step is too long if the dual's slope has risen above this multiple of its first, negative one.
 OVERSHOOT = -0.1
+# It is too short if the slope is still below this multiple.
 SHORTFALL = 0.7
+# The line search tries at most this many lengths, each for the price of a prox.
 MAX_TRIALS = 12
 # Each trial takes at least this share off the bracket, where the secant alone could crawl.
 LEAST_CUT = 0.2
@@ -48,6 +52,12 @@ class Trial(NamedTuple):
     subgradient: Array  # of the penalty at w
     status: Array
     prox_state: PyTree
+
+
+class _Descent(NamedTuple):
+    trial: Trial
+    steps: Array
+    goes_on: Array
 
 
 def prox_method(problem: RegressionProblem) -> Method:
@@ -76,8 +86,8 @@ class Round(NamedTuple):
         largest = jnp.abs(self.origin - self.step_size * self.local.gradient / metric).max()
         rounding = PROX_ROUNDING * jnp.finfo(largest.dtype).eps * largest
 
-        def step(carry: tuple[Trial, Array, Array]) -> tuple[Trial, Array, Array]:
-            trial, steps, _ = carry
+        def step(last: _Descent) -> _Descent:
+            trial, steps, _ = last
             # The first step goes nowhere and only evaluates, so that the prox compiles once.
             direction = lax.cond(steps > 0, self._direction, lambda trial: 0 * trial.v, trial)
             found = _line_search(self._attempt, trial, direction)
@@ -88,11 +98,11 @@ class Round(NamedTuple):
             is_stuck = (steps > 0) & (squares > inner(trial.error, trial.error) / 4)
             is_stuck &= jnp.abs(found.lifted - trial.lifted)[:size].max() <= rounding
             goes_on = (squares > ROUND_TOL**2 * length) & ~is_stuck & (found.status == 0)
-            return found, steps + 1, goes_on
+            return _Descent(found, steps + 1, goes_on)
 
-        first = start, jnp.int32(0), jnp.bool(True)
-        trial, steps, _ = lax.while_loop(lambda c: c[2] & (c[1] < most_steps), step, first)
-        return trial, steps
+        first = _Descent(start, jnp.int32(0), jnp.bool(True))
+        last = lax.while_loop(lambda d: d.goes_on & (d.steps < most_steps), step, first)
+        return last.trial, last.steps
 
     def _attempt(self, v: Array, prox_state: PyTree) -> Trial:
         data = self.problem.data
@@ -144,13 +154,20 @@ def _line_search(
         trial = attempt(start.v + last.length * direction, last.trial.prox_state)
         here = _Point(last.length, inner(trial.error, direction))
         is_short = (last.trials > 0) & (here.slope < SHORTFALL * first)
-        is_open = (is_short | (here.slope > OVERSHOOT * first)) & (first < 0)
+        is_long = here.slope > OVERSHOOT * first
+        is_open = (is_short | is_long) & (first < 0)
         low, high = pick(here.slope < 0, (here, last.high), (last.low, here))
         secant = jnp.clip(low.slope / (low.slope - high.slope), LEAST_CUT, 1 - LEAST_CUT)
         length = low.length + secant * (high.length - low.length)
         return _Bracket(low, high, length, trial, last.trials + 1, is_open)
 
     one = jnp.ones_like(first)
-    ends = _Point(0 * one, first), _Point(one, -first)
-    bracket = _Bracket(*ends, one, start, jnp.int32(0), jnp.bool(True))
+    bracket = _Bracket(
+        low=_Point(0 * one, first),
+        high=_Point(one, -first),
+        length=one,
+        trial=start,
+        trials=jnp.int32(0),
+        is_open=jnp.bool(True),
+    )
     return lax.while_loop(lambda b: b.is_open & (b.trials < MAX_TRIALS), refine, bracket).trial

@@ -60,8 +60,9 @@ class RegressionProblem(NamedTuple):
     @property
     def cold_start(self) -> Start:
         zeros = np.zeros(self.penalty.F.size, self.data.y.dtype)
-        factor = np.zeros(2 * self.data.X.shape[1:], zeros.dtype) if self.solver.is_tall else None
-        return Start(zeros, zeros[0], zeros[0], factor)
+        width = self.data.X.shape[1]
+        factor = np.zeros((width, width), zeros.dtype) if self.solver.is_tall else None
+        return Start(w=zeros, step_size=zeros[0], lam=zeros[0], factor=factor)
 
 
 class Folds(NamedTuple):

@@ -30,13 +30,19 @@ from jaxshape.set_functions.families.chain import chain
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Numbers, on_device
 
-# The search ends after this many rounds in all, or this many without a shorter projection.
+# The search ends after this many rounds.
 MAX_ROUNDS = 200
+# It also ends after this many rounds without progress.
 PATIENCE = 10
+# A projection below this share of the shortest so far is progress.
+PROGRESS = 0.999
+# Each round tries these shares of the step to its least-squares solution.
 STEP_LENGTHS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 14])
-SHORT_STEP = 4  # an index into STEP_LENGTHS
-# In units of rounding: a margin this small is a tie, and one this large is not.
+# From this index into STEP_LENGTHS on, a step counts as short.
+SHORT_STEP = 4
+# A margin within this many units of rounding is a tie.
 TIE = 16
+# A margin beyond this many is clearly no tie.
 CLEAR = 1024
 # Columns whose sum varies by this share of their own variation, or less, nearly cancel.
 VALLEY = 1e-3
@@ -84,7 +90,9 @@ def runs_along_a_valley(data: DataTerm, penalty: Penalty, w: Array) -> Array:
     free = _free_part(penalty._replace(lam=jnp.ones_like(penalty.lam)), w)
     scales = jnp.broadcast_to(jnp.sqrt(data.weights), data.y.shape)
     together = jnp.linalg.norm(data.times(scales, free))
-    apart, total = (jnp.sqrt(jnp.sum(data.column_curvatures(scales) * v**2)) for v in (free, w))
+    squares = data.column_curvatures(scales)
+    apart = jnp.sqrt(jnp.sum(squares * free**2))
+    total = jnp.sqrt(jnp.sum(squares * w**2))
     return (apart > total / 2) & (together < VALLEY * apart) & (together > 0)
 
 
@@ -128,13 +136,11 @@ def _is_plainly_bounded(data: DataTerm, groups: Array, is_complete: Array) -> Ar
     is_used = data.weights[None] > 0
     scores = data.scores(d)
     squares = data.X.squared().times(d[:, None] ** 2)
-    spread = scores.max(where=is_used, initial=-jnp.inf) - scores.min(
-        where=is_used, initial=jnp.inf
-    )
+    highest = scores.max(where=is_used, initial=-jnp.inf)
+    lowest = scores.min(where=is_used, initial=jnp.inf)
+    size = jnp.sqrt(squares.max(where=is_used, initial=0))
     signs = jnp.where(is_used, data.loss.separating_signs(data.y[0]), 0)
-    is_level = spread <= TIE * jnp.finfo(d.dtype).eps * jnp.sqrt(
-        squares.max(where=is_used, initial=0)
-    )
+    is_level = highest - lowest <= TIE * jnp.finfo(d.dtype).eps * size
     return is_level & (signs > 0).any() & (signs < 0).any()
 
 
@@ -150,21 +156,20 @@ def _among_groups(
     data, penalty = lax.stop_gradient((data, penalty))
     groups = jnp.where(is_complete, groups, 0)
     is_used = data.weights[None] > 0
-    sums, squares = (X.group_sums(groups, MOST_GROUPS) for X in (data.X, data.X.squared()))
-    sums = jnp.where(is_used, sums, 0)
-    squares = jnp.where(is_used, squares, 0)
+    sums = jnp.where(is_used, data.X.group_sums(groups, MOST_GROUPS), 0)
+    squares = jnp.where(is_used, data.X.squared().group_sums(groups, MOST_GROUPS), 0)
     # The columns of a factor cancel to a constant, whose rounding must not pass for data.
-    spread = sums.max(1, where=is_used, initial=-jnp.inf) - sums.min(
-        1, where=is_used, initial=jnp.inf
-    )
-    spread = spread if data.has_intercept else jnp.abs(sums).max(axis=1)
+    highest = sums.max(axis=1, where=is_used, initial=-jnp.inf)
+    lowest = sums.min(axis=1, where=is_used, initial=jnp.inf)
+    spread = highest - lowest if data.has_intercept else jnp.abs(sums).max(axis=1)
     rounding = TIE * jnp.finfo(sums.dtype).eps * jnp.sqrt(groups.size * squares.max(axis=1))
+    is_varied = spread > rounding
     l1 = None if penalty.l1 is None else jnp.where(is_complete, 0, penalty.l1.max())
-    apart = Penalty(
-        chain(MOST_GROUPS).astype(sums.dtype), jnp.zeros_like(penalty.lam), l1, penalty.bounds
-    )
-    found = _find(data, jnp.where((spread > rounding)[:, None], sums, 0).T, apart)
-    w = jnp.append(jnp.where(spread > rounding, found.w, 0), 0)[groups]
+    # At lam = 0, any function of this size leaves each group free.
+    any_F = chain(MOST_GROUPS).astype(sums.dtype)
+    apart = Penalty(any_F, jnp.zeros_like(penalty.lam), l1, penalty.bounds)
+    found = _find(data, jnp.where(is_varied[:, None], sums, 0).T, apart)
+    w = jnp.append(jnp.where(is_varied, found.w, 0), 0)[groups]
     return Separation(found.is_found & _is_free(penalty.F, w, penalty.lam), w, found.intercept)
 
 
@@ -182,9 +187,8 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
     X = jnp.tile(X, (len(signs), 1))
     signs = signs.reshape(-1)
     # The intercept's column is as large as the others, so that neither drowns in rounding.
-    unit = jnp.where(X.any(), jnp.abs(X).sum() / jnp.sum(X != 0, dtype=dtype), 1) * int(
-        data.has_intercept
-    )
+    mean_entry = jnp.abs(X).sum() / jnp.sum(X != 0, dtype=dtype)
+    unit = jnp.where(X.any(), mean_entry, 1) * int(data.has_intercept)
     A = signs[:, None] * jnp.concatenate([X, jnp.full((signs.size, 1), unit)], axis=1)
 
     def project(d: Array) -> Array:
@@ -199,19 +203,18 @@ def _find(data: DataTerm, X: Array, penalty: Penalty) -> Separation:
         is_inside = jnp.abs(d - state.direction).max() <= TIE * eps * jnp.abs(d[:-1]).max()
         d = jnp.where(is_inside, state.direction, d)
         signed_scores = dot(A, d)
-        is_found = jnp.all(signed_scores >= -TIE * state.rounding) & _is_free(
-            F, projections[0, :-1], lam
-        )
-        is_found &= jnp.any(signed_scores > CLEAR * state.rounding) & (state.rounds > 0)
+        is_first = state.rounds == 0
+        is_found = ~is_first & _is_free(F, projections[0, :-1], lam)
+        is_found &= jnp.all(signed_scores >= -TIE * state.rounding)
+        is_found &= jnp.any(signed_scores > CLEAR * state.rounding)
         found = Separation(is_found, d[:-1], unit * d[-1:])
 
         best = jnp.argmin(lengths)
         # A short step ends where a block is about to split. Step past that, or the search jams.
         best = jnp.where(best >= SHORT_STEP, best - 1, best)
         u = state.trials[best]
-        is_first = state.rounds == 0
-        is_zero = jnp.all(jnp.abs(projections[1 + best]) <= 4 * eps * (dot(u, jnp.abs(A))))
-        idle = jnp.where(lengths[best] < 0.999 * state.shortest, 0, state.idle + 1)
+        is_zero = jnp.all(jnp.abs(projections[1 + best]) <= 4 * eps * dot(u, jnp.abs(A)))
+        idle = jnp.where(lengths[best] < PROGRESS * state.shortest, 0, state.idle + 1)
         goes_on = ~is_found & ~is_zero & (idle < PATIENCE) & jnp.isfinite(lengths[best])
         # The first direction is random, so its blocks are the finest ones if C is a subspace.
         blocks = jnp.where(is_first, d, projections[1 + best])
@@ -245,8 +248,9 @@ def _standardised(found: Separation, X: Array, signs: Array, has_intercept: bool
     intercept = found.intercept
     if has_intercept:
         lowest = jnp.where(signs > 0, scores, jnp.inf).min()
-        intercept = -(lowest + jnp.where(signs < 0, scores, -jnp.inf).max())[None] / 2
-    mean = dot(signs, scores + intercept) / (dot(signs, signs))
+        highest = jnp.where(signs < 0, scores, -jnp.inf).max()
+        intercept = -(lowest + highest)[None] / 2
+    mean = dot(signs, scores + intercept) / dot(signs, signs)
     return Separation(found.is_found, found.w / mean, intercept / mean)
 
 
@@ -254,7 +258,7 @@ def _free_part(penalty: Penalty, d: Array) -> Array:
     """The projection of d on the directions that cost no penalty."""
     F, lam, l1, bounds = penalty
     # A bound closes one side of the cone.
-    cone = bounds and (_open_side(bounds[0]), _open_side(bounds[1]))
+    cone = None if bounds is None else (_open_side(bounds[0]), _open_side(bounds[1]))
     strength = jnp.where(lam > 0, jnp.inf, jnp.zeros_like(lam))
     thresholds: Array | float = 0.0
     if l1 is not None and l1.ndim:
@@ -262,7 +266,8 @@ def _free_part(penalty: Penalty, d: Array) -> Array:
         thresholds = jnp.where(l1 > 0, 2 * jnp.abs(d).sum(), 0).reshape(F.shape)
     free = prox(F, d.reshape(F.shape), strength, l1=thresholds, bounds=cone).reshape(-1)
     # An F that can be negative has no such projection. A constant direction may still be free.
-    free = jnp.where(jnp.isfinite(free).all(), free, jnp.clip(d.mean(), *cone or ()))
+    constant = d.mean() if cone is None else jnp.clip(d.mean(), *cone)
+    free = jnp.where(jnp.isfinite(free).all(), free, constant)
     return free if l1 is None else jnp.where(l1 > 0, 0, free)
 
 

@@ -36,9 +36,9 @@ from jaxshape.support import driver
 from jaxshape.support.arrays import on_device
 from jaxshape.support.status import Status, first_status
 
-# In eps·√p times the diagonal, the ridge that outweighs the rounding of a singular Gram matrix. It
-# grows by this factor for as long as the factorisation fails all the same.
+# In eps·√p times the diagonal, the ridge that outweighs the rounding of a singular Gram matrix.
 RIDGE = 8
+# The ridge grows by this factor for as long as the factorisation fails all the same.
 RIDGE_GROWTH = 100
 # The factor is renewed once the model misses the change of the gradient by this share.
 STALE = 0.03
@@ -78,7 +78,8 @@ def tall_fit(problem: RegressionProblem, separation: Separation, start: Start) -
         return _after(problem, state, found, factor, model.least_slope)
 
     state = _first_state(problem, separation, start)
-    return _solution(separation, driver.repeat(lambda s: s.goes_on, step, state, problem))
+    state = driver.repeat(lambda state: state.goes_on, step, state, problem)
+    return _solution(separation, state)
 
 
 @jax.jit
@@ -108,7 +109,8 @@ def _factor(data: DataTerm, local: Expansion) -> Array:
         ridge, factor = state
         return ~jnp.isfinite(factor[-1, -1]) & (ridge < RIDGE_GROWTH)
 
-    factor = lax.while_loop(has_failed, attempt, (_ridge(data), jnp.full_like(gram, jnp.inf)))[1]
+    not_yet = jnp.full_like(gram, jnp.inf)
+    _, factor = lax.while_loop(has_failed, attempt, (_ridge(data), not_yet))
     return jnp.where(diagonal[:, None] > 0, factor, 0)
 
 
@@ -122,7 +124,8 @@ def _ridge(data: DataTerm) -> Array:
 
 def _model(factor: Array, w: Array, local: Expansion) -> DataTerm:
     """½‖Rv − y‖², with the loss's gradient at v = w."""
-    W, gradient = (a.reshape(len(factor), -1) for a in (w, local.gradient))
+    W = w.reshape(len(factor), -1)
+    gradient = local.gradient.reshape(W.shape)
     invertible = factor + jnp.diag((jnp.diagonal(factor) == 0).astype(w.dtype))
     y = dot(W.T, factor) - solve_triangular(invertible, gradient, lower=True).T
     return DataTerm(DenseMatrix(factor), y, jnp.ones(len(factor), w.dtype), Squared(), False)
@@ -184,34 +187,30 @@ def _after(
     error = certify(problem._replace(tol=problem.tol / 2), step, new.local, trace, state.has_data)
     is_cut_off = _length(problem, model_gradient) <= slack
     is_loose = is_cut_off & (error.slope > error.rounding)
-    error = error._replace(
-        status=jnp.where(is_loose & (error.status == 0), Status.MAX_STEPS, error.status)
-    )
-    is_exact = error.status == Status.CONVERGED
+    verdict = jnp.where(is_loose & (error.status == 0), Status.MAX_STEPS, error.status)
+    is_exact = verdict == Status.CONVERGED
     is_accepted = (last.objective - new.objective >= -error.objective_rounding) | is_exact
     is_accepted &= jnp.isfinite(new.objective)
 
     change = _length(problem, new.local.gradient - last.local.gradient)
-    is_stale = ~(error.residual <= STALE * change + error.rounding) & (
-        not problem.data.loss.is_quadratic
-    )
+    is_stale = ~(error.residual <= STALE * change + error.rounding)
+    is_stale &= not problem.data.loss.is_quadratic
     outer_steps = state.outer_steps + 1
     steps = state.steps + found.steps
     is_stuck = (found.status == Status.STALLED) & ~is_stale
     status = first_status(
         (is_accepted & is_exact, found.status),
-        (is_accepted & (error.status != Status.MAX_STEPS), error.status),
+        (is_accepted & (verdict != Status.MAX_STEPS), verdict),
         (found.status == Status.NOT_SUBMODULAR, found.status),
         (is_stuck | (outer_steps >= MAX_OUTER_STEPS), Status.STALLED),
         (True, Status.MAX_STEPS),
     )
     start = pick(is_accepted, found.next_start, state.start._replace(factor=None))
+    stiffness = state.stiffness * jnp.where(is_accepted, 1 / STIFFENING, STIFFENING)
     return state._replace(
         best=pick(is_accepted, new, last),
         start=start._replace(factor=jnp.where(is_stale, 0, factor)),
-        stiffness=jnp.maximum(
-            state.stiffness * jnp.where(is_accepted, 1 / STIFFENING, STIFFENING), 1
-        ),
+        stiffness=jnp.maximum(stiffness, 1),
         outer_steps=outer_steps,
         steps=steps,
         status=status,

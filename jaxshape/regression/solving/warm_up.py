@@ -22,16 +22,19 @@ from jaxshape.set_functions.families.cardinality import Cardinality
 from jaxshape.support import checks
 from jaxshape.support.arrays import on_device
 
-# Power iteration comes from below, so its estimate of the largest curvature gets a margin.
+# The largest curvature is estimated by this many steps of power iteration.
 POWER_ITERATIONS = 12
+# That estimate comes from below, so it is raised by this factor.
 MARGIN = 1.15
 # Columns are nearly independent if no direction holds more than this share of all curvature.
 INDEPENDENT = 0.05
-# Steps come in batches. They end when one fails to cut the residual to this share, or when the
-# residual is this share of the gradient, by when the order has settled.
+# Progress is measured over batches of this many steps.
 BATCH = 100
+# After this many batches, Newton's method takes over in any case.
 MOST_BATCHES = 100
+# The steps end when a batch fails to cut the residual to this share.
 PROGRESS = 0.9
+# They also end once the residual is this share of the gradient, by when the order has settled.
 SETTLED = 1e-5
 
 
@@ -64,7 +67,8 @@ def _gradient_step(problem: RegressionProblem, w: Array) -> tuple[Array, Array |
     curvatures = data.column_curvatures(scales)
     metric = None
     if problem.metric is not None or not isinstance(problem.penalty.F, Cardinality):
-        metric = curvatures.clip(jnp.where(curvatures > 0, curvatures, jnp.inf).min())
+        least = jnp.where(curvatures > 0, curvatures, jnp.inf).min()
+        metric = curvatures.clip(least)
     units = lax.rsqrt(or_ones(metric, w))
 
     def stretch(_: Array, v: Array) -> Array:
@@ -90,12 +94,12 @@ def _warmed(
         move = step_size * problem.data.expand(last.ahead).gradient / weights
         w = exact_solve(problem.penalty.prox_problem(last.ahead - move, step_size, metric))
         # Restart when the momentum points uphill (O'Donoghue and Candès).
-        before = jnp.where(dot(last.ahead - w, weights * (w - last.w)) > 0, 1, last.momentum)
+        is_uphill = dot(last.ahead - w, weights * (w - last.w)) > 0
+        before = jnp.where(is_uphill, 1, last.momentum)
         momentum = (1 + jnp.sqrt(1 + 4 * before**2)) / 2
         residual = jnp.sqrt(dot(weights, (w - last.ahead) ** 2) / dot(weights, move**2))
-        return _Run(
-            w, w + (before - 1) / momentum * (w - last.w), momentum, residual, last.steps + 1
-        )
+        ahead = w + (before - 1) / momentum * (w - last.w)
+        return _Run(w, ahead, momentum, residual, last.steps + 1)
 
     def batch(state: tuple[Array, _Run]) -> tuple[Array, _Run]:
         last = state[1]
@@ -107,7 +111,7 @@ def _warmed(
     one = jnp.ones_like(step_size)
     helps = (step_size > 0) & (problem.penalty.lam < jnp.inf)
     first = _Run(first_w, first_w, one, jnp.inf * one, jnp.int32(0))
-    found = lax.while_loop(lambda state: state[0], batch, (helps, first))[1].w
-    is_better = Iterate.at(problem, found).objective < Iterate.at(problem, first_w).objective
-    w = jnp.where(is_better, found, first_w)
+    _, last = lax.while_loop(lambda state: state[0], batch, (helps, first))
+    is_better = Iterate.at(problem, last.w).objective < Iterate.at(problem, first_w).objective
+    w = jnp.where(is_better, last.w, first_w)
     return start._replace(w=w, lam=jnp.where(is_better, 0, start.lam))
