@@ -35,6 +35,11 @@ def assert_optimal(model, X, y, loss, weights, edges=1, rtol=1e-6):
     assert_allclose(flow[:-1][jumps != 0], -(edges * jumps)[jumps != 0], rtol=0, atol=rtol)
 
 
+@pytest.fixture(autouse=True)
+def these_tables_are_tall(monkeypatch):
+    monkeypatch.setattr(plan, "LEAST_TALL_COST", N * P)
+
+
 @pytest.fixture
 def passes(monkeypatch):
     """The outer steps, each of which passes over the rows."""
