@@ -20,8 +20,8 @@ def smallest_minimizer(
         groups = F.groups()
         numbers = [None] * len(groups) if parts is None else F.split(parts)
         columns = zip(groups, F.split(gain), numbers, strict=True)
-        found = [group.solve(_minimize_alone, lam, *rows) for group, *rows in columns]
-        masks, statuses = zip(*found, strict=True)
+        solved = [group.solve(_minimize_alone, lam, *rows) for group, *rows in columns]
+        masks, statuses = zip(*solved, strict=True)
         return F.join(masks), jnp.concatenate(statuses).max()
     if isinstance(F, Minimizable):
         return F.minimize(gain, lam, parts), jnp.int32(Status.CONVERGED)

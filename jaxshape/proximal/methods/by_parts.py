@@ -8,10 +8,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxshape.proximal.methods.base import Method, Solved, Subproblem
+from jaxshape.proximal.methods.dedicated import Dedicated
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.separable import Separable
 from jaxshape.support.arrays import Numbers, PyTree
-from jaxshape.support.status import Limits
+from jaxshape.support.status import Limits, Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +36,13 @@ class ByParts(Method):
             for group, method, *rows in columns
         ]
         lifted, scaled_duals, steps, statuses, states = zip(*solved, strict=True)
-        most = jnp.concatenate(steps).max()
-        status = jnp.concatenate(statuses).max()
+        if all(isinstance(method, Dedicated) for method in self.methods):
+            # These never vary, and collecting them would add to the time to compile.
+            most = jnp.int32(1)
+            status = jnp.int32(Status.CONVERGED)
+        else:
+            most = jnp.concatenate(steps).max()
+            status = jnp.concatenate(statuses).max()
         return Solved(F.join(lifted), F.join(scaled_duals), most, status, state and states)
 
     def check(self, sample_weight: Numbers | None) -> None:
