@@ -7,7 +7,7 @@ from jaxshape.regression.direct.admm import Admm, AdmmSystem
 from jaxshape.regression.direct.algebra import EPS, inner
 from jaxshape.regression.direct.fitter import DirectFitter
 from jaxshape.regression.direct.proximal_newton import line_search, model_at, unless_stale
-from jaxshape.regression.direct.quadratic import Minimum
+from jaxshape.regression.direct.quadratic import Minimum, Quadratic
 from jaxshape.regression.direct.rows import Rows
 from jaxshape.support.status import Status
 
@@ -39,7 +39,7 @@ class RoughPath:
         # In a wide table, the folds take their steps with the leader's Hessian and its factor.
         self.leader = leader if self.is_wide else None
         whole = leader.model.hessian if leader and rows.loss.is_quadratic and is_dense else None
-        self.model = fitter.flat_model(rows, whole)
+        self.model: Quadratic = fitter.flat_model(rows, whole)
         self.point = rows.at(self.model.origin)
         self.deviance = rows.deviance(self.point)
         self.least_deviance = EPS * self.deviance
