@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshape.kernels.flows.edges import Edges
-from jaxshape.kernels.sequences.runs import first_members
+from jaxshape.kernels.sequences.runs import first_members, number_blocks
 from jaxshape.kernels.sequences.sort import descending_order, inverse
 from jaxshape.kernels.xla.platforms import on_accelerators
 from jaxshape.set_functions.base import SetFunction
@@ -122,11 +122,9 @@ class Separable(SetFunction, Symmetrizable, HasHiddenNodes, HasNeighbours):
         return _total(self.each(lambda F, own: F.rounding_error(own), s))
 
     def blocks(self, w: Array) -> Array:
-        def leaders_of(F: SetFunction, own: Array, places: Array) -> Array:
-            return places[first_members(F.blocks(own))]
-
-        leaders = self.join(self.each(leaders_of, w, self._elements()))
-        return jnp.cumsum(leaders == self._elements(), dtype=jnp.int32)[leaders] - 1
+        columns = zip(self.groups(), self.split(w), self.split(self._elements()), strict=True)
+        leaders = [group.solve(_leaders, None, own, places) for group, own, places in columns]
+        return number_blocks(self.join(leaders))
 
     def lift(self, w: Array) -> Array:
         return self.join(self.each(lift, w))
@@ -149,6 +147,11 @@ class Separable(SetFunction, Symmetrizable, HasHiddenNodes, HasNeighbours):
         whole = self.lifted()
         assert isinstance(whole, Separable)
         return _end_to_end(whole.each(edges_of, whole._elements()))
+
+
+def _leaders(F: SetFunction, _: None, w: Array, places: Array) -> Array:
+    """For each element of a part, the place of the first one in its block."""
+    return places[first_members(F.blocks(w))]
 
 
 def _total(terms: list[Array]) -> Array:
