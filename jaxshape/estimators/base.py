@@ -79,6 +79,7 @@ class ScoredModel(BaseEstimator):
 
 class Regressor(RegressorMixin, ScoredModel):
     loss: str | Loss
+    _loss: Loss | None = None  # that of the fit, which older pickles lack
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -96,10 +97,13 @@ class Regressor(RegressorMixin, ScoredModel):
             raise ValueError(f"loss is {self.loss!r}, but it must be {names} or tweedie(power).")
         return loss
 
+    def _fitted_loss(self) -> Loss:
+        return self._loss or self._checked_loss()
+
     def predict(self, X: Data, offset: Data = None) -> np.ndarray:
         """The expected target of each row. No offset means 0, or a unit of exposure."""
         scores: Data = self._scores(X, offset)
-        return np.asarray(LINKS[self._checked_loss().link].mean(scores))
+        return np.asarray(LINKS[self._fitted_loss().link].mean(scores))
 
     def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
         """R² of the predictions."""

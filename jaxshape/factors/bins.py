@@ -1,16 +1,95 @@
-"""Cutting a column of numbers into bins."""
+"""Cutting a column of numbers into bins.
+
+Bins hold about equal weights. But a value that stands out is seldom like its neighbours: it is a
+code, or a zero for "none". So a common value gets a bin of its own, no bin spans a wide gap, and
+the other values share the bins that are left.
+"""
+
+import itertools
 
 import numpy as np
 
+# A spike has this many times the median weight of the values around it, so many on each side.
+SPIKE_RATIO = 10
+SPIKE_NEIGHBOURS = 5
+# No less than this share of the weight is set apart for a spike or a gap.
+LEAST_SHARE = 0.002
+# A cut has at most this many digits, if they are enough. Every CSV reader then gets it back.
+CUT_DIGITS = 12
 
-def quantile_bins(
-    values: np.ndarray, weights: np.ndarray, bins: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The span and the weight of each quantile. Equal values stay together."""
-    starts = np.arange(values.size)
-    if values.size > bins:
-        # By the middle of its weight, a common value gets a bin of its own.
-        middles = (np.cumsum(weights) - weights / 2) / weights.sum()
-        starts = np.unique(np.minimum(middles * bins, bins - 1).astype(int), return_index=True)[1]
-    ends = np.append(starts[1:], values.size) - 1
-    return np.stack([values[starts], values[ends]], axis=1), np.add.reduceat(weights, starts)
+
+def first_values(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
+    """The place of each bin's first value. The values are distinct, and in order."""
+    if values.size <= bins:
+        return np.arange(values.size)
+    starts = _forced_starts(values, weights, bins)
+    stretches = list(itertools.pairwise([*starts, values.size]))
+    totals = np.add.reduceat(weights, starts)
+    sizes = np.diff(starts, append=values.size)
+    counts = np.ones(starts.size, int)
+    for _ in range(bins - starts.size):
+        counts[np.argmax(totals / counts * (counts < sizes))] += 1
+    own = zip(stretches, counts, strict=True)
+    return np.concatenate([a + _quantiles(weights[a:b], count) for (a, b), count in own])
+
+
+def cuts_between(spans: np.ndarray) -> np.ndarray:
+    """Halfway between each bin's greatest value and the next one's least."""
+    lower = spans[:-1, 1]
+    upper = spans[1:, 0]
+    middles = lower / 2 + upper / 2
+    short = np.array([float(f"{middle:.{CUT_DIGITS}g}") for middle in middles])
+    middles = np.where(middles < upper, middles, lower)
+    return np.where((lower <= short) & (short < upper), short, middles)
+
+
+def _quantiles(weights: np.ndarray, bins: int) -> np.ndarray:
+    """Each value goes to the bin that holds the middle of its weight."""
+    if weights.size <= bins:
+        return np.arange(weights.size)
+    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+    return np.unique(np.minimum(middles * bins, bins - 1).astype(int), return_index=True)[1]
+
+
+def _forced_starts(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
+    """The bounds of the values that stand out, heaviest first, and then the widest gaps."""
+    alone = np.flatnonzero(_is_common(weights, bins) | _is_spike(weights))
+    alone = alone[np.argsort(-weights[alone], kind="stable")]
+    wanted = [{place, place + 1} for place in alone.tolist()]
+    wanted += [{place} for place in _after_wide_gaps(values, weights, bins).tolist()]
+    starts = {0}
+    for bounds in wanted:
+        together = (starts | bounds) - {values.size}
+        # Half of the bins are kept, so that the other values can be told apart too.
+        if len(together) <= max(bins // 2, 2):
+            starts = together
+    return np.array(sorted(starts))
+
+
+def _is_common(weights: np.ndarray, bins: int) -> np.ndarray:
+    """Whether a value alone fills a bin, once the more common ones have taken theirs."""
+    falling = np.sort(weights)[::-1]
+    rest = falling[::-1].cumsum()[::-1][:bins]
+    fills = falling[:bins] * np.arange(bins, 0, -1) >= rest
+    return weights > falling[np.argmin(np.append(fills, False))]
+
+
+def _is_spike(weights: np.ndarray) -> np.ndarray:
+    is_spike = np.zeros(weights.size, bool)
+    for place in np.flatnonzero(weights >= LEAST_SHARE * weights.sum()):
+        around = weights[max(place - SPIKE_NEIGHBOURS, 0) : place + SPIKE_NEIGHBOURS + 1]
+        is_spike[place] = weights[place] >= SPIKE_RATIO * np.median(around)
+    return is_spike
+
+
+def _after_wide_gaps(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
+    """A gap is wide if it exceeds the width of a bin on either side of it."""
+    shares = np.cumsum(weights) / weights.sum()
+    below = shares[:-1]
+    gaps = np.diff(values)
+    is_inside = (below >= LEAST_SHARE) & (below <= 1 - LEAST_SHARE)
+    lowest = values[np.searchsorted(shares, below - 1 / bins)]
+    highest = values[np.searchsorted(shares, below + 1 / bins).clip(max=values.size - 1)]
+    widths = np.maximum(values[:-1] - lowest, highest - values[1:])
+    wide = np.flatnonzero(is_inside & (gaps > widths) & (gaps > SPIKE_RATIO * np.median(gaps)))
+    return 1 + wide[np.argsort(-gaps[wide], kind="stable")]

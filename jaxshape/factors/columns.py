@@ -141,3 +141,8 @@ def _refuse_times(name: Hashable) -> NoReturn:
         f"Column {name!r} holds dates or times. Drop it, or turn it into what matters, such as "
         "the year, the month or a number of days."
     )
+
+
+def few(items: list, most: int = 8) -> str:
+    """The first items, for a message."""
+    return ", ".join(map(repr, items[:most])) + (", …" if len(items) > most else "")

@@ -31,17 +31,26 @@ class ColumnEffects(NamedTuple):
         slope = self.coefficients[0] / self.term.scale
         return np.append(slope, self.coefficients[1:] + slope * self.term.mean)
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """Each level's group, counted in the levels' order, or by effect if they have none."""
+        firsts = np.sort(np.unique(self.groups, return_index=True)[1])
+        if isinstance(self.term, Factor) and self.term.spans is None and not self.term.has_order:
+            firsts = firsts[np.argsort(self.effects[firsts], kind="stable")]
+        return np.argsort(self.groups[firsts])[self.groups]
+
+    def heaviest_level(self) -> int:
+        """The first level of the group with the most weight."""
+        return int(np.argmax(self.groups == np.bincount(self.groups, self.term.weights).argmax()))
+
     def merged(self) -> Iterator[Group]:
-        """In the order of the levels, or of the effects if the levels have none."""
         term = self.term
         effects = self.effects
-        firsts = np.sort(np.unique(self.groups, return_index=True)[1])
-        if isinstance(term, Factor) and not term.has_order:
-            firsts = firsts[np.argsort(effects[firsts], kind="stable")]
-        for first in firsts:
-            places = np.flatnonzero(self.groups == self.groups[first])
+        numbers = self.numbers
+        for number in range(numbers.max() + 1):
+            places = np.flatnonzero(numbers == number)
             weight = float(term.weights[places].sum())
-            yield Group(term.name, term.describe(places), float(effects[first]), weight)
+            yield Group(term.name, term.describe(places), float(effects[places[0]]), weight)
 
 
 class TableEffects(NamedTuple):
@@ -60,3 +69,17 @@ class TableEffects(NamedTuple):
             own = np.append(column.coefficients, 0)[places]
             scores += own if entries is None else own * entries
         return scores
+
+
+def centred_effects(
+    terms: list[Term], coefficients: list[np.ndarray], groups: list[np.ndarray], intercept: float
+) -> TableEffects:
+    """The data decide only the differences within a factor, so its mean goes to the intercept."""
+    columns = []
+    for term, w, labels in zip(terms, coefficients, groups, strict=True):
+        mean = 0.0
+        if not isinstance(term, Slope):
+            mean = w[0] + np.average(w - w[0], weights=term.weights)
+        columns.append(ColumnEffects(term, w - mean, labels))
+        intercept += mean
+    return TableEffects(columns, intercept)

@@ -7,7 +7,9 @@ chain of its levels has. Those are Gertheiss and Tutz's weights, halved to agree
 for two equal levels.
 
 Such a penalty must shrink real differences much before it removes small false ones. The adaptive
-one therefore divides each weight by the difference that a pilot fit found.
+one therefore divides each weight by the difference that a pilot fit found, so that each split costs
+about the same, and must gain as much likelihood. Its weights are those of levels of one size: a
+split that is cheap for having few rows on one side would be kept for next to no gain.
 
 Gertheiss and Tutz, "Sparse modeling of categorial explanatory variables", 2010.
 """
@@ -19,7 +21,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxshape.factors.terms import Factor, Term
+from jaxshape.factors.terms import Factor, Interaction, Slope, Term
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.set_functions.families.cardinality import pairwise
@@ -62,7 +64,7 @@ def adaptive_penalty(
         if _is_pairwise(term):
             order = np.argsort(w, kind="stable")
             term = Factor(term.name, "chain", [*order], term.weights[order])
-        own.append(_edges(term, pilot.size + np.arange(w.size)))
+        own.append(_edges(term, pilot.size + np.arange(w.size), is_even=True))
         columns.append(pilot.size + np.argsort(order))
         pilot = np.append(pilot, w[order])
     tail, head, *weights = _joined(own)
@@ -79,6 +81,12 @@ def order_penalty(terms: list[Term], columns: list[np.ndarray]) -> SetFunction:
     hard = [np.where(side == np.inf, side, 0) for side in weights]
     size = 1 + max(places.max() for places in columns)
     return _cut(_host_edges(tail, head, *hard), size)
+
+
+def with_ties(F: SetFunction, ties: np.ndarray) -> SetFunction:
+    """F with a hard edge between each of these pairs of coefficients."""
+    hard = np.full(len(ties), np.inf)
+    return F + _cut(_host_edges(*ties.T, hard, hard), F.size)
 
 
 def _host_edges(*columns: Numbers) -> Edges:
@@ -110,6 +118,19 @@ def merged_groups(term: Term, effects: np.ndarray) -> np.ndarray:
     return connected_components(ties, directed=False)[1]
 
 
+def may_choose_groups(term: Term) -> bool:
+    return _is_sorted(term) or _edges(term, np.arange(len(term.levels))).tail.size > 0
+
+
+def may_merge(term: Term, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the pairs of levels that may merge. Where all may, only neighbours in effect."""
+    if _is_pairwise(term):
+        order = np.argsort(effects, kind="stable")
+        return order[:-1], order[1:]
+    edges = _edges(term, np.arange(effects.size))
+    return np.asarray(edges.tail), np.asarray(edges.head)
+
+
 def _is_pairwise(term: Term) -> bool:
     return isinstance(term, Factor) and term.penalty == "pairwise"
 
@@ -118,35 +139,62 @@ def _is_sorted(term: Term) -> bool:
     return _is_pairwise(term) and len(term.levels) > MOST_LISTED
 
 
-def _edges(term: Term, places: np.ndarray) -> Edges:
-    """Between the `places` of its levels."""
-    if not isinstance(term, Factor) or _is_sorted(term):
+def _edges(term: Term, places: np.ndarray, *, is_even: bool = False) -> Edges:
+    """Between the `places` of its levels. With `is_even`, no weight depends on the rows."""
+    if isinstance(term, Slope) or _is_sorted(term):
         return _host_edges(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
-    tail, head = _neighbours(term)
-    count = len(term.levels)
-    # A category without rows counts as the rarest one, so that its edges hold.
+    # A level without rows counts as the rarest one, so that its edges hold.
     shares = term.weights.clip(term.weights[term.weights > 0].min()) / term.weights.sum()
-    if term.penalty in CHAINS or term.present == 2:
-        below = np.cumsum(shares)[tail]
-        total = shares[: term.present].sum()
-        above = np.cumsum(shares[: term.present][::-1])[::-1][head]
-        weights = np.sqrt(below * above / total)
+    if is_even:
+        shares = np.full(shares.size, 0.5)
+    if isinstance(term, Interaction):
+        tail, head = _neighbouring_cells(term)
+        weights = _graph_weights(shares, tail, head, shares.size)
+        return _host_edges(places[tail], places[head], weights, weights)
+    tail, head = _neighbours(term)
+    if (term.penalty in CHAINS or term.present == 2) and not is_even:
+        ordered = shares[: term.present]
+        below = np.cumsum(ordered)[tail]
+        above = np.cumsum(ordered[::-1])[::-1][head]
+        weights = np.sqrt(below * above / ordered.sum())
     else:
-        weights = (
-            (term.present - 1) * np.sqrt(shares[tail] + shares[head]) / (2 * max(tail.size, 1))
-        )
+        weights = _graph_weights(shares, tail, head, term.present)
     against_falls = np.where(term.penalty == "increasing", np.inf, weights)
     against_rises = np.where(term.penalty == "decreasing", np.inf, weights)
-    # The missing value has no place in an order, so it may join any level.
-    others = np.arange(term.present if term.present < count else 0)
-    loose = np.sqrt(shares[others] + shares[-1]) / count
-    missing = np.full(others.size, places[-1])
     own = _host_edges(places[tail], places[head], against_falls, against_rises)
-    return _joined([own, _host_edges(places[others], missing, loose, loose)])
+    tail, head = _outside_the_order(term)
+    loose = np.sqrt(shares[tail] + shares[head]) / shares.size
+    return _joined([own, _host_edges(places[tail], places[head], loose, loose)])
+
+
+def _graph_weights(
+    shares: np.ndarray, tail: np.ndarray, head: np.ndarray, count: int
+) -> np.ndarray:
+    return (count - 1) * np.sqrt(shares[tail] + shares[head]) / (2 * max(tail.size, 1))
+
+
+def _outside_the_order(factor: Factor) -> tuple[np.ndarray, ...]:
+    """A special code or the missing value has no place in an order, so it may join any level."""
+    count = 0 if factor.penalty == "free" else len(factor.levels)
+    outside = np.arange(factor.present, count)
+    tail, row = np.nonzero(np.arange(count)[:, None] < outside)
+    return tail, outside[row]
+
+
+def _neighbouring_cells(term: Interaction) -> tuple[np.ndarray, ...]:
+    """Two cells may merge if they share one level, and their other levels may."""
+    cells = np.arange(term.weights.size).reshape(term.shape)
+    tails = []
+    heads = []
+    for factor, slices in (term.first, cells), (term.second, cells.T):
+        for tail, head in _neighbours(factor), _outside_the_order(factor):
+            tails.append(slices[tail].ravel())
+            heads.append(slices[head].ravel())
+    return np.concatenate(tails), np.concatenate(heads)
 
 
 def _neighbours(factor: Factor) -> tuple[np.ndarray, ...]:
-    count = factor.present
+    count = 0 if factor.penalty == "free" else factor.present
     if factor.pairs is not None:
         return tuple(factor.pairs.T)
     if factor.penalty == "pairwise":

@@ -24,7 +24,9 @@ def concerns_of_folds(
     may_be_totals = offset is not None or np.ptp(weights[has_weight]) > 0
     concerns = []
     for term, places, _ in table:
-        if not isinstance(term, Factor) or (term.penalty != "pairwise" and not may_be_totals):
+        if not isinstance(term, Factor) or term.penalty == "free":
+            continue
+        if term.penalty != "pairwise" and not may_be_totals:
             continue
         is_lone = np.bincount(places[units], minlength=len(term.levels)) == 1
         if term.weights[is_lone].sum() > term.weights.sum() / 2:

@@ -91,7 +91,8 @@ def plan_regression(
         if graph.is_chain and not is_thin and has_few_blocks and is_gram_small:
             return Plan(storage, "active set", "active set", compiled, graph)
         most_columns = MAX_SIDE if is_thin else MAX_DENSE_SIDE
-        has_enough_rows = 2 * rows > columns
+        # Newton's method gains from few rows only if the columns are dense.
+        has_enough_rows = 2 * rows > columns or (is_thin and 2 * columns <= MAX_SIDE)
         is_factorable = columns <= SMALL_SIDE or (has_enough_rows and columns <= most_columns)
         if is_factorable and graph.edge_count <= MAX_EDGES:
             search: LamSearch = "admm" if graph.is_two_way else "loose fits"

@@ -54,7 +54,7 @@ class FreeDirections:
         try:
             point = first_point(rows)
             for _ in range(PROOF_STEPS):
-                following, change = _newton_step(rows, point)
+                following, change = newton_step(rows, point)
                 kept = (point.slopes + point.curvatures * change)[is_open] / point.slopes[is_open]
                 if (kept > KEPT_SLOPE).all():
                     return True
@@ -69,7 +69,7 @@ class FreeDirections:
         point = first_point(rows)
         last_decrement = np.inf
         for _ in range(MAX_STEPS):
-            point, change = _newton_step(rows, point)
+            point, change = newton_step(rows, point)
             decrement = inner(point.curvatures * change, change)
             size = abs(point.loss) + inner(weights, rows.targets.size)
             if decrement <= EPS**2 * size or EPS * size >= decrement >= last_decrement / 4:
@@ -119,7 +119,7 @@ def first_point(rows: Rows) -> Point:
     return rows.at(w)
 
 
-def _newton_step(rows: Rows, point: Point) -> tuple[Point, np.ndarray]:
+def newton_step(rows: Rows, point: Point) -> tuple[Point, np.ndarray]:
     """The next point, and the change of the scores in a whole step."""
     model = model_at(rows, point)
     move = model.hessian.block_step(np.arange(point.w.size), model.gradient)
