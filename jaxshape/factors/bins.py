@@ -1,11 +1,10 @@
 """Cutting a column of numbers into bins.
 
-Bins hold about equal weights. But a value that stands out is seldom like its neighbours: it is a
-code, or a zero for "none". So a common value gets a bin of its own, no bin spans a wide gap, and
-the other values share the bins that are left.
+Bins hold about equal weights, and equal values stay together. If common values leave half of the
+bins unused that way, the other values share them. A value that stands out near an end is seldom
+like its neighbours: it is a code, or a zero for "none". So it gets a bin of its own, and no bin
+spans a wide gap.
 """
-
-import itertools
 
 import numpy as np
 
@@ -22,15 +21,19 @@ def first_values(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarr
     """The place of each bin's first value. The values are distinct, and in order."""
     if values.size <= bins:
         return np.arange(values.size)
-    starts = _forced_starts(values, weights, bins)
-    stretches = list(itertools.pairwise([*starts, values.size]))
-    totals = np.add.reduceat(weights, starts)
-    sizes = np.diff(starts, append=values.size)
-    counts = np.ones(starts.size, int)
-    for _ in range(bins - starts.size):
-        counts[np.argmax(totals / counts * (counts < sizes))] += 1
-    own = zip(stretches, counts, strict=True)
-    return np.concatenate([a + _quantiles(weights[a:b], count) for (a, b), count in own])
+    starts = _quantiles(weights, bins)
+    if 2 * starts.size <= bins:
+        starts = _around_common_values(weights, bins)
+    spikes = np.flatnonzero(_is_spike(weights))
+    wanted = [*_after_wide_gaps(values, weights, bins), *spikes, *(spikes + 1)]
+    # Half of the bins are kept, so that the other values can be told apart too.
+    forced = [start for start in dict.fromkeys(wanted) if 0 < start < values.size][: bins // 2]
+    for start in np.setdiff1d(forced, starts):
+        if starts.size == bins:
+            movable = np.setdiff1d(starts[1:], forced)
+            starts = np.setdiff1d(starts, movable[np.abs(movable - start).argmin()])
+        starts = np.union1d(starts, start)
+    return starts
 
 
 def cuts_between(spans: np.ndarray) -> np.ndarray:
@@ -51,19 +54,18 @@ def _quantiles(weights: np.ndarray, bins: int) -> np.ndarray:
     return np.unique(np.minimum(middles * bins, bins - 1).astype(int), return_index=True)[1]
 
 
-def _forced_starts(values: np.ndarray, weights: np.ndarray, bins: int) -> np.ndarray:
-    """The bounds of the values that stand out, heaviest first, and then the widest gaps."""
-    alone = np.flatnonzero(_is_common(weights, bins) | _is_spike(weights))
-    alone = alone[np.argsort(-weights[alone], kind="stable")]
-    wanted = [{place, place + 1} for place in alone.tolist()]
-    wanted += [{place} for place in _after_wide_gaps(values, weights, bins).tolist()]
-    starts = {0}
-    for bounds in wanted:
-        together = (starts | bounds) - {values.size}
-        # Half of the bins are kept, so that the other values can be told apart too.
-        if len(together) <= max(bins // 2, 2):
-            starts = together
-    return np.array(sorted(starts))
+def _around_common_values(weights: np.ndarray, bins: int) -> np.ndarray:
+    """A bin for each common value, and quantiles within each stretch of values between them."""
+    common = np.flatnonzero(_is_common(weights, bins))
+    common = common[np.argsort(-weights[common], kind="stable")][: (bins - 1) // 2]
+    starts = np.setdiff1d(np.r_[0, common, common + 1], weights.size)
+    totals = np.add.reduceat(weights, starts)
+    sizes = np.diff(starts, append=weights.size)
+    counts = np.ones(starts.size, int)
+    for _ in range(bins - starts.size):
+        counts[np.argmax(totals / counts * (counts < sizes))] += 1
+    stretches = zip(starts, sizes, counts, strict=True)
+    return np.concatenate([a + _quantiles(weights[a : a + size], n) for a, size, n in stretches])
 
 
 def _is_common(weights: np.ndarray, bins: int) -> np.ndarray:
@@ -75,8 +77,11 @@ def _is_common(weights: np.ndarray, bins: int) -> np.ndarray:
 
 
 def _is_spike(weights: np.ndarray) -> np.ndarray:
+    """Only near an end, where codes lie. Elsewhere a spike is a number that people round to."""
     is_spike = np.zeros(weights.size, bool)
-    for place in np.flatnonzero(weights >= LEAST_SHARE * weights.sum()):
+    places = np.arange(weights.size)
+    is_near_end = np.minimum(places, places[::-1]) < SPIKE_NEIGHBOURS
+    for place in np.flatnonzero(is_near_end & (weights >= LEAST_SHARE * weights.sum())):
         around = weights[max(place - SPIKE_NEIGHBOURS, 0) : place + SPIKE_NEIGHBOURS + 1]
         is_spike[place] = weights[place] >= SPIKE_RATIO * np.median(around)
     return is_spike

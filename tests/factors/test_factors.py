@@ -117,7 +117,7 @@ def test_numbers_are_cut_into_quantiles_or_get_a_slope(table, rng):
     X, y = table
     size = np.where(X.index % 2, 0, rng.uniform(1, 2, ROWS))
     model = FactorRegressor(lam=LAM, bins=8).fit(X.assign(age=size), 5 * (size > 0) + y / 9)
-    assert len(model.effects_["age"]) == 8
+    assert len(model.effects_["age"]) == 5
     assert groups_of(model, "age") == [["0"], [f"{size[size > 0].min():.6g} to {size.max():.6g}"]]
 
     dates = X.assign(age=1.7e9 + 1e6 * X.age)

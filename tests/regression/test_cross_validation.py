@@ -56,7 +56,7 @@ def test_scores_match_an_oracle(loss, rng):
         scores = sum(rows * conic_scores(X, y, ~rows, lam, loss) for rows in held_out)
         is_squared = loss == "squared"
         losses = (scores - y) ** 2 / 2 if is_squared else np.logaddexp(0, scores) - y * scores
-        assert_allclose(model.cv.scores[k], losses.mean(), rtol=1e-3)  # The fits are rough.
+        assert_allclose(model.cv.scores[k], losses.mean(), rtol=1e-4)
     expected = conic_scores(X, y, slice(None), float(model.lam), loss)
     assert_allclose(model.decision_function(X), expected, rtol=0, atol=1e-4)
 

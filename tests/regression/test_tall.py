@@ -11,7 +11,6 @@ import jaxshape as js
 from jaxshape.kernels.sequences.sparse_products import sparse_gram
 from jaxshape.kernels.xla.platforms import in_parallel
 from jaxshape.regression import plan
-from jaxshape.regression.choosing.loose_fits import LOOSE_TOL
 from jaxshape.regression.solving import tall
 
 pytestmark = [pytest.mark.xdist_group("newton"), pytest.mark.usefixtures("without_direct_methods")]
@@ -101,7 +100,7 @@ def test_cross_validation_on_reduced_rows_scores_as_on_the_true_ones(rng, monkey
     model = js.regress(F, X, y, lams=lams)
     assert_optimal(model, X, y, "squared", np.ones(N))
     monkeypatch.setattr(plan, "LEAST_TALL_COST", np.inf)
-    assert_allclose(model.cv.scores, js.regress(F, X, y, lams=lams).cv.scores, rtol=LOOSE_TOL)
+    assert_allclose(model.cv.scores, js.regress(F, X, y, lams=lams).cv.scores, rtol=1e-8)
 
 
 @SLOW

@@ -14,7 +14,7 @@ from jaxshape.support.status import Status
 # Shares of the fold's deviance. A model's solver ends once it gains less than the first in a round,
 # and Newton's method once a step gains about the second, which leaves an error of its square.
 LEAST_GAIN = 2e-7
-LEAST_NEWTON_GAIN = 1e-4
+LEAST_NEWTON_GAIN = 1e-5
 # The Hessian is kept while the curvatures have changed by less than this share.
 STALE = 0.2
 MAX_NEWTON_STEPS = 50
