@@ -1,8 +1,10 @@
 """What the estimators of linear models share: the choice of lam, and predictions from scores."""
 
+import contextlib
 import warnings
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
 
+import jax
 import numpy as np
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -10,8 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from sklearn.utils.multiclass import check_classification_targets
 
+from jaxshape.proximal.problem import checked_weights
 from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.links import LINKS
@@ -19,15 +23,12 @@ from jaxshape.regression.losses.table import LOSSES
 from jaxshape.regression.model import Regression
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.support import checks
-from jaxshape.support.arrays import Data
+from jaxshape.support.arrays import Data, offers
 
 TARGET_LOSSES = {name: loss for name, loss in LOSSES.items() if not loss.is_classifier}
 
 
 class ScoredModel(BaseEstimator):
-    # As for a splitter, groups that are routed need no request.
-    __metadata_request__fit: ClassVar = {"groups": True}
-
     lam: float | None
     cv: Data
     # Estimators that were pickled without these attributes find them here.
@@ -35,22 +36,42 @@ class ScoredModel(BaseEstimator):
     _cv_errors: Data = None
     _has_offset = False
 
-    def _search(
-        self, X: Data, y: np.ndarray, groups: Data, lams: Data = None, *, is_needed: bool = False
-    ) -> SearchOptions:
+    def get_metadata_routing(self) -> MetadataRequest:
+        """scikit-learn's routing. Unless told otherwise, `fit` asks for groups if it uses them."""
+        routing = super().get_metadata_routing()
+        if routing.fit.requests.get("groups", False) is None:
+            routing.fit.add_request(param="groups", alias=self._uses_groups())
+        return routing
+
+    def _uses_folds(self) -> bool:
+        return self.lam is None
+
+    def _uses_groups(self) -> bool:
+        if not self._uses_folds():
+            return False
+        if offers(self.cv, "get_metadata_routing"):
+            return bool(get_routing_for_object(self.cv).consumes("split", ["groups"]))
+        is_list_of_folds = offers(self.cv, "__iter__") and not offers(self.cv, "split")
+        return not is_list_of_folds
+
+    def _search(self, X: Data, y: np.ndarray, groups: Data, lams: Data = None) -> SearchOptions:
         """With a number of folds, or else a list, since a generator would serve one class only."""
-        is_needed |= self.lam is None
-        if not is_needed or self.cv is None or isinstance(self.cv, int | np.integer):
-            return SearchOptions(self.cv or 5, groups, lams=lams, rule=self.rule)
+        if self.cv is None or not self._uses_folds():
+            return SearchOptions(5, groups, lams=lams, rule=self.rule)
+        if isinstance(self.cv, int | np.integer):
+            count = checks.count("cv", self.cv, least=2)
+            return SearchOptions(count, groups, lams=lams, rule=self.rule)
         splitter = check_cv(self.cv)
         folds = splitter.split(X, y) if groups is None else splitter.split(X, y, groups)
         return SearchOptions(list(folds), lams=lams, rule=self.rule)
 
-    def _keep_choices(self, models: list[Regression], *, as_lists: bool) -> None:
-        lams = np.stack([model.lam for model in models])
+    def _keep_choices(self, models: Sequence[Regression | None], *, as_lists: bool) -> None:
+        """A class without weight has no model, and no lam is chosen for it."""
+        given = np.nan if self.lam is None else self.lam
+        lams = np.array([given if model is None else model.lam for model in models], float)
         self.lam_ = float(lams[0]) if len(models) == 1 else lams
-        cvs = [model.cv for model in models]
-        errors = [model.cv_errors for model in models]
+        cvs = [None if model is None else model.cv for model in models]
+        errors = [None if model is None else model.cv_errors for model in models]
         self.cv_: Data = None if self.lam is not None else cvs if as_lists else cvs[0]
         self._cv_errors = errors
 
@@ -79,7 +100,13 @@ class ScoredModel(BaseEstimator):
 
 class Regressor(RegressorMixin, ScoredModel):
     loss: str | Loss
-    _loss: Loss | None = None  # that of the fit, which older pickles lack
+    _loss: Loss | None = None  # that of the fit
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        # Older pickles lack the loss of the fit.
+        if self._loss is None and "intercept_" in state:
+            self._loss = self._find_loss()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -120,6 +147,14 @@ class Classifier(ClassifierMixin, ScoredModel):
         self._require_two_classes(offset)
         return [y == label for label in self.classes_[self.classes_.size == 2 :]]
 
+    def _weightless_classes(self, targets: list[np.ndarray], sample_weight: Data) -> list[bool]:
+        """For each target, whether its class has no weight, and so the probability 0."""
+        if sample_weight is None or len(targets) == 1:
+            return [False] * len(targets)
+        with jax.enable_x64(True):
+            weights = np.asarray(checked_weights(sample_weight, np.ones(targets[0].size)))
+        return [not weights[target].any() for target in targets]
+
     def _require_two_classes(self, offset: Data) -> None:
         if offset is not None and (count := self.classes_.size) > 2:
             raise ValueError(f"offset adds to the log odds of two classes, but y holds {count}.")
@@ -150,6 +185,18 @@ class Classifier(ClassifierMixin, ScoredModel):
     def _decisions(self, X: Data, offset: Data) -> np.ndarray:
         """A subclass may have replaced `decision_function` with one that takes no offset."""
         return self.decision_function(X) if offset is None else self.decision_function(X, offset)
+
+
+@contextlib.contextmanager
+def unchanged_on_error(estimator: BaseEstimator) -> Iterator[None]:
+    """A fit that raises, or is interrupted, leaves the estimator as it was."""
+    before = dict(vars(estimator))
+    try:
+        yield
+    except BaseException:
+        vars(estimator).clear()
+        vars(estimator).update(before)
+        raise
 
 
 def warn_of(concerns: list[str]) -> None:

@@ -9,6 +9,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxshape.clustering.convex_clustering import convex_clustering
+from jaxshape.estimators.base import unchanged_on_error
+from jaxshape.estimators.frames import with_names
 from jaxshape.support.arrays import Data
 
 
@@ -54,12 +56,15 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Data, y: object = None) -> "ConvexClustering":
         """Cluster the rows of X, and return the estimator. y is ignored."""
-        X = validate_data(self, X, dtype=np.float64)
-        found = convex_clustering(
-            X, self.n_clusters, self.lam, neighbors=self.neighbors, min_size=self.min_size
-        )
-        self.labels_, self.cluster_centers_ = found.labels.astype(np.intp), found.means
-        self.n_clusters_, self.lam_ = len(found.means), found.lam
+        with unchanged_on_error(self):
+            X = validate_data(self, with_names(X), dtype=np.float64)
+            found = convex_clustering(
+                X, self.n_clusters, self.lam, neighbors=self.neighbors, min_size=self.min_size
+            )
+        self.labels_ = found.labels.astype(np.intp)
+        self.cluster_centers_ = found.means
+        self.n_clusters_ = len(found.means)
+        self.lam_ = found.lam
         self._points = X.copy()
         return self
 
@@ -68,5 +73,5 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         check_is_fitted(self)
         if self._points is None:
             raise NotFittedError("This estimator was saved without its points. Fit it again.")
-        X = validate_data(self, X, dtype=np.float64, reset=False)
+        X = validate_data(self, with_names(X), dtype=np.float64, reset=False)
         return self.labels_[KDTree(self._points).query(X)[1]]

@@ -8,7 +8,8 @@ from scipy.sparse import issparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, warn_of
+from jaxshape.estimators.base import Classifier, Regressor, ScoredModel, unchanged_on_error, warn_of
+from jaxshape.estimators.frames import with_names
 from jaxshape.proximal.problem import Bounds, checked_weights
 from jaxshape.regression.choosing.cross_validation import SearchOptions
 from jaxshape.regression.losses.base import Loss
@@ -103,15 +104,20 @@ class _ShapeModel(ScoredModel):
         warn_of(concerns)
         return jax.tree.map(np.array, model)
 
-    def _keep_rows(self, models: list[Regression]) -> None:
-        """Fits made in turn become the rows of the fitted attributes."""
-        self.coef_ = np.stack([model.w.ravel() for model in models])
-        self.intercept_: Data = np.stack([model.intercept for model in models])
+    def _keep_rows(self, models: list[Regression | None]) -> None:
+        """Fits made in turn become the rows of the fitted attributes. None is never predicted."""
+        self.coef_: np.ndarray = np.zeros((len(models), self.n_features_in_))
+        self.intercept_: Data = np.full(len(models), -np.inf)
+        for row, model in enumerate(models):
+            if model is not None:
+                self.coef_[row] = model.w.ravel()
+                self.intercept_[row] = model.intercept
         self._keep_choices(models, as_lists=True)
 
     def _linear_scores(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **READING) @ self.coef_.T + self.intercept_
+        X = validate_data(self, with_names(X), reset=False, **READING)
+        return X @ self.coef_.T + self.intercept_
 
 
 class ShapeRegressor(Regressor, _ShapeModel):
@@ -171,24 +177,27 @@ class ShapeRegressor(Regressor, _ShapeModel):
         self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None, groups: Data = None
     ) -> "ShapeRegressor":
         """Fit to the rows of X, dense or sparse. The other arguments are as in `regress`."""
-        loss = self._checked_loss()
-        checks.require_same_rows(X=X, offset=offset, groups=groups)
-        rules = {"y_numeric": True, "multi_output": True, **READING}
-        X, y = validate_data(self, X, y, ensure_min_samples=1 + (self.lam is None), **rules)
-        y = y.toarray() if issparse(y) else y
-        tasks = task_shape(y)
-        F = self._set_function(*tasks)
-        y = y.reshape(len(y), *tasks)
-        options = loss, sample_weight, self._search(X, y, groups, self.lams)
-        if tasks and F.size == self.n_features_in_:
-            offsets = read_offset(offset, len(y), tasks, np.dtype(np.float64))
-            pairs = zip(y.T, [None] * y.shape[1] if offsets is None else offsets.T, strict=True)
-            self._keep_rows([self._regress(F, X, one, own, *options) for one, own in pairs])
-            return self
-        model = self._regress(F, X, y, offset, *options)
-        self.coef_ = np.reshape(model.w, (-1, *tasks)).T
-        self.intercept_ = model.intercept if tasks else float(model.intercept)
-        self._keep_choices([model], as_lists=False)
+        with unchanged_on_error(self):
+            loss = self._checked_loss()
+            self._loss = loss
+            checks.require_same_rows(X=X, offset=offset, groups=groups)
+            least_rows = 1 + (self.lam is None)
+            rules = {"y_numeric": True, "multi_output": True, **READING}
+            X, y = validate_data(self, with_names(X), y, ensure_min_samples=least_rows, **rules)
+            y = y.toarray() if issparse(y) else y
+            tasks = task_shape(y)
+            F = self._set_function(*tasks)
+            y = y.reshape(len(y), *tasks)
+            options = loss, sample_weight, self._search(X, y, groups, self.lams)
+            if tasks and F.size == self.n_features_in_:
+                offsets = read_offset(offset, len(y), tasks, np.dtype(np.float64))
+                pairs = zip(y.T, [None] * y.shape[1] if offsets is None else offsets.T, strict=True)
+                self._keep_rows([self._regress(F, X, one, own, *options) for one, own in pairs])
+                return self
+            model = self._regress(F, X, y, offset, *options)
+            self.coef_ = np.reshape(model.w, (-1, *tasks)).T
+            self.intercept_ = model.intercept if tasks else float(model.intercept)
+            self._keep_choices([model], as_lists=False)
         return self
 
 
@@ -202,7 +211,7 @@ class ShapeClassifier(Classifier, _ShapeModel):
     Attributes:
         classes_: The labels, sorted.
         coef_: A row of coefficients for each class, or one row for two classes.
-        intercept_: The intercept of each row.
+        intercept_: The intercept of each row. One of many classes without weight has −inf.
         lam_: The given or chosen lam: one number, or one for each of many classes.
         cv_: The `CrossValidation` of each row, or None if lam was given.
 
@@ -217,17 +226,22 @@ class ShapeClassifier(Classifier, _ShapeModel):
         self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None, groups: Data = None
     ) -> "ShapeClassifier":
         """Fit to the rows of X, dense or sparse. The other arguments are as in `regress`."""
-        checks.require_same_rows(X=X, offset=offset, groups=groups)
-        X, y = validate_data(self, X, y, **READING)
-        targets = self._one_against_the_rest(y, offset)
-        F = self._set_function()
-        search = self._search(X, y, groups, self.lams)
-        is_drawn = self.lam is None and is_random(search.folds) and groups is None
-        if is_drawn and sample_weight is not None and len(targets) > 1:
-            # One class against the rest no longer shows that rows are totals.
-            with jax.enable_x64(True):
-                weights = np.asarray(checked_weights(sample_weight, np.ones(len(y))))
-                search = search._replace(folds=with_totals(search.folds, X, y, weights, None))
-        options = offset, "logistic", sample_weight, search
-        self._keep_rows([self._regress(F, X, target, *options) for target in targets])
+        with unchanged_on_error(self):
+            checks.require_same_rows(X=X, offset=offset, groups=groups)
+            X, y = validate_data(self, with_names(X), y, **READING)
+            targets = self._one_against_the_rest(y, offset)
+            F = self._set_function()
+            search = self._search(X, y, groups, self.lams)
+            is_drawn = self.lam is None and is_random(search.folds) and groups is None
+            if is_drawn and sample_weight is not None and len(targets) > 1:
+                # One class against the rest no longer shows that rows are totals.
+                with jax.enable_x64(True):
+                    weights = np.asarray(checked_weights(sample_weight, np.ones(len(y))))
+                    search = search._replace(folds=with_totals(search.folds, X, y, weights, None))
+            options = offset, "logistic", sample_weight, search
+            models = []
+            weightless = self._weightless_classes(targets, sample_weight)
+            for target, is_weightless in zip(targets, weightless, strict=True):
+                models.append(None if is_weightless else self._regress(F, X, target, *options))
+            self._keep_rows(models)
         return self

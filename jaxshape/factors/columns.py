@@ -1,4 +1,4 @@
-"""The columns of a pandas or polars frame, or of an array, as distinct values and codes."""
+"""The columns of a pandas, polars or Arrow table, or of an array, as distinct values and codes."""
 
 import datetime
 import decimal
@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, NoReturn
 import numpy as np
 
 from jaxshape.regression.losses.labels import is_missing
-from jaxshape.support.arrays import Data, offers
+from jaxshape.support.arrays import Data, categories_of, column_names, is_arrow_table, offers
 
 MISSING = -1
 NUMBERS = numbers.Real, decimal.Decimal
@@ -38,12 +38,13 @@ class Column(NamedTuple):
 
 
 def is_frame(table: Data) -> bool:
-    return offers(table, "get_columns") or (offers(table, "iloc") and table.ndim == 2)
+    is_pandas = offers(table, "iloc") and table.ndim == 2
+    return is_pandas or offers(table, "get_columns") or is_arrow_table(table)
 
 
 def names_of(table: Data) -> list[Hashable]:
     """The columns of an array are known by their numbers."""
-    names = list(table.columns) if is_frame(table) else list(range(table.shape[1]))
+    names = list(column_names(table) or range(table.shape[1]))
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"X has several columns named {name!r}. Rename or drop them.")
@@ -55,6 +56,8 @@ def read_column(table: Data, place: int, name: Hashable) -> Column:
         return _from_pandas(name, table.iloc[:, place])
     if offers(table, "get_columns"):
         return _from_polars(name, table.to_series(place))
+    if is_arrow_table(table):
+        return _from_arrow(name, table.column(place))
     return _from_array(name, table[:, place])
 
 
@@ -70,6 +73,8 @@ def _from_pandas(name: Hashable, series: Data) -> Column:
         kind: Data = "ordered" if dtype.ordered else "categories"
         codes = series.cat.codes.to_numpy(np.int32)
         return Column(name, kind, _objects(dtype.categories.tolist()), codes)
+    if hasattr(dtype, "pyarrow_dtype"):
+        return _from_arrow(name, series.array.__arrow_array__())
     if dtype.kind in "mM" or dtype.name.startswith("period"):
         _refuse_times(name)
     is_plain = isinstance(dtype, np.dtype)
@@ -86,6 +91,16 @@ def _from_polars(name: Hashable, series: Data) -> Column:
     if dtype.is_numeric() and not series.has_nulls():
         return _from_array(name, series.to_numpy())
     return _from_list(name, series.to_list())
+
+
+def _from_arrow(name: Hashable, array: Data) -> Column:
+    entries = array.to_pylist()
+    if (categories := categories_of(array)) is None:
+        return _from_list(name, entries)
+    places = {value: place for place, value in enumerate(categories.values)}
+    codes = np.fromiter((places.get(entry, MISSING) for entry in entries), np.int32)
+    kind: Data = "ordered" if categories.is_ordered else "categories"
+    return Column(name, kind, _objects(categories.values), codes)
 
 
 def _from_array(name: Hashable, array: np.ndarray) -> Column:

@@ -10,6 +10,7 @@ from scipy import sparse
 from jaxshape.factors.columns import Column, few, read_column
 from jaxshape.factors.levels import interaction_of, term_of
 from jaxshape.factors.options import TableOptions
+from jaxshape.factors.spelling import concerns_of_spelling
 from jaxshape.factors.terms import UNSEEN, Interaction, Term
 from jaxshape.support.arrays import Data
 
@@ -28,6 +29,8 @@ def encode_table(table: Data, options: TableOptions, weights: np.ndarray) -> lis
     interacting = {}
     for place, (name, own) in enumerate(options.columns.items()):
         column = read_column(table, place, name)
+        for concern in concerns_of_spelling(column, own):
+            warnings.warn(concern, stacklevel=4)
         term = term_of(column, own, weights)
         encoded.append(Encoded(term, *term.encode(column)))
         if any(name in pair for pair in options.interactions):
@@ -52,9 +55,11 @@ def encode_new_rows(
         if isinstance(term, Interaction):
             encoded.append(Encoded(term, *term.encode(*(columns[name] for name in term.name))))
             continue
-        column = columns[term.name] = read_column(table, places[len(columns)], term.name)
+        column = read_column(table, places[len(columns)], term.name)
+        columns[term.name] = column
         encoded.append(Encoded(term, *term.encode(column)))
-        if (codes := np.unique(column.codes[encoded[-1].places == UNSEEN])).size:
+        codes = np.unique(column.codes[encoded[-1].places == UNSEEN])
+        if codes.size:
             levels = np.append(column.values.astype(object), [None])[codes].tolist()
             message = f"Column {term.name!r} has levels that the fit did not see: {few(levels)}."
             if outcome is None:

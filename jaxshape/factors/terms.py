@@ -59,11 +59,9 @@ class Factor:
             places = np.array([known.get(value, UNSEEN) for value in column.values.tolist()], int)
         else:
             numbers = column.as_numbers()
-            places = (
-                np.searchsorted(self.edges[1:-1], numbers)
-                if first
-                else np.full(numbers.size, UNSEEN)
-            )
+            places = np.full(numbers.size, UNSEEN)
+            if self.present:
+                places = np.searchsorted(self.edges[1:-1], numbers)
             for code in self.special:
                 places[numbers == code] = known.get(code, UNSEEN)
         return np.append(places, known.get(None, UNSEEN)).astype(np.int32)[column.codes], None

@@ -19,7 +19,7 @@ from jaxshape.regression.reading.design import read_design
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.regression.solving.matrices import SparseMatrix
 from jaxshape.support import checks, printing
-from jaxshape.support.arrays import Numbers, column_names, on_device
+from jaxshape.support.arrays import Numbers, column_names, offers, on_device
 from jaxshape.support.status import Status
 
 
@@ -83,7 +83,7 @@ class Regression:
         if None not in (self.columns, names) and names != self.columns:
             raise ValueError(
                 "X has other columns than in the fit, or another order of them. "
-                "Pass X[list(model.columns)]."
+                f"Pass {_in_fitted_order(X)}."
             )
         split = self.w.ndim - 1 if self._has_tasks else self.w.ndim
         rows = read_design(X, self.w.shape[:split])
@@ -118,6 +118,13 @@ class Regression:
             raise ValueError('predict_proba needs a model fitted with loss="logistic".')
         scores = self.decision_function(X, offset)
         return on_device(LINKS[self._link or "logit"].mean(scores))
+
+
+def _in_fitted_order(X: object) -> str:
+    """How X's own library selects the model's columns."""
+    if offers(X, "coords"):
+        return "X.loc[:, list(model.columns)]"
+    return "X.select(list(model.columns))" if offers(X, "select") else "X[list(model.columns)]"
 
 
 _STATIC = "columns", "_link", "_has_tasks"

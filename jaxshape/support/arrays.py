@@ -43,7 +43,14 @@ class Axis(NamedTuple):
     """What a table or labelled array says about one of its axes. Either part may be None."""
 
     name: Hashable  # of an xarray dimension
-    labels: Any  # a pandas index, or the list of a polars frame's columns
+    labels: Any  # a pandas index, or the list of a polars or Arrow table's columns
+
+
+class Categories(NamedTuple):
+    """The values that a column's type lists, whether or not any row has them."""
+
+    values: list
+    is_ordered: bool
 
 
 def offers(value: object, name: str) -> bool:
@@ -55,13 +62,15 @@ def offers(value: object, name: str) -> bool:
 
 
 def labelled_axes(value: Data) -> tuple[Axis, ...]:
-    """The axes of a pandas object, polars frame or xarray `DataArray`. Other values have none."""
+    """The axes of a pandas object, polars or Arrow table, or `DataArray`. Others have none."""
     if value is None or type(value) in (np.ndarray, float):
         return ()
     if offers(value, "iloc"):
         return tuple(Axis(None, index) for index in value.axes)
     if offers(value, "get_columns"):
         return Axis(None, None), Axis(None, value.columns)
+    if is_arrow_table(value):
+        return Axis(None, None), Axis(None, value.column_names)
     if _is_data_array(value):
         # xarray calls the dimensions that nobody named dim_0, dim_1 and so on.
         return tuple(
@@ -75,6 +84,30 @@ def column_names(table: Data) -> tuple | None:
     """The labels along the second of two axes, if there are any."""
     axes = labelled_axes(table)
     return tuple(axes[1].labels) if len(axes) == 2 and axes[1].labels is not None else None
+
+
+def is_arrow_table(value: object) -> bool:
+    return offers(value, "column_names") and offers(value, "schema")
+
+
+def categories_of(column: Data) -> Categories | None:
+    """Those of a pandas categorical, polars `Enum` or Arrow dictionary, or of a table's first."""
+    if offers(column, "iloc") and column.ndim == 2:
+        column = column.iloc[:, 0]
+    elif offers(column, "get_columns") or is_arrow_table(column):
+        column = column[labelled_axes(column)[1].labels[0]]
+    dtype: Data = getattr(column, "dtype", None)
+    if offers(dtype, "ordered"):
+        return Categories(dtype.categories.tolist(), bool(dtype.ordered))
+    if type(dtype).__name__ == "Enum":
+        return Categories(dtype.categories.to_list(), True)
+    if hasattr(dtype, "pyarrow_dtype"):
+        column = getattr(column, "array", column).__arrow_array__()
+    if not (offers(column, "to_pylist") and offers(column.type, "ordered")):
+        return None
+    chunks = column.chunks if offers(column, "chunks") else [column]
+    values = [value for chunk in chunks for value in chunk.dictionary.drop_null().to_pylist()]
+    return Categories(list(dict.fromkeys(values)), column.type.ordered)
 
 
 def is_concrete(tree: object) -> bool:
@@ -196,6 +229,8 @@ def plain(value: Data) -> Numbers:
         value = _from_pandas(value)
     elif _is_polars(value):
         value = _from_polars(value)
+    elif is_arrow_table(value):
+        value = _from_columns(value.columns, value.shape)
     elif _is_data_array(value):
         return plain(value.data if isinstance(value.data, Array) else value.to_numpy())
     elif isinstance(value, np.ma.MaskedArray):
@@ -252,16 +287,21 @@ def _from_pandas(table: Data) -> np.ndarray:
 
 
 def _from_polars(table: Data) -> np.ndarray:
-    """Column by column, since polars would turn dates into numbers to give them all one type."""
     if not offers(table, "get_columns"):
         is_struct = hasattr(table.dtype, "fields")
         return _from_polars(table.struct.unnest()) if is_struct else table.to_numpy()
-    columns = [plain(column) for column in table.get_columns()]
+    return _from_columns(table.get_columns(), table.shape)
+
+
+def _from_columns(given: list, shape: tuple[int, int]) -> np.ndarray:
+    """One by one, since polars would turn dates into numbers to give them all one type."""
+    columns = [plain(column) for column in given]
     if columns and all(column.ndim == 1 and column.dtype.kind in "fiub" for column in columns):
         return np.stack(columns, axis=1)
-    entries = np.empty(table.shape, object)
-    for place, column in enumerate(table.get_columns()):
-        entries[:, place] = np.fromiter(column.to_list(), object)
+    entries = np.empty(shape, object)
+    for place, column in enumerate(given):
+        values = column.to_pylist() if offers(column, "to_pylist") else column.to_list()
+        entries[:, place] = np.fromiter(values, object)
     return entries
 
 

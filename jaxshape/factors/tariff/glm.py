@@ -80,7 +80,8 @@ def fit_glm(
     coefficients = reported @ point.w
     errors = np.sqrt((reported * (reported @ covariance)).sum(axis=1))
     errors[is_aliased] = np.nan
-    coefficients[is_infinite] = errors[is_infinite] = np.nan
+    coefficients[is_infinite] = np.nan
+    errors[is_infinite] = np.nan
     return Estimates(coefficients, errors, is_aliased, is_infinite)
 
 
@@ -141,9 +142,8 @@ def _covariance(rows: Rows, point: Point, total_weight: float) -> np.ndarray:
         return _inverse(rows, point.curvatures) / total_weight
     # The curvature is affine in y, so its mean is its value at the mean of y.
     scores = point.scores * rows.is_used
-    information = (
-        rows.weights * loss_terms(loss, scores, np.asarray(LINKS[loss.link].mean(scores)))[2]
-    )
+    means = np.asarray(LINKS[loss.link].mean(scores))
+    information = rows.weights * loss_terms(loss, scores, means)[2]
     pearson = np.sum(point.slopes[rows.is_used] ** 2 / information[rows.is_used])
     return _inverse(rows, information) * pearson * correction
 

@@ -39,7 +39,8 @@ def inferred_table(
 ) -> dict[str, list]:
     weights = weights * np.all([encoded.places != UNSEEN for encoded in table], axis=0)
     has_weight = weights > 0
-    if defect := ("no row with weight" if not has_weight.any() else loss.defect(y[has_weight])):
+    defect = loss.defect(y[has_weight]) if has_weight.any() else "no row with weight"
+    if defect:
         raise ValueError(f"The rows given to infer hold {defect}, so no fit exists.")
     level_weights = [
         np.bincount(own.places[has_weight], weights[has_weight], len(own.term.levels))
@@ -53,13 +54,10 @@ def inferred_table(
         columns.append(np.where(column.groups == base, -1, width + ranks))
         width += column.groups.max() + 1 - (base >= 0)
     # The bases go to one more column, which is then dropped.
-    X = sparse.csr_array(
-        design(table, [own % (width + 1) for own in columns], width + 1), dtype=float
-    )
+    with_bases = design(table, [own % (width + 1) for own in columns], width + 1)
+    X = sparse.csr_array(with_bases, dtype=float)[:, :width]
     try:
-        found = fit_glm(
-            X[:, :width], y, weights, offset, loss, _to_own_units(table, columns, width)
-        )
+        found = fit_glm(X, y, weights, offset, loss, _to_own_units(table, columns, width))
     except Unsolved:
         raise ValueError(
             "infer found no minimum. Raise lam or min_weight, to merge more."
@@ -125,5 +123,6 @@ def _levels(
     cases = [is_empty, ~is_base & found.is_infinite[places], ~is_base & found.is_aliased[places]]
     effects = np.where(is_base, 0, found.coefficients[places])
     errors = np.where(is_base, 0, found.errors[places])
-    effects[is_empty] = errors[is_empty] = np.nan
+    effects[is_empty] = np.nan
+    errors[is_empty] = np.nan
     return _Levels(effects, errors, np.select(cases, [NO_ROWS, NOT_FINITE, ALIASED], ""))

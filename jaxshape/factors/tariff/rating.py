@@ -59,15 +59,15 @@ class Layout(NamedTuple):
         """If there is an interaction, the columns that give the band on each side of its cells."""
         table: dict[str, list] = {}
         terms = [self.fit.columns[row.term].term for row in self.rows]
-        for side in (0, 1) if any(isinstance(term, Interaction) for term in terms) else ():
+        if not any(isinstance(term, Interaction) for term in terms):
+            return table
+        for side in 0, 1:
             entries: list[tuple] = [(None, None, np.nan, np.nan)] * (1 + len(terms))
             for index, (term, row) in enumerate(zip(terms, self.rows, strict=True), 1):
                 if isinstance(term, Interaction):
                     entries[index] = term.name[side], *row.bands[side]
-            for field, column in zip(
-                ("column", *Band._fields), zip(*entries, strict=True), strict=True
-            ):
-                table[f"{field}_{side + 1}"] = list(column)
+            for place, field in enumerate(("column", *Band._fields)):
+                table[f"{field}_{side + 1}"] = [entry[place] for entry in entries]
         return table
 
 
@@ -143,9 +143,8 @@ def _rows(index: int, column: ColumnEffects) -> Iterator[RatingRow]:
         width = term.shape[1]
         cells = column.groups.reshape(term.shape)
         # Bins are joined where their whole rows, or columns, of cells are alike.
-        down, across = (
-            np.unique(a, axis=0, return_inverse=True)[1].ravel() for a in (cells, cells.T)
-        )
+        down = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
+        across = np.unique(cells, axis=1, return_inverse=True)[1].ravel()
         for row, rows, first in _bands(term.first, down):
             for place, places, second in _bands(term.second, across):
                 counted = (width * rows[:, None] + places).ravel()

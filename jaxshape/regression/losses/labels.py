@@ -52,6 +52,9 @@ def are_static(classes: object) -> bool:
 
 def read_labels(name: str, y: Data, rows: int) -> np.ndarray:
     """One label of any type for each row, with none missing."""
+    # NumPy would give a missing entry of an Arrow dictionary one of its values.
+    if offers(y, "to_pylist") and not arrays.is_arrow_table(y) and y.null_count:
+        y = y.to_pylist()
     labels = np.asarray(y)
     if isinstance(y, list | tuple) and labels.dtype.kind in "SU":
         labels = np.asarray(y, object)  # NumPy would spell a NaN among strings as "nan".
@@ -77,9 +80,9 @@ def is_missing(label: object) -> bool:
 
 
 def _in_order(distinct: list, y: Data) -> list:
-    kind = next(iter(y.dtypes)) if offers(y, "columns") else getattr(y, "dtype", None)
-    if kind is not None and getattr(kind, "ordered", False):
-        return sorted(distinct, key=list(kind.categories).index)
+    categories = arrays.categories_of(y)
+    if categories is not None and categories.is_ordered:
+        return sorted(distinct, key=categories.values.index)
     try:
         return sorted(distinct)
     except TypeError:
