@@ -203,7 +203,7 @@ def _label_effects(ax: Axes, is_relative: bool) -> None:
     ax.set_yscale("log")
     low, high = ax.get_ylim()
     if high < 5 * low:
-        ax.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     elif high < 1000 * low:
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
