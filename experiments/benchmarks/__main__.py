@@ -36,6 +36,8 @@ GROUPS = {
     "correlated": "factors",
     "merging": "factors",
     "limits": "generic",
+    "custom": "custom",
+    "uncertainty": "uncertainty",
 }
 OLD_NAMES = {"latency": "jobs", "simulation": "maps"}
 
