@@ -1,7 +1,6 @@
 """The prox of a cut with a vector at each element."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -215,10 +214,8 @@ def group_problem(
     return GroupProblem(Edges(tail, head, capacity, capacity), z, weight, threshold), is_valid
 
 
-def _layout(F: SetFunction) -> Layout:
-    axes = F.shape if isinstance(F, Grid) else ()
-    strides = (math.prod(axes[axis + 1 :]) for axis, length in enumerate(axes) if length > 1)
-    return Layout(isinstance(F, Chain), tuple(strides))
+def group_layout(F: SetFunction) -> Layout:
+    return Layout(isinstance(F, Chain), F.strides() if isinstance(F, Grid) else ())
 
 
 def solve_rows(
@@ -229,7 +226,7 @@ def solve_rows(
     start: WarmStart | None = None,
 ) -> GroupSolved:
     limits = limits._replace(max_steps=jnp.where(is_valid, limits.max_steps, 0))
-    solved = differentiable_group_flow(problem, limits, start, _layout(F))
+    solved = differentiable_group_flow(problem, limits, start, group_layout(F))
     # Without a penalty the answer is z to the last bit. The derivative stays the solver's.
     is_datum = (problem.weight > 0) & ~problem.edges.is_live.any()
     datum = lax.stop_gradient(problem.z) + (solved.w - lax.stop_gradient(solved.w))

@@ -88,7 +88,7 @@ class Layout(NamedTuple):
     """What is known of the graph while tracing."""
 
     is_chain: bool
-    strides: tuple[int, ...]  # of a grid's axes
+    strides: tuple[int, ...]  # of a grid's axes, and then of any diagonals
 
 
 class GroupProblem(NamedTuple):
