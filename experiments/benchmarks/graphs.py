@@ -49,6 +49,8 @@ def camera() -> Iterator[Row]:
     yield compare(
         "camera, 512²", ours(F, z, lam), "prox_tv kolmogorov, 200 iterations", peer, describe
     )
+    eight = ours(js.grid(z.shape, diagonals=True), z, lam)
+    yield compare("camera, 512², with diagonals", eight, "four neighbours", ours(F, z, lam), None)
     yield harness.in_fresh_process(_large_camera)
 
 
@@ -83,7 +85,6 @@ def cuts() -> Iterator[Row]:
 
 
 def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
-    """Each solver takes the fewest steps, of a ladder, that come within 1e-6 of the minimum."""
     clean = skimage.transform.resize(skimage.data.camera() / 255, (side, side), order=1)
     squares = np.fft.fftfreq(side)[:, None] ** 2 + np.fft.rfftfreq(side) ** 2
     transfer = np.exp(-2 * (1.5 * np.pi) ** 2 * squares)
@@ -91,14 +92,70 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
     def blur(w: jax.Array) -> jax.Array:
         return jnp.fft.irfft2(transfer * jnp.fft.rfft2(w), clean.shape)
 
-    F = js.grid(clean.shape)
     y = blur(clean) + 0.01 * inputs.noise(side, side)
 
     def loss(w: jax.Array) -> jax.Array:
         return jnp.sum((blur(w) - y) ** 2) / 2
 
+    yield _beside_primal_dual(f"deblurring with fista, camera, {side}²", loss, y, lam)
+    yield _partial_fourier(side)
+
+
+def _partial_fourier(side: int, lam: float = 5e-3) -> Row:
+    """A phantom with a smooth phase, from the centre and a random sixth of its frequencies."""
+    magnitude = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (side, side), order=1)
+    down, across = np.indices((side, side)) / side - 0.5
+    clean = magnitude * np.exp(1j * (0.8 + 2 * across + 3 * down**2))
+    radius = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.fftfreq(side))
+    is_sampled = (np.random.default_rng(1).random(clean.shape) < 0.16) | (radius < 0.06)
+    noise = 0.01 * inputs.noise(side, side, 2) @ [1, 1j]
+    samples = is_sampled * (np.fft.fft2(clean, norm="ortho") + noise)
+
+    def loss(w: jax.Array) -> jax.Array:
+        misfit = is_sampled * jnp.fft.fft2(w[..., 0] + 1j * w[..., 1], norm="ortho") - samples
+        return jnp.sum(misfit.real**2 + misfit.imag**2) / 2
+
+    def psnr(w: jax.Array) -> float:
+        return -10 * np.log10(np.mean(np.abs(np.asarray(w) @ [1, 1j] - clean) ** 2))
+
+    zero_filled = np.fft.ifft2(samples, norm="ortho")
+    start = jnp.stack([zero_filled.real, zero_filled.imag], axis=-1)
+    F = js.grid(clean.shape)
+
+    def best_psnr(F: js.SetFunction, channel_axis: int | None) -> float:
+        solve = functools.partial(js.fista, loss, F, start, channel_axis=channel_axis)
+        return max(psnr(solve(share * lam, max_steps=500).w) for share in (0.25, 0.5, 1, 2))
+
+    work = f"a complex image from {is_sampled.mean():.0%} of its spectrum, {side}²"
+    row = _beside_primal_dual(work, loss, start, lam)
+    shared = best_psnr(F, -1)
+    apart = best_psnr(js.tile(F, 2, axis=-1), None)
+    note = f"{row.note}; at the best lam {shared:.1f} dB, and {apart:.1f} dB with channels apart"
+    return row._replace(note=note)
+
+
+def _beside_primal_dual(
+    work: str, loss: Callable[[jax.Array], jax.Array], start: jax.Array, lam: float
+) -> Row:
+    """Each solver takes the fewest steps, of a ladder, that come within 1e-6 of the minimum.
+
+    The loss has a curvature of at most 1. A third axis of `start` holds channels.
+    """
+    F = js.grid(start.shape[:2])
+    channel_axis = -1 if start.ndim == 3 else None
+
     def differences(w: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jnp.diff(w, axis=0), jnp.diff(w, axis=1)
+
+    def lengths(jumps: jax.Array) -> jax.Array:
+        if channel_axis is None:
+            return jnp.abs(jumps)
+        return jnp.linalg.norm(jumps, axis=channel_axis, keepdims=True)
+
+    def projected(flow: jax.Array) -> jax.Array:
+        if channel_axis is None:
+            return jnp.clip(flow, -lam, lam)
+        return flow * (lam / jnp.maximum(lengths(flow), lam))
 
     @jax.jit
     def primal_dual(steps: int, dual_rate: float) -> jax.Array:
@@ -109,17 +166,18 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
             w, flows = state
             new = w - rate * (jax.grad(loss)(w) + jax.linear_transpose(differences, w)(flows)[0])
             pairs = zip(flows, differences(2 * new - w), strict=True)
-            return new, tuple(jnp.clip(flow + dual_rate * jump, -lam, lam) for flow, jump in pairs)
+            return new, tuple(projected(flow + dual_rate * jump) for flow, jump in pairs)
 
-        return jax.lax.fori_loop(0, steps, step, (y, differences(0 * y)))[0]
+        return jax.lax.fori_loop(0, steps, step, (start, differences(0 * start)))[0]
 
     def fista(steps: int) -> jax.Array:
-        return js.fista(loss, F, y, lam, max_steps=steps).w
+        return js.fista(loss, F, start, lam, max_steps=steps, channel_axis=channel_axis).w
 
-    least = js.fista(loss, F, y, lam).objective
+    least = js.fista(loss, F, start, lam, channel_axis=channel_axis).objective
 
     def error(w: jax.Array) -> float:
-        return float((loss(w) + lam * js.lovasz(F, w)) / least - 1)
+        penalty = sum(lengths(jumps).sum() for jumps in differences(w))
+        return float((loss(w) + lam * penalty) / least - 1)
 
     def fewest(solve: Callable[[int], jax.Array], steps: int) -> int:
         while error(solve(steps)) > 1e-6 and steps < 10**5:
@@ -132,13 +190,14 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
             f"{np.unique(w).size:,} values against {np.unique(theirs).size:,}"
         )
 
-    dual_rate = min((0.003, 0.01, 0.03, 0.1), key=lambda rate: error(primal_dual(2000, rate)))
+    rates = 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0
+    dual_rate = min(rates, key=lambda rate: error(primal_dual(2000, rate)))
     peer = functools.partial(primal_dual, dual_rate=dual_rate)
-    yield compare(
-        f"deblurring with fista, camera, {side}²",
-        functools.partial(fista, fewest(fista, 100)),
+    return compare(
+        work,
+        functools.partial(fista, fewest(fista, 32)),
         "a primal–dual loop with its best rate",
-        functools.partial(peer, fewest(peer, 1000)),
+        functools.partial(peer, fewest(peer, 100)),
         describe,
     )
 

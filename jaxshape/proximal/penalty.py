@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshape.kernels.flows.group_steps import lengths
 from jaxshape.proximal.problem import Problem
 from jaxshape.set_functions.base import SetFunction
+from jaxshape.set_functions.network import as_network
 from jaxshape.support.arrays import Numbers
 
 
@@ -33,3 +35,28 @@ class Penalty(NamedTuple):
     def prox_problem(self, z: Array, step: Array, metric: Array | None = None) -> Problem:
         l1 = None if self.l1 is None else step * self.l1
         return Problem(self.F, z, step * self.lam, metric, l1, self.bounds)
+
+
+class GroupPenalty(NamedTuple):
+    """The penalty of `group_prox`, for a flat w that holds a row for each element of F."""
+
+    F: SetFunction
+    lam: Numbers
+
+    def value(self, w: Array) -> Array:
+        edges = as_network(self.F).edges()
+        heights = lengths(edges.drops(w.reshape(self.F.size, -1)))
+        # An edge of infinite weight costs nothing while its ends are tied.
+        costs = jnp.where(heights == 0, 0, edges.forward * heights)
+        return jnp.where(jnp.isinf(self.lam) | (self.lam == 0), 0, self.lam * costs.sum())
+
+    def slope(self, w: Array) -> Array:
+        edges = as_network(self.F).edges()
+        jumps = edges.drops(w.reshape(self.F.size, -1))
+        heights = lengths(jumps)[:, None]
+        flow = jnp.where(heights == 0, 0, edges.forward[:, None] * jumps / heights)
+        slope = edges.divergence(flow, self.F.size).ravel()
+        return jnp.where(jnp.isinf(self.lam), 0, self.lam) * slope
+
+    def clipped(self, w: Array) -> Array:
+        return w

@@ -11,12 +11,13 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.tracing import traced
-from jaxshape.proximal.penalty import Penalty
+from jaxshape.proximal.group_prox import require_vector_form
+from jaxshape.proximal.penalty import GroupPenalty, Penalty
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.set_functions.base import SetFunction, flat_vector
 from jaxshape.set_functions.families.custom import require_finite_at_empty
 from jaxshape.support import checks, printing
-from jaxshape.support.arrays import Numbers, on_device
+from jaxshape.support.arrays import Numbers, namespace, on_device, on_host
 from jaxshape.support.status import Status
 
 
@@ -56,7 +57,7 @@ class Fit(NamedTuple):
 
 class Objective(NamedTuple):
     evaluate: Partial  # from a flat w to the loss and its gradient
-    penalty: Penalty
+    penalty: Penalty | GroupPenalty
 
     def loss(self, w: Array) -> Array:
         return self.evaluate(w)[0]
@@ -96,6 +97,33 @@ def checked_objective(
     return Objective(evaluate, penalty), start
 
 
+def checked_group_objective(
+    loss: Callable[..., Array],
+    args: tuple,
+    F: SetFunction,
+    w0: ArrayLike,
+    lam: ArrayLike,
+    channel_axis: int,
+) -> tuple[Objective, Numbers]:
+    """The same with channels, which come last in the flat w."""
+    require_vector_form(F)
+    given = checks.real("w0", w0)
+    axis = checks.count("channel_axis", channel_axis, -given.ndim)
+    if axis >= given.ndim or tuple(np.delete(given.shape, axis)) != F.shape or given.size == 0:
+        raise ValueError(
+            f"w0 without its channel_axis {axis} must have F's shape {F.shape}, but w0 has shape "
+            f"{given.shape}. Build F for one channel."
+        )
+    given = on_host(checks.finite("w0", given, given.shape))
+    rows = namespace(given).moveaxis(given, axis, -1)
+    start = rows.reshape(-1)
+    lam = checks.nonnegative("lam", lam, dtype=start.dtype, infinite=True)
+    evaluate = traced(jax.value_and_grad(flat_loss(loss, rows.shape, axis)), (start,), args)
+    # One channel has an exact prox.
+    kind = Penalty if rows.shape[-1] == 1 else GroupPenalty
+    return Objective(evaluate, kind(F.astype(start.dtype), on_device(lam))), start
+
+
 def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Numbers | None:
     if step_size is None:
         return None
@@ -104,13 +132,21 @@ def checked_step(step_size: ArrayLike | None, dtype: np.dtype) -> Numbers | None
     return step
 
 
-def flat_loss(loss: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..., Array]:
-    """The user's loss as a function of a flat w, with a result of w's type."""
+def flat_loss(
+    loss: Callable[..., Array], shape: tuple[int, ...], channel_axis: int | None = None
+) -> Callable[..., Array]:
+    """The user's loss as a function of a flat w, with a result of w's type.
+
+    Any channels are last in `shape`, and the loss gets them at `channel_axis`.
+    """
     if not callable(loss):
         raise TypeError(f"loss must be a function of w, not {type(loss).__name__}.")
 
     def checked(w: Array, *args: object) -> Array:
-        result = loss(w.reshape(shape), *args)
+        w = w.reshape(shape)
+        if channel_axis is not None:
+            w = jnp.moveaxis(w, -1, channel_axis)
+        result = loss(w, *args)
         found = jax.eval_shape(lambda: result)
         if getattr(found, "shape", None) != () or not jnp.issubdtype(found.dtype, jnp.floating):
             raise ValueError(

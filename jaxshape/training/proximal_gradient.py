@@ -10,19 +10,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxshape.kernels.flows.rough_prox import Accuracy
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.proximal.methods.table import choose
 from jaxshape.proximal.problem import Bounds
-from jaxshape.proximal.reduction import solve
+from jaxshape.proximal.prox_series import prox_series
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
 from jaxshape.support.arrays import Numbers
-from jaxshape.support.status import Limits, Status, first_status
+from jaxshape.support.status import Status, first_status
 from jaxshape.support.stopping import MAX_STEPS, checked_tol
 from jaxshape.training import constants
 from jaxshape.training.objective import (
     Fit,
     Objective,
+    checked_group_objective,
     checked_objective,
     checked_step,
     has_bad_gradient,
@@ -60,6 +62,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         step_size: ArrayLike | None = None,
         method: str = "auto",
         record: bool = False,
+        channel_axis: int | None = None,
     ) -> Fit:
         """Minimise loss(w, *args) + lam·f(w) + Σ l1ᵢ|wᵢ| by {summary}.
 
@@ -69,7 +72,7 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
         Args:
             loss: A smooth, convex function from w and `args` to a scalar.
             F: The set function, whose penalty is f.
-            w0: The start, of F's shape.
+            w0: The start, of F's shape, and with one more axis if there are channels.
             lam: The strength of the penalty.
             l1: The strength of a lasso penalty: a scalar, or an array of F's shape.
             bounds: A pair (low, high) of scalars that w must lie between. Either may be None.
@@ -80,6 +83,9 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
             step_size: A fixed step. By default, steps are found by backtracking.
             method: The solver of the prox, as in `prox`.
             record: Keep the objective after each step, as `history`.
+            channel_axis: The axis of w that holds channels. The penalty is then that of
+                `group_prox`, so they share their blocks. F must be an undirected cut, and `l1`,
+                `bounds` and `method` must keep their defaults.
 
         Returns:
             A `Fit`.
@@ -91,18 +97,39 @@ def _proximal_method(accelerated: bool, name: str, summary: str) -> Callable[...
             >>> [round(value, 3) for value in fit.w.tolist()]
             [1.0, 3.0]
         """
-        objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
+        if channel_axis is None:
+            objective, start = checked_objective(loss, args, F, w0, lam, l1, bounds)
+        else:
+            _refuse_with_channels(l1, bounds, method)
+            objective, start = checked_group_objective(loss, args, F, w0, lam, channel_axis)
         steps = checks.step_limit(max_steps)
         tol = checked_tol(tol, start.dtype)
         step = checked_step(step_size, start.dtype)
         choose(F, False, method)  # Refuses an unknown name.
         plan = Plan(accelerated, method, steps if record else 0)
         fit = descend(objective, start, StepControl(tol, jnp.int32(steps), step), plan)
-        return fit._replace(w=fit.w.reshape(F.shape))
+        if channel_axis is None:
+            return fit._replace(w=fit.w.reshape(F.shape))
+        return fit._replace(w=jnp.moveaxis(fit.w.reshape(*F.shape, -1), -1, channel_axis))
 
     solver.__name__ = solver.__qualname__ = name
     solver.__doc__ = (solver.__doc__ or "").format(summary=summary, name=name)
     return solver
+
+
+def _refuse_with_channels(l1: ArrayLike, bounds: Bounds | None, method: str) -> None:
+    has_l1 = not checks.is_concrete(l1) or np.any(l1)
+    if has_l1 or bounds is not None:
+        raise ValueError(
+            f"{'l1' if has_l1 else 'bounds'} cannot be combined with channel_axis, since the prox "
+            "of vectors has no such term. Put a smooth form of it in the loss, or penalise each "
+            "channel on its own with tile(F, channels, axis)."
+        )
+    if method != "auto":
+        raise ValueError(
+            f"method={method!r} cannot be combined with channel_axis, since the prox of vectors "
+            'has one solver. Leave it at "auto".'
+        )
 
 
 ista = _proximal_method(False, "ista", "proximal gradient steps")
@@ -186,17 +213,16 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
     """One run, and whether its convergence is in doubt."""
     eps = jnp.finfo(start.dtype).eps
     relative_rounding = constants.ROUNDING_MULTIPLE * eps
-    method = choose(objective.penalty.F, False, plan.method, rough=True)
-    limits = Limits.default(start.size, start.dtype)
+    series = prox_series(objective.penalty, plan.method)
 
     def evaluate(w: Array) -> _Point:
         return _Point(w, *objective.evaluate(w))
 
-    def try_step(base: _Point, slack: Array, last: _Trial) -> _Trial:
+    def try_step(base: _Point, slack: Array, residual: Array, last: _Trial) -> _Trial:
         step = last.shorter
-        problem = objective.penalty.prox_problem(base.w - step * base.gradient, step)
-        solved = solve(problem, limits, method.with_slack(last.prox_state, step * slack), method)
-        point = evaluate(solved.lifted[: start.size])
+        accuracy = Accuracy(change=step * slack, error=step * residual)
+        solved = series.prox(base.w - step * base.gradient, step, last.prox_state, accuracy)
+        point = evaluate(solved.w)
         move = point.w - base.w
         distance = _norm(move)
         # Curvature is measured on gradients, since near the optimum losses differ by rounding.
@@ -226,7 +252,8 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
             return (last.attempts == 0) | ((last.shorter > 0) & can_retry)
 
         untried = _Trial(base, state.step, state.step, jnp.int32(0), jnp.int32(0), state.prox_state)
-        trial = lax.while_loop(needs_try, functools.partial(try_step, base, slack), untried)
+        attempt = functools.partial(try_step, base, slack, state.least_residual)
+        trial = lax.while_loop(needs_try, attempt, untried)
         point = trial.point
         moved = _norm(trial.point.w - base.w)
         residual = moved / trial.step
@@ -279,15 +306,17 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
             history=history,
         )
         # Only an exact step may end the run. An inexact one that would is taken again.
-        must_repeat = method.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
+        must_repeat = series.was_rough(trial.prox_state) & (status != Status.MAX_STEPS)
         again = state._replace(slack=jnp.zeros_like(slack), prox_state=trial.prox_state)
         return pick(must_repeat, again, next_state)
 
     first = evaluate(objective.penalty.clipped(start))
     one = jnp.ones((), start.dtype)
     zero = jnp.int32(0)
-    is_valid = objective.penalty.prox_problem(start, one).is_valid()
+    is_valid = series.is_valid(start)
     step = _first_step(objective, first) if control.step_size is None else control.step_size
+    # A start that fits the data has no gradient, and only the penalty moves it.
+    first_residual = jnp.fmax(_norm(first.gradient), _norm(objective.penalty.slope(first.w)))
     state = _State(
         point=first,
         extrapolated=first.w,
@@ -303,9 +332,9 @@ def _run(objective: Objective, start: Array, control: StepControl, plan: Plan) -
             (has_bad_gradient(first.loss, first.gradient), Status.BAD_GRADIENT),
             (True, Status.MAX_STEPS),
         ),
-        slack=constants.PROX_SLACK * _norm(first.gradient),
+        slack=constants.PROX_SLACK * first_residual,
         last_improvement=zero,
-        prox_state=method.init(objective.penalty.F, start.dtype),
+        prox_state=series.init(start),
         history=jnp.full(plan.recorded_steps, jnp.nan, start.dtype),
     )
     state = lax.while_loop(

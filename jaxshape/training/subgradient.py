@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxshape.kernels.xla.loops import pick
 from jaxshape.kernels.xla.tracing import traced
+from jaxshape.proximal.penalty import Penalty
 from jaxshape.proximal.problem import Bounds
 from jaxshape.set_functions.base import SetFunction
 from jaxshape.support import checks
@@ -103,6 +104,7 @@ def _descend(
     objective, start, rule = checks.without_derivative(
         "subgradient_descent", (objective, start, rule)
     )
+    assert isinstance(objective.penalty, Penalty)
     start = objective.penalty.clipped(start)
     size = rule.step_size if rule.hessian is None else 1 / _curvature(rule.hessian, start)
     assert size is not None

@@ -5,6 +5,7 @@ it where a rough answer will do. The dual is that of Chambolle (2004), and the s
 projected over-relaxation (Cryer, 1971).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import Array
 from jaxshape.kernels.flows.edges import Edges
 from jaxshape.kernels.sequences.sums import or_ones
 from jaxshape.kernels.xla.loops import Buffer, Workspace, native, read
+from jaxshape.kernels.xla.platforms import on_accelerators
 
 # Smaller graphs are solved sooner without it.
 MIN_SIZE = 256
@@ -23,6 +25,8 @@ MAX_WARM_SWEEPS = 64
 WARM_FACTOR = 1.6
 # Before an exact solve, such a flow gets this share of the sweeps that would cross a square.
 WARM_SHARE = 0.25
+# A loop over so few channels would cost more than the work in it.
+MAX_UNROLLED_CHANNELS = 4
 
 
 class _Limits(NamedTuple):
@@ -165,3 +169,77 @@ def _sweep(
         return change + (equalize(2 * pair) + equalize(2 * pair + 1))
 
     return work.fold(0, (count + 1) // 2, equalize_pair, jnp.zeros_like(factor))
+
+
+@on_accelerators(lambda edges, z, flow, change: (z, flow, jnp.bool(False)))
+def resumed_group_flow(
+    edges: Edges, z: Array, flow: Array, change: Array
+) -> tuple[Array, Array, Array]:
+    """`resumed_flow` with a row for each node and edge. The edges are undirected."""
+    sweeps = jnp.where(change > 0, jnp.int32(MAX_WARM_SWEEPS), 0)
+    limits = _Limits(jnp.int32(len(flow)), sweeps, change**2)
+    levels, swept, is_settled = _resume_rows(
+        edges[:3], z.ravel(), flow.ravel(), limits, channels=z.shape[1]
+    )
+    return levels.reshape(z.shape), swept.reshape(flow.shape), is_settled
+
+
+@native
+def _resume_rows(
+    edges: tuple[Array, ...], z: Array, start: Array, limits: _Limits, *, channels: int
+) -> tuple[Array, Array, Array]:
+    """The rows are laid end to end. Each edge's flow is projected onto a ball."""
+    work = Workspace()
+    level = work.buffer(z)
+    flow = work.buffer(start)
+    tails, heads, capacities = edges
+    zero = jnp.zeros((), z.dtype)
+
+    def sum_over_channels(edge: Array, term: Callable[[Array, Array, Array], Array]) -> Array:
+        """`term` takes a channel's places in the rows of the edge, its tail and its head."""
+        rows = edge, read(tails, edge), read(heads, edge)
+
+        def add(channel: Array, total: Array) -> Array:
+            return total + term(*(row * channels + channel for row in rows))
+
+        if channels > MAX_UNROLLED_CHANNELS:
+            return work.fold(0, channels, add, zero)
+        total = zero
+        for channel in range(channels):
+            total = add(jnp.int32(channel), total)
+        return total
+
+    def send(amount: Array, tail: Array, head: Array) -> Array:
+        level[tail] -= amount
+        level[head] += amount
+        return amount**2
+
+    def send_start(edge: Array) -> None:
+        sum_over_channels(edge, lambda entry, tail, head: send(flow[entry], tail, head))
+
+    def unprojected(entry: Array, tail: Array, head: Array) -> Array:
+        return flow[entry] + WARM_FACTOR / 2 * (level[tail] - level[head])
+
+    def equalize(edge: Array, change: Array) -> Array:
+        length = jnp.sqrt(sum_over_channels(edge, lambda *places: unprojected(*places) ** 2))
+        capacity = read(capacities, edge)
+        # A choice between two quotients would compile to a branch that the data mispredicts.
+        radius = capacity + jnp.finfo(z.dtype).tiny
+        scale = capacity / jnp.where(length > radius, length, radius)
+
+        def update(entry: Array, tail: Array, head: Array) -> Array:
+            old = flow[entry]
+            new = scale * unprojected(entry, tail, head)
+            flow[entry] = new
+            return send(new - old, tail, head)
+
+        return change + sum_over_channels(edge, update)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change = work.fold(0, limits.edges, equalize, zero)
+        return state[0] + 1, (change < limits.settled) & (state[0] + 1 >= MIN_WARM_SWEEPS)
+
+    work.each(0, limits.edges, send_start)
+    begin = jnp.int32(0), jnp.bool(False)
+    _, is_settled = work.while_loop(lambda s: (s[0] < limits.sweeps) & ~s[1], advance, begin)
+    return level.array, flow.array, is_settled
