@@ -19,6 +19,10 @@ from jaxshape.kernels.xla.platforms import on_accelerators
 # Smaller graphs are solved sooner without it.
 MIN_SIZE = 256
 MAX_SWEEPS = 256
+# With more edges for each node than a volume has, sweeps cost more beside the exact solver. They
+# then end at a squared change that is this many times the usual one.
+DENSE_EDGES_PER_NODE = 3
+DENSE_SETTLING = 4
 # From the flow of a close problem: the fewest and the most sweeps, and how far each overshoots.
 MIN_WARM_SWEEPS = 4
 MAX_WARM_SWEEPS = 64
@@ -45,7 +49,8 @@ def relaxed_flow(edges: Edges, weighted_z: Array, sample_weight: Array | None) -
     mean = weighted_z.sum(where=is_linked) / weight.sum(where=is_linked)
     centred = weighted_z - weight * mean
     sweeps = _most_sweeps(edges, jnp.where(is_linked, centred, 0), size)
-    limits = _Limits(edges.live_stop, sweeps, 1 / size)
+    is_dense = edges.is_live.sum(dtype=size.dtype) > DENSE_EDGES_PER_NODE * size
+    limits = _Limits(edges.live_stop, sweeps, jnp.where(is_dense, DENSE_SETTLING, 1) / size)
     if sample_weight is None:
         return _relax(edges, centred, None, limits)
     inverse_weight = jnp.where(sample_weight > 0, 1 / sample_weight, 0)
