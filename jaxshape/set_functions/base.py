@@ -18,6 +18,7 @@ from jaxshape.kernels.sequences.sort import descending_order, inverse, unsort
 from jaxshape.set_functions.pytrees import family, is_float, static
 from jaxshape.support import arrays, checks
 from jaxshape.support.arrays import Data, Numbers
+from jaxshape.support.forks import require_unforked
 
 # Prefixes are evaluated this many at a time, which keeps the memory of a greedy call linear.
 PREFIXES_AT_ONCE = 64
@@ -234,6 +235,7 @@ def summed_shape(left: SetFunction, right: SetFunction) -> tuple[int, ...]:
 
 
 def require_set_function(F: object, name: str = "F") -> None:
+    require_unforked()
     if not isinstance(F, SetFunction):
         raise TypeError(
             f"{name} must be a set function, such as chain(p) or set_function(p, fn), "

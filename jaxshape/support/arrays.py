@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxshape.kernels.xla.eager import is_tracer
+from jaxshape.support.forks import require_unforked
 from jaxshape.support.meshes import replicated
 
 # Data as people hold it: whatever `real` can read.
@@ -187,6 +188,7 @@ def flat(array: Numbers) -> Numbers:
 
 def real(name: str, value: Data) -> Numbers:
     """`value` as a JAX or NumPy array of real numbers."""
+    require_unforked()
     if type(value) is np.ndarray and value.dtype in _USUAL_FLOATS:
         return value
     try:

@@ -25,6 +25,7 @@ from jaxshape.support.arrays import (
     private_copy,
     real,
 )
+from jaxshape.support.forks import require_unforked
 
 T = TypeVar("T")
 
@@ -231,6 +232,7 @@ def are_nonnegative(*arrays: Numbers, infinite: bool = False) -> Array:
 
 def count(name: str, value: SupportsIndex, least: int = 1) -> int:
     """A Python integer. It fixes a shape, so it cannot be traced."""
+    require_unforked()
     try:
         number = operator.index(value)
     except TypeError:

@@ -4,11 +4,17 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
+from jax._src import xla_bridge
 
 
 def is_tracer(value: object) -> bool:
     """Whether `value` stands for an array under `jit`, `vmap` or `grad`."""
     return isinstance(value, jax.core.Tracer)
+
+
+def has_started_backend() -> bool:
+    """Whether JAX has set up its devices and their threads. Asking does not start them."""
+    return xla_bridge.backends_are_initialized()
 
 
 @contextlib.contextmanager
