@@ -5,10 +5,13 @@ problem if a flow within each cluster carries every point to its centre and over
 the flow found does overfill one, as at a stray, that edge gets the weight that it needs.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxshape.clustering.constants import (
     FLOW_TRIES,
+    GRADIENT_STEPS_PER_POINT,
     IMBALANCE_TOL,
     LAM_BACKOFF,
     LEAST_CONDUCTANCE,
@@ -17,6 +20,9 @@ from jaxshape.clustering.constants import (
     WEIGHT_MARGIN,
 )
 from jaxshape.clustering.point_graph import PointGraph, lengths
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def certified(
@@ -42,9 +48,7 @@ def certified(
     if not is_inner.any():
         return w, labels, lam, graph.weights
 
-    jumps = graph.drops(w)
-    heights = lengths(jumps)
-    outer_flow = jumps * (lam * graph.weights / np.where(heights > 0, heights, 1))[:, None]
+    outer_flow = lam * graph.weights[:, None] * graph.directions(w)
     offsets = graph.points - w - graph.divergence(outer_flow) / graph.masses[:, None]
     inner = PointGraph(offsets, graph.masses, graph.edges[is_inner], graph.weights[is_inner])
     needed = _needed_weights(inner, labels, is_stray[inner.edges].any(axis=1), lam)
@@ -76,17 +80,46 @@ def _electrical_flow(
 ) -> np.ndarray:
     """The addition to `flow`, of least energy, that takes all points to 0."""
     from scipy.sparse import coo_array, diags_array  # SciPy is slow to import.
-    from scipy.sparse.linalg import cg
 
     supply = graph.masses[:, None] * graph.points
     links = coo_array((conductance, tuple(graph.edges.T)), shape=(labels.size, labels.size))
     degree = graph.at_both_ends(conductance)
     laplacian = (diags_array(degree) - links - links.T).tocsr()
-    scaling = diags_array(1 / np.where(degree > 0, degree, 1))
+    scaling = 1 / np.where(degree > 0, degree, 1)
     potentials = []
-    atol = IMBALANCE_TOL * np.linalg.norm(supply) / supply.shape[1] ** 0.5
+    typical_square = np.sum(supply**2) / supply.shape[1]
     for imbalance in (supply - graph.divergence(flow)).T:
         # What the centres' own error leaves in a cluster has nowhere to go.
         balanced = imbalance - (np.bincount(labels, imbalance) / np.bincount(labels))[labels]
-        potentials.append(cg(laplacian, balanced, rtol=IMBALANCE_TOL, atol=atol, M=scaling)[0])
+        allowed = IMBALANCE_TOL**2 * max(typical_square, _inner(balanced, balanced))
+        potentials.append(_conjugate_gradients(laplacian, balanced, scaling, allowed))
     return conductance[:, None] * graph.drops(np.stack(potentials, axis=1))
+
+
+def _conjugate_gradients(
+    matrix: "csr_array", target: np.ndarray, scaling: np.ndarray, allowed: float
+) -> np.ndarray:
+    """Solve matrix·x = target, until the residual's squared length is `allowed`."""
+    solution = np.zeros_like(target)
+    residual = target.copy()
+    direction = scaling * residual
+    energy = _inner(residual, direction)
+    for _ in range(GRADIENT_STEPS_PER_POINT * target.size):
+        if _inner(residual, residual) <= allowed:
+            break
+        image = matrix @ direction
+        curvature = _inner(direction, image)
+        if curvature <= 0:  # Only rounding is left.
+            break
+        solution += energy / curvature * direction
+        residual -= energy / curvature * image
+        scaled = scaling * residual
+        previous = energy
+        energy = _inner(residual, scaled)
+        direction = scaled + energy / previous * direction
+    return solution
+
+
+def _inner(one: np.ndarray, other: np.ndarray) -> float:
+    """Without BLAS, which SciPy's `cg` uses: on busy cores, each product waits for its threads."""
+    return float(np.einsum("i,i->", one, other))

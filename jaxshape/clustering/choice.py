@@ -1,11 +1,13 @@
 """Choosing a level of the hierarchy, and a cluster for each of its strays."""
 
+import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxshape.clustering.constants import SAME_LAM_RATIO
+from jaxshape.clustering.constants import LAM_BACKOFF, SAME_LAM_RATIO, SMALLEST_LAM_FACTOR
 from jaxshape.clustering.sweep import Level
 
 
@@ -59,12 +61,53 @@ def with_count(levels: list[Level], min_size: int, count: int, *, may_raise: boo
             levels[-1], min_size, 1.0
         )
     last = np.flatnonzero(counts > count)[-1]
-    low = levels[last]
-    high = levels[last + 1]
+    return _bisected(levels[last], levels[last + 1], min_size, count, Level.raised, may_raise)
+
+
+def on_true_path(
+    levels: list[Level],
+    choice: ChosenLevel,
+    count: int | None,
+    tol: float | None,
+    *,
+    may_raise: bool,
+) -> ChosenLevel:
+    """`with_count` by exact solves, near a choice from the sweep's rough `levels`.
+
+    The whole problem is solved until a level has enough clusters, and then only their graph.
+    """
+    min_size = choice.min_size
+    if count is None or count > max(_count(level, min_size) for level in levels):
+        count = choice.number
+    factor = SMALLEST_LAM_FACTOR
+    low = levels[0].solved(choice.level.lam, tol)
+    while 0 < _count(low, min_size) < count and low.lam > levels[0].lam:
+        low = levels[0].solved(low.lam / factor, tol)
+        factor = factor * SMALLEST_LAM_FACTOR
+    solved = functools.partial(Level.solved, tol=tol)
+    high = low
+    while _is_too_fine(high, min_size, count):
+        low = high
+        high = solved(low, SMALLEST_LAM_FACTOR * low.lam)
+    choice = _bisected(low, high, min_size, count, solved, may_raise)
+    # Right at a merge the whole problem is slow to solve, and its clusters are in doubt.
+    beyond = solved(choice.level, LAM_BACKOFF * choice.level.lam)
+    is_same = beyond.graph.masses.size == choice.level.graph.masses.size
+    return choice._replace(level=beyond) if is_same else choice
+
+
+def _bisected(
+    low: Level,
+    high: Level,
+    min_size: int,
+    count: int,
+    raised: Callable[[Level, float], Level],
+    may_raise: bool,
+) -> ChosenLevel:
     while _count(high, min_size) != count and high.lam > SAME_LAM_RATIO * low.lam:
-        middle = low.raised(np.sqrt(low.lam) * np.sqrt(high.lam))
-        low, high = (middle, high) if _count(middle, min_size) > count else (low, middle)
-    if may_raise and _count(high, min_size) != count:
+        middle = raised(low, np.sqrt(low.lam) * np.sqrt(high.lam))
+        low, high = (middle, high) if _is_too_fine(middle, min_size, count) else (low, middle)
+    if may_raise and _count(high, min_size) != count and low.graph.masses.size >= count:
         largest = ChosenLevel(low, int(np.sort(low.graph.masses)[-count]), 1.0)
         if largest.number == count:
             return largest
@@ -104,6 +147,10 @@ def _persistence(choice: ChosenLevel) -> float:
     entropy = -np.sum(shares * np.log(shares))
     evenness = entropy / np.log(shares.size) if shares.size > 1 else 1
     return evenness * np.log(choice.lifetime)
+
+
+def _is_too_fine(level: Level, min_size: int, count: int) -> bool:
+    return not 0 < _count(level, min_size) <= count
 
 
 def _count(level: Level, min_size: int) -> int:

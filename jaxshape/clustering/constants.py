@@ -6,6 +6,24 @@
 MAX_ENTRIES = 10**8
 # No edge is weaker, or a stray point would stay apart for longer than whole clusters do.
 LEAST_WEIGHT = 0.05
+# The farthest point may be this many times as far out as a typical one, or squares would underflow.
+MAX_RANGE = 1e100
+# Ctrl-C waits for the pieces of a search that have begun.
+QUERIES_PER_PIECE = 256
+
+# Points on curves.
+
+# Their dimension lies between these. A lower one means small clumps.
+CURVE_DIMENSIONS = 0.75, 1.35
+# It is measured at about so many points.
+CURVE_SAMPLE = 128
+# Further edges go to the neighbours whose ranks are these multiples of `neighbors`. The widest gap
+# that chance makes among n points would hold about log n of them, so these reach well across it.
+CURVE_RANKS = 2, 4, 8
+# No such rank exceeds this share of the points.
+MOST_RANK_SHARE = 0.1
+# The least cosine between such an edge and the curve, at both ends.
+LEAST_ALIGNMENT = 0.95
 
 # The exact solver.
 
@@ -16,6 +34,12 @@ LARGE_FIT_ENTRIES = 2**14
 LARGE_FIT_TOL = 1e-8
 # Graphs are padded to at least so many edges, so that all small ones share one compiled program.
 LEAST_PADDED_EDGES = 64
+# An edge is long if it exceeds by this factor both the short edges and the most that its ends move.
+LONG_EDGE_RATIO = 1e3
+# Each solve corrects the directions of long edges by that factor, so these few reach rounding.
+LONG_EDGE_SOLVES = 5
+# They end sooner once no direction turns by more than this.
+TURN_TOL = 1e-10
 
 # The dual steps in NumPy.
 
@@ -68,5 +92,7 @@ STRAY_STRENGTH = 100
 LEAST_CONDUCTANCE = 1e-3
 # The share of the imbalance that conjugate gradients may leave, far below the margin that follows.
 IMBALANCE_TOL = 1e-6
+# Without rounding they would end within one step for each point.
+GRADIENT_STEPS_PER_POINT = 10
 # A strengthened edge gets this factor to spare, so that its ends are clearly fused.
 WEIGHT_MARGIN = 1.05

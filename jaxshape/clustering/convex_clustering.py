@@ -11,6 +11,7 @@ from jaxshape.clustering.certificate import certified
 from jaxshape.clustering.choice import (
     ChosenLevel,
     most_lasting,
+    on_true_path,
     with_count,
     without_strays,
 )
@@ -19,6 +20,7 @@ from jaxshape.clustering.constants import (
     LARGE_FIT_TOL,
     LEAST_LIFETIME,
     MAX_ENTRIES,
+    MAX_RANGE,
     STRAY_SHARE,
     STRAY_SHARE_OF_CLUSTER,
 )
@@ -84,11 +86,13 @@ def convex_clustering(
             clusters is the one that lasts over the widest range of log lam, and there is a warning
             if it does not last while lam doubles.
         neighbors: How many nearest neighbours each point is joined to. Further edges make the
-            graph connected. The weights d fall with distance, from 1 to 0.05. Duplicates
-            count as one heavier point, with stronger edges.
+            graph connected, and span chance gaps if the points lie on a curve. The weights d fall
+            with distance, from 1 to 0.05. Duplicates count as one heavier point, with stronger
+            edges.
         min_size: Where lam is chosen, smaller clusters are strays. They do not count, and join the
             cluster to which their edges tie them most. "auto" is 2% of the points, or another size
-            if `n_clusters` needs it. With 1 there are no strays.
+            if `n_clusters` needs it. With 1 there are no strays, and the result is that of a call
+            with the lam returned.
 
     Returns:
         A `Clustering`, with the labels, the centres and lam.
@@ -123,22 +127,17 @@ def convex_clustering(
 
     # On a unit scale no square overflows, and an offset costs no precision.
     origin = np.median(points, axis=0)
-    unit = 2.0 ** np.frexp(np.abs(points - origin).max())[1]
+    unit = _unit(np.abs(points - origin).max(axis=1))
     firsts, copy_of = _first_appearances(points)
     graph = _graph_of((points[firsts] - origin) / unit, np.bincount(copy_of), neighbors)
+    tol = LARGE_FIT_TOL if points.size > LARGE_FIT_ENTRIES else None
     with eagerly(float64=True):
         if lam is None:
-            choice = _choose(sweep(graph), n_clusters, given_min_size)
-            labels, is_stray = without_strays(choice)
-            keep_apart = given_min_size is None or bool(is_stray.any())
-            w, blocks, lam, weights = certified(
-                graph, labels, is_stray, choice.level.lam, keep_apart=keep_apart
-            )
+            w, blocks, lam, weights = _fit_with_choice(graph, n_clusters, given_min_size, tol)
             graph = graph._replace(weights=weights)
             lam = lam * unit
         else:
             lam = float(checks.nonnegative("lam", lam, dtype=np.float64, infinite=True))
-            tol = LARGE_FIT_TOL if points.size > LARGE_FIT_ENTRIES else None
             w, blocks = graph.solve(lam / unit, tol)
     leaders, labels = _first_appearances(blocks[copy_of])
     if n_clusters is not None and leaders.size != n_clusters:
@@ -155,6 +154,17 @@ def convex_clustering(
     return Clustering(
         labels.astype(np.int32), centers.astype(dtype), float(lam), means.astype(dtype), *penalty
     )
+
+
+def _unit(distances: np.ndarray) -> float:
+    """A power of two near the largest of the points' distances from their middle."""
+    typical = np.quantile(distances[distances > 0], 0.5, method="lower") if distances.any() else 0
+    if distances.max() / MAX_RANGE > typical:
+        raise ValueError(
+            f"X[{distances.argmax()}] lies over {MAX_RANGE:.0e} times as far out as a typical "
+            "point, which float64 cannot resolve. If it codes a missing value, drop or fill it."
+        )
+    return 2.0 ** np.frexp(distances.max())[1]
 
 
 def _first_appearances(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,6 +189,29 @@ def _with_duplicates(
     return np.r_[firsts[graph.edges], ties], np.r_[graph.weights, tie_weights[copy_of[duplicates]]]
 
 
+def _fit_with_choice(
+    graph: PointGraph, n_clusters: int | None, min_size: int | None, tol: float | None
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """The minimiser, its blocks, lam and the weights, which change only if there are strays."""
+    levels = sweep(graph)
+    choice = _choose(levels, n_clusters, min_size)
+    labels, is_stray = without_strays(choice)
+    keep_apart = min_size is None or bool(is_stray.any())
+    w, blocks, lam, weights = certified(
+        graph, labels, is_stray, choice.level.lam, keep_apart=keep_apart
+    )
+    has_count = blocks.max() + 1 == min(n_clusters or choice.number, len(graph.points))
+    if is_stray.any() or (has_count and np.array_equal(weights, graph.weights)):
+        return w, blocks, lam, weights
+
+    # The sweep misjudged a merge, or skipped the count, so exact solves must decide.
+    choice = on_true_path(levels, choice, n_clusters, tol, may_raise=min_size is None)
+    labels, is_stray = without_strays(choice)
+    if is_stray.any():
+        return certified(graph, labels, is_stray, choice.level.lam, keep_apart=True)
+    return *graph.solve(choice.level.lam, tol), choice.level.lam, graph.weights
+
+
 def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -> ChosenLevel:
     points = levels[0].graph.masses.sum()
     if n_clusters is not None:
@@ -196,6 +229,6 @@ def _choose(levels: list[Level], n_clusters: int | None, min_size: int | None) -
             "No number of clusters stands out, so the points may form one group, or groups that "
             "overlap. These are the clusters that last longest. Give n_clusters if you know it.",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return choice

@@ -8,7 +8,10 @@ from jaxshape.clustering.constants import (
     FEW_COORDINATES,
     FLOW_CHANGE_TOL,
     LEAST_PADDED_EDGES,
+    LONG_EDGE_RATIO,
+    LONG_EDGE_SOLVES,
     STEPS_PER_ROUND,
+    TURN_TOL,
 )
 from jaxshape.kernels.flows.group_steps import MOMENTUM_DELAY
 from jaxshape.proximal.group_prox import solve_group_prox
@@ -38,6 +41,17 @@ class PointGraph(NamedTuple):
 
     def at_both_ends(self, terms: np.ndarray) -> np.ndarray:
         return np.bincount(self.edges.ravel(), terms.repeat(2), len(self.points))
+
+    def directions(self, rows: np.ndarray) -> np.ndarray:
+        """The drops at unit length, or 0 where the ends are equal."""
+        drops = self.drops(rows)
+        heights = lengths(drops)
+        return drops / np.where(heights > 0, heights, 1)[:, None]
+
+    def closing_speeds(self) -> np.ndarray:
+        """The most that each edge shrinks per unit of lam: no point outruns its edges' pull."""
+        speeds = self.at_both_ends(self.weights) / self.masses
+        return speeds[self.edges].sum(axis=1)
 
     def components(self, is_joined: np.ndarray) -> np.ndarray:
         from scipy.sparse import coo_array  # SciPy is slow to import.
@@ -102,7 +116,37 @@ class PointGraph(NamedTuple):
         return flow.T
 
     def solve(self, lam: float, tol: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The minimiser and its blocks."""
+        """The minimiser and its blocks.
+
+        A long edge, as to a far point, would swamp the objective and so the solver's tolerance. It
+        hardly turns, so it is replaced by its pull, and each part that remains has its own origin.
+        """
+        is_long = self._long_edges(lam)
+        if not is_long.any():
+            return self._solve_at_once(lam, tol)
+        long = self._replace(edges=self.edges[is_long], weights=self.weights[is_long])
+        short = self._replace(edges=self.edges[~is_long], weights=self.weights[~is_long])
+        _, firsts, part = np.unique(
+            self.components(~is_long), return_index=True, return_inverse=True
+        )
+        origins = self.points[firsts[part]]
+        directions = long.directions(self.points)
+        for _ in range(LONG_EDGE_SOLVES):
+            pull = long.divergence(lam * long.weights[:, None] * directions)
+            pulled = self.points - origins - pull / self.masses[:, None]
+            offsets, blocks = short._replace(points=pulled)._solve_at_once(lam, tol)
+            previous = directions
+            directions = long.directions(origins + offsets)
+            if np.abs(directions - previous).max() <= TURN_TOL:
+                break
+        return origins + offsets, blocks
+
+    def _long_edges(self, lam: float) -> np.ndarray:
+        distances = lengths(self.drops(self.points))
+        short = np.quantile(distances, 0.25, method="lower") if distances.size else 0
+        return distances / LONG_EDGE_RATIO > np.maximum(lam * self.closing_speeds(), short)
+
+    def _solve_at_once(self, lam: float, tol: float | None) -> tuple[np.ndarray, np.ndarray]:
         padded = self._padded()
         size = len(self.points)
         F = cut(len(padded.points), padded.edges, padded.weights)

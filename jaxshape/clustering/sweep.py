@@ -14,6 +14,7 @@ from jaxshape.clustering.constants import (
     FUSED_LENGTH,
     FUSED_SLACK,
     LARGEST_LAM_FACTOR,
+    MAX_RANGE,
     MOST_ROUNDS,
     SMALLEST_LAM_FACTOR,
 )
@@ -36,6 +37,11 @@ class Level(NamedTuple):
         labels = graph.components(is_fused)
         return Level(lam, labels[self.labels], *graph.contracted(labels, flow))
 
+    def solved(self, lam: float, tol: float | None) -> "Level":
+        """`raised`, by an exact solve on this level's clusters. It keeps no flow to go on from."""
+        labels = self.graph.solve(lam, tol)[1].astype(np.int64)
+        return Level(lam, labels[self.labels], *self.graph.contracted(labels, 0 * self.flow))
+
     @property
     def rounds(self) -> int:
         affordable = FEWEST_ROUNDS * CHEAP_EDGES // len(self.graph.edges)
@@ -45,10 +51,9 @@ class Level(NamedTuple):
 def sweep(graph: PointGraph) -> list[Level]:
     """Levels from one where no points have fused to one where all have. The graph is connected."""
     drops = graph.drops(graph.points)
-    distances = lengths(drops).clip(np.finfo(float).eps ** 2)
-    # No point moves faster than its edges can pull, so no pair meets before these values of lam.
-    speeds = graph.at_both_ends(graph.weights) / graph.masses
-    meetings = distances / speeds[graph.edges].sum(axis=1)
+    distances = lengths(drops).clip(np.finfo(float).eps / MAX_RANGE)
+    # No pair meets before these values of lam.
+    meetings = distances / graph.closing_speeds()
     lam = meetings.min() / 2 if meetings.size else 0.0
     flow = (lam * graph.weights / distances)[:, None] * drops
     levels = [Level(lam, np.arange(len(graph.points)), graph, flow)]

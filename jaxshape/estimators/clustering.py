@@ -3,12 +3,12 @@
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxshape.clustering.convex_clustering import convex_clustering
+from jaxshape.clustering.nearest import nearest
 from jaxshape.estimators.base import unchanged_on_error
 from jaxshape.estimators.frames import with_names
 from jaxshape.support.arrays import Data
@@ -74,4 +74,4 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         if self._points is None:
             raise NotFittedError("This estimator was saved without its points. Fit it again.")
         X = validate_data(self, with_names(X), dtype=np.float64, reset=False)
-        return self.labels_[KDTree(self._points).query(X)[1]]
+        return self.labels_[nearest(self._points, X, [1])[1][:, 0]]

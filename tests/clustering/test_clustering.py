@@ -136,3 +136,77 @@ def test_the_graph_is_connected_whatever_the_unit_and_the_repeats(rng):
 def test_bad_points_are_named(message, arguments):
     with pytest.raises(ValueError, match=message):
         js.convex_clustering(*arguments)
+
+
+@pytest.mark.filterwarnings("ignore:No lam gives")
+@pytest.mark.parametrize(("seed", "count"), [(0, 4), pytest.param(1, 12, marks=SLOW)])
+def test_without_strays_the_fit_is_that_of_its_own_lam(seed, count):
+    X, _ = make_blobs(300, centers=4, cluster_std=1.8, random_state=seed)
+    found = js.convex_clustering(X, count, min_size=1)
+    again = js.convex_clustering(X, lam=found.lam)
+    assert_array_equal(found.weights, again.weights)
+    assert_array_equal(found.labels, again.labels)
+    assert len(found.centers) <= count
+    assert_is_the_minimiser(X, found)
+
+
+@pytest.mark.parametrize(("seed", "bend"), [(4, 0), (7, 0.1)])
+def test_a_chance_gap_on_a_curve_parts_no_group(seed, bend):
+    group = np.repeat([0, 1], 3000)
+    t = np.random.default_rng(seed).normal(size=6000) + 8 * group
+    found = js.convex_clustering(np.c_[t, bend * t**2] if bend else t, 2)
+    assert np.sum(found.labels != group) <= 1
+
+
+def test_edges_along_a_curve_reach_no_other_curve():
+    X, moon = make_moons(800, random_state=0)
+    edges, weights = neighbour_graph(X, 10)
+    assert len(edges) > 6 * len(X)
+    bridges = weights[moon[edges[:, 0]] != moon[edges[:, 1]]]
+    assert bridges.tolist() in ([0.05], [0.05, 0.05])  # At most one from each moon.
+
+
+@pytest.mark.parametrize("far", [[[1, 0]], [[1, 0], [-1, 1]], [[0, 1]] * 3])
+def test_far_points_cost_the_others_no_precision(far):
+    X, _ = make_blobs(96, random_state=0)
+    near, distant = (
+        js.convex_clustering(np.r_[X, s * np.array(far)], lam=0.3) for s in (1e6, 1e12)
+    )
+    assert_array_equal(distant.labels, near.labels)
+    assert_allclose(*(f.centers[f.labels[:96]] for f in (near, distant)), rtol=0, atol=1e-4)
+    X = np.r_[X, 1e4 * np.array(far)]
+    found = js.convex_clustering(X, lam=0.3)
+    F = js.cut(len(X), found.edges, found.weights)
+    assert_allclose(found.centers[found.labels], js.group_prox(F, X, 0.3), rtol=0, atol=1e-4)
+
+
+def test_a_far_group_is_clustered_as_it_is_nearby():
+    X = np.round(64 * make_blobs(48, random_state=0)[0]) / 64
+    near, distant = (
+        js.convex_clustering(np.r_[X, X + np.array([s, 0])], lam=0.3) for s in (2**20, 2**40)
+    )
+    assert_array_equal(distant.labels, near.labels)
+
+
+def test_a_fill_value_is_a_stray_or_is_named():
+    X, group = make_blobs(96, centers=[[0, 0], [9, 0], [0, 9]], random_state=0)
+    assert (
+        adjusted_rand_score(group, js.convex_clustering(np.r_[X, [[1e37, 0]]], 3).labels[:96]) == 1
+    )
+    with pytest.raises(ValueError, match=r"X\[96\] lies over"):
+        js.convex_clustering(np.r_[X, [[1e300, 0]]], 3)
+
+
+def test_a_fit_takes_no_inner_product_through_blas(monkeypatch):
+    X, group = make_blobs(200, centers=[[0, 0], [12, 0]], random_state=0)
+    js.convex_clustering(X, 2)  # SciPy's imports and JAX's tracing may use them.
+    for name in "dot", "vdot", "inner", "linalg.norm":
+        monkeypatch.setattr(f"numpy.{name}", None)
+    assert_array_equal(js.convex_clustering(X, 2).labels, group != group[0])
+
+
+@pytest.mark.parametrize("wrap", [lambda F: F, lambda F: js.tile(F, 2), lambda F: F + F])
+def test_a_directed_part_has_no_prox_of_vectors(wrap):
+    F = wrap(js.concatenate([js.cut(3, [(0, 1)], directed=True), js.chain(4)]))
+    with pytest.raises(ValueError, match="F is directed"):
+        js.group_prox(F, np.ones((*F.shape, 2)), 0.3)
