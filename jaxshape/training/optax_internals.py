@@ -3,6 +3,7 @@
 import jax
 import optax
 
+from jaxshape.support.forks import require_unforked
 from jaxshape.training import parameter_trees as trees
 
 
@@ -20,9 +21,14 @@ def second_moments(adam_state: optax.OptState, b2: float) -> optax.Updates:
 def on_arrays(inner: optax.GradientTransformation) -> optax.GradientTransformation:
     """`inner`, for a model in which some leaves are not arrays or have no gradient."""
 
+    def init(params: optax.Params) -> optax.OptState:
+        require_unforked()
+        return inner.init(trees.only_arrays(params))
+
     def update(
         gradients: optax.Updates, state: optax.OptState, params: optax.Params = None
     ) -> tuple[optax.Updates, optax.OptState]:
+        require_unforked()
         # optax wants no moments for a leaf whose gradient is None. They are set aside for the
         # step and then put back, so that the state keeps its structure.
         present = trees.arrays_by_path(gradients)
@@ -39,6 +45,4 @@ def on_arrays(inner: optax.GradientTransformation) -> optax.GradientTransformati
             is_leaf=lambda node: node is None,
         )
 
-    return optax.GradientTransformation(
-        lambda params: inner.init(trees.only_arrays(params)), update
-    )
+    return optax.GradientTransformation(init, update)

@@ -13,6 +13,7 @@ from optax import OptState, Params, ScalarOrSchedule, Updates
 from jaxshape.proximal.problem import Bounds
 from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
+from jaxshape.support.forks import require_unforked
 from jaxshape.training.optax_internals import on_arrays, second_moments
 from jaxshape.training.schedules import value_at
 from jaxshape.training.settings import Settings, checked_settings
@@ -65,11 +66,13 @@ def proximal_step(
 
 def _proximal_step(settings: Settings) -> optax.GradientTransformationExtraArgs:
     def init(params: Params) -> State:
+        require_unforked()
         return initial_state(settings, params, has_metric=False)
 
     def update(
         updates: Updates, state: State, params: Params = None, **extra_args: object
     ) -> tuple[Updates, State]:
+        require_unforked()
         return step_with_prox(settings, updates, state, params, None)
 
     return optax.GradientTransformationExtraArgs(init, update)

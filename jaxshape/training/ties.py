@@ -12,6 +12,7 @@ from jax import Array
 from jaxshape.kernels.sequences.runs import first_members
 from jaxshape.support import checks
 from jaxshape.support.arrays import PyTree
+from jaxshape.support.forks import require_unforked
 from jaxshape.support.meshes import replicated, split_like
 from jaxshape.training import parameter_trees as trees
 from jaxshape.training.backlog import backlog_names
@@ -45,6 +46,7 @@ def exact_params(params: PyTree, state: optax.OptState) -> PyTree:
         >>> len(set(js.exact_params(w + updates, state).tolist()))
         1
     """
+    require_unforked()
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, State))
     found = [node for node in nodes if isinstance(node, State)]
     if not found:
