@@ -19,7 +19,6 @@ from jaxshape.denoising.constants import (
 )
 from jaxshape.denoising.fitters import Fitter, SignalFit, fit_signal
 from jaxshape.denoising.readings import Readings
-from jaxshape.denoising.sure import fit_by_sure
 from jaxshape.kernels.sequences.sums import block_totals, or_ones
 from jaxshape.kernels.xla.platforms import in_turn_on_cpu
 from jaxshape.kernels.xla.sharding import with_auto_axes
@@ -36,9 +35,10 @@ def require_reweightable(F: SetFunction) -> None:
         )
 
 
-def adapt(fitter: Fitter, readings: Readings, lam: Numbers | None) -> tuple[Readings, Numbers]:
+def adapt(
+    fitter: Fitter, readings: Readings, plain_lam: Array, lam: Numbers | None
+) -> tuple[Readings, Numbers]:
     """The readings with F as it stands in the last round, and the given or the chosen lam."""
-    plain_lam = fit_by_sure(fitter, readings).lam
     lam, scale = _least_risk(fitter.for_trials(), readings, plain_lam, lam)
     adapted = readings
     strength: Numbers = plain_lam

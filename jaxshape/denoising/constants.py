@@ -1,5 +1,15 @@
 """The constants of `denoise`. Those of the noise estimate are in `noise/constants.py`."""
 
+from typing import NamedTuple
+
+
+class Texture(NamedTuple):
+    """The squared bend that texture brings, for each unit by which a squared slope exceeds it."""
+
+    per_slope: float
+    per_wide_slope: float
+
+
 # --- The noise of channels ---
 # Channels share one sigma, which misleads if their own differ by this factor.
 UNEVEN_RATIO = 4
@@ -51,6 +61,41 @@ SMOOTHING_OCTAVES = 0.8
 LARGE_OFFSET = 256
 # The table of a longer series outgrows the cache, and the few fits of a walk downhill cost less.
 LONGEST_TABULATED = 2**15
+
+# --- Checking what SURE assumed ---
+# In standard errors. Chance goes so far in about one stratum of a thousand.
+CHANCE = 3.0
+# A whole picture is mostly edges. Each gives three times as much squared slope as squared bend.
+EDGES = Texture(0.5, 0.0)
+# One stratum may be all fine texture. If readings k apart correlate by rᵏ, the squared bend is
+# 1 − 4r/3 + r²/3, and the squared slopes are 1 − r² and 1 − r⁴. This is for r = 0.4.
+FINE_TEXTURE = Texture(1.63, 1.14)
+# Where texture explains more of the bends, the rest says more about that model than about noise.
+MOST_TEXTURE_SHARE = 0.5
+# Heavy tails and the pooling of channels put the estimate of sigma up to a fifth below the noise.
+UNEVEN_MARGIN = 1.25
+# With fewer runs of three readings, chance leaves no lower bound on the noise worth having.
+LEAST_RUNS = 64
+# This many measure a stratum of a hundredth of the readings, so larger data are sampled.
+MOST_RUNS = 2**14
+# Noise that grows in step with the level changes little within each of this many bands.
+LEVEL_BANDS = 6
+# A place has about this many runs, which give its noise to 6%.
+RUNS_PER_PLACE = 256
+# More places would be small enough for one patch of fine texture to fill.
+MOST_PLACES = 16
+# Readings of a series this far apart are taken to share no noise. Few waves look white at all three.
+FAR_STRIDES = (6, 10, 16)
+# Correlations are summed over at most this many lags, since each adds its own error.
+LONGEST_SHARING = 32
+# A better lam is sought in steps of this factor, within which the error changes little.
+MENDING_FACTOR = 2**0.5
+# That search ends after this many steps without a gain.
+MENDING_PATIENCE = 3
+# It spans at most this many steps, or a factor of a million.
+MENDING_STEPS = 40
+# A warning needs a gain of this share of the better fit's variance: at most a fifth in its error.
+LEAST_GAIN = 0.5
 
 # --- Choosing lam by the number of blocks ---
 # The search covers this factor each way from the lam that moves an element across the data.

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshape.denoising import fitters
+from jaxshape.denoising.assumptions import check_choice
 from jaxshape.denoising.block_count import fit_by_count
 from jaxshape.denoising.concave import adapt, require_reweightable
 from jaxshape.denoising.noise_level import checked_sigma, noise_along_edges
@@ -72,7 +73,8 @@ def denoise(
         F: The set function, such as `chain(p)` for a series or `grid(shape)` for an image.
         z: The readings, of F's shape. NaN marks a missing one, which is filled in.
         lam: The strength of the penalty. By default, the one that minimises Stein's unbiased
-            estimate of the squared error.
+            estimate of the squared error. That assumes white noise of one size. If a series, image
+            or volume contradicts it, an eager call warns and names a better `lam`.
         n_blocks: In place of `lam`, take the least one that leaves at most this many blocks.
         sigma: The standard deviation of the noise in a reading of weight one. By default it is
             estimated from differences along F's edges.
@@ -124,20 +126,23 @@ def denoise(
         n_blocks = checks.count("n_blocks", n_blocks)
         checks.require_size("n_blocks, for this F,", n_blocks, F.size, "Ask for fewer.")
     noise = noise_along_edges(readings) if sigma is None or has_channels else None
+    chooses_lam = lam is None and n_blocks is None
+    estimate = noise if sigma is None else None
     if sigma is None:
-        is_needed = robust or concave or (lam is None and n_blocks is None)
-        sigma = checked_sigma(noise, is_needed=is_needed)
+        sigma = checked_sigma(noise, is_needed=robust or concave or chooses_lam)
     else:
         sigma = arrays.on_host(checks.nonnegative("sigma", sigma, dtype=dtype))
     readings = readings._replace(sigma=sigma, covariance=noise.covariance if noise else None)
+    if chooses_lam or concave:
+        fit = fit_by_sure(fitter, readings)
+    if chooses_lam:
+        check_choice(F, fitter, readings, fit, estimate, concave=concave)
     if concave:
-        readings, chosen = adapt(fitter, readings, lam)
-        lam = chosen if lam is None and n_blocks is None else lam
+        readings, chosen = adapt(fitter, readings, fit.lam, lam)
+        lam = chosen if chooses_lam else lam
     if lam is not None:
         fit = fitters.fit_signal(fitter, readings, lam)
-    elif n_blocks is None:
-        fit = fit_by_sure(fitter, readings)
-    else:
+    elif n_blocks is not None:
         is_monotone = only_merges(F) and not (robust or concave)
         fit = fit_by_count(fitter, readings, n_blocks, is_monotone)
         if robust:

@@ -13,14 +13,14 @@ from jaxshape.noise.estimate import Noise, estimate_noise
 from jaxshape.set_functions.neighbours import neighbours
 from jaxshape.support import arrays
 
-_neighbours = jax.jit(with_auto_axes(neighbours))
+compiled_neighbours = jax.jit(with_auto_axes(neighbours))
 
 
 def noise_along_edges(readings: Readings) -> Noise | None:
     """The estimate, or None if F has no edges."""
     if not arrays.is_concrete(readings):
         return _traced_noise(readings)
-    pairs = _neighbours(readings.F)
+    pairs = compiled_neighbours(readings.F)
     if pairs is None:
         return None
     if not arrays.is_concrete(pairs):  # Inside `jit`, even a constant F has traced neighbours.
@@ -51,12 +51,13 @@ def checked_sigma(noise: Noise | None, *, is_needed: bool) -> Array | None:
             f"The noise is estimated from differences between neighbours, but {cause}. "
             "Pass sigma, the standard deviation of the noise."
         )
-    if is_needed and (message := _warning(noise)):
+    if is_needed and (message := misleading_estimate(noise)):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return noise.sigma
 
 
-def _warning(noise: Noise) -> str | None:
+def misleading_estimate(noise: Noise) -> str | None:
+    """A warning, if ties or unlike channels have misled the estimate."""
     if noise.coarse_sigma > 0:
         return (
             f"Most neighbours in z are equal, so the noise is estimated as {noise.sigma:.2g}. If z "
