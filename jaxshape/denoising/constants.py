@@ -84,7 +84,7 @@ LEVEL_BANDS = 6
 RUNS_PER_PLACE = 256
 # More places would be small enough for one patch of fine texture to fill.
 MOST_PLACES = 16
-# Readings of a series this far apart are taken to share no noise. Few waves look white at all three.
+# Readings of a series this far apart share little noise, and few waves look white at all three.
 FAR_STRIDES = (6, 10, 16)
 # Correlations are summed over at most this many lags, since each adds its own error.
 LONGEST_SHARING = 32

@@ -16,18 +16,18 @@ import numpy as np
 
 from jaxshape.denoising.constants import (
     CHANCE,
+    EDGES,
     FAR_STRIDES,
+    FINE_TEXTURE,
     LEAST_RUNS,
     LEVEL_BANDS,
     LONGEST_SHARING,
     MOST_PLACES,
     MOST_RUNS,
-    RUNS_PER_PLACE,
-    EDGES,
-    FINE_TEXTURE,
     MOST_TEXTURE_SHARE,
-    Texture,
+    RUNS_PER_PLACE,
     UNEVEN_MARGIN,
+    Texture,
 )
 from jaxshape.noise.constants import OUTLIER_DEVIATIONS
 from jaxshape.noise.recording import median
@@ -145,34 +145,47 @@ def _noisiest_stratum(
     """
     axis, first = next(iter(runs.items()))
     limit = UNEVEN_MARGIN * sigma
-    worst = None
-    for division in _LevelBands.of(lattice, first.centres), _Places.of(lattice, first.centres):
+    divisions = _LevelBands.of(lattice, first.centres), _Places.of(lattice, first.centres)
+    largest = 0.0
+    for division in divisions:
         strata = division.strata(lattice, first.centres, axis)
         counts = np.bincount(strata)
         # The mean bend is quick to find, and spares most strata a closer look.
         is_suspect = np.bincount(strata, first.bends) > MEAN_SIZE * limit * counts
         for stratum in np.flatnonzero(is_suspect & (counts >= LEAST_RUNS)):
-            spreads = (
+            spreads = [
                 own.spread(FINE_TEXTURE, division.strata(lattice, own.centres, other) == stratum)
                 for other, own in runs.items()
-            )
-            spread = min(spreads, key=lambda spread: spread.least)
-            if spread.least > limit:
-                limit = spread.least
-                worst = spread.size, division, strata
-    if worst is None:
+            ]
+            if all(spread.least > limit for spread in spreads):
+                largest = max(largest, *(spread.size for spread in spreads))
+    if largest == 0:
         return None
-    largest, division, strata = worst
-    everywhere = division.strata(lattice, np.arange(lattice.z.size), axis)
-    sizes = np.array(
-        [first.spread(EDGES, strata == each).size for each in range(everywhere.max() + 1)]
-    )
     # A stratum that seems noisier still is full of edges, or too small to tell.
-    sizes = np.minimum(sizes, largest)
-    cause = f"the noise varies {division.name}, from {sizes.min():.2g} to {largest:.2g}"
-    if UNEVEN_MARGIN * sizes.min() > largest:
+    maps = {
+        division.name: np.minimum(_noise_map(lattice, division, runs), largest)
+        for division in divisions
+    }
+    name = max(maps, key=lambda name: maps[name].std())
+    smallest = maps[name].min()
+    cause = f"the noise varies {name}, from {smallest:.2g} to {largest:.2g}"
+    if UNEVEN_MARGIN * smallest > largest:
         cause = f"the noise is nearer {largest:.2g}"
-    return cause, sizes[everywhere].reshape(lattice.z.shape)
+    # Each division blurs what the other resolves, and too little noise misleads more than too much.
+    return cause, np.max(list(maps.values()), axis=0)
+
+
+def _noise_map(
+    lattice: Lattice, division: "_LevelBands | _Places", runs: dict[int, _Runs]
+) -> np.ndarray:
+    """For each reading, the deviation of the bends in its stratum, along the noisiest axis."""
+    maps = []
+    for axis, own in runs.items():
+        strata = division.strata(lattice, own.centres, axis)
+        everywhere = division.strata(lattice, np.arange(lattice.z.size), axis)
+        sizes = [own.spread(EDGES, strata == each).size for each in range(everywhere.max() + 1)]
+        maps.append(np.take(sizes, everywhere))
+    return np.max(maps, axis=0).reshape(lattice.z.shape)
 
 
 class _LevelBands(NamedTuple):
@@ -253,7 +266,7 @@ def _runs(lattice: Lattice, centres: np.ndarray, axis: int, stride: int = 1) -> 
 
 
 def _trimmed_deviation(sizes: np.ndarray) -> float:
-    """The root mean square, without jumps and outliers. Unlike the median, it is smooth in counts."""
+    """The root mean square, without jumps and outliers. A median would be coarse on counts."""
     kept = sizes[sizes <= OUTLIER_DEVIATIONS / MEDIAN_SIZE * median(sizes)]
     return math.sqrt(kept @ kept / kept.size)
 
