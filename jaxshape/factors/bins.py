@@ -13,6 +13,8 @@ SPIKE_RATIO = 10
 SPIKE_NEIGHBOURS = 5
 # No less than this share of the weight is set apart for a spike or a gap.
 LEAST_SHARE = 0.002
+# Nor is less than so many times the rarest value's, which in a small table is one stray row.
+LEAST_VALUES = 3
 # A cut has at most this many digits, if they are enough. Every CSV reader then gets it back.
 CUT_DIGITS = 12
 
@@ -92,7 +94,8 @@ def _after_wide_gaps(values: np.ndarray, weights: np.ndarray, bins: int) -> np.n
     shares = np.cumsum(weights) / weights.sum()
     below = shares[:-1]
     gaps = np.diff(values)
-    is_inside = (below >= LEAST_SHARE) & (below <= 1 - LEAST_SHARE)
+    least = max(LEAST_SHARE, LEAST_VALUES * weights.min() / weights.sum())
+    is_inside = np.minimum(below, 1 - below) >= least
     lowest = values[np.searchsorted(shares, below - 1 / bins)]
     highest = values[np.searchsorted(shares, below + 1 / bins).clip(max=values.size - 1)]
     widths = np.maximum(values[:-1] - lowest, highest - values[1:])

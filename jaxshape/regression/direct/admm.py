@@ -23,6 +23,8 @@ from jaxshape.regression.direct.quadratic import Hessian, Minimum, Quadratic
 RELAXATION = 1.7
 # The residuals are measured once in this many steps.
 BATCH = 5
+# It gives up after this many batches, or with many coefficients after a step for each. That is
+# about what the interior-point method then costs.
 MAX_BATCHES = 40
 # The factor is renewed once lam has moved by more than this ratio.
 STALE_RATIO = 2.0
@@ -86,7 +88,7 @@ class Admm:
         # Scaled down with lam, the last flow stays within the capacities.
         flow = self.flow * (lam / self.lam)
         self.copies = None
-        for _ in range(MAX_BATCHES):
+        for _ in range(max(MAX_BATCHES, self.graph.size // BATCH)):
             for _ in range(BATCH):
                 force = gathering @ (stiffness * (copies - at_origin) - flow)
                 move = solve(force - model.gradient)
