@@ -32,6 +32,9 @@ from jaxshape.support.arrays import Numbers, on_device
 
 # Beyond this many levels, all pairs get one weight, so that sorting can stand in for their edges.
 MOST_LISTED = 64
+# A difference that runs through a whole interaction costs this many times what it does in its own
+# column. Any price above 1 leaves it there, and a higher one finds fewer interactions.
+INTERACTION_PRICE = 1.25
 CHAINS = "chain", "increasing", "decreasing"
 
 
@@ -143,28 +146,54 @@ def _edges(term: Term, places: np.ndarray, *, is_even: bool = False) -> Edges:
     """Between the `places` of its levels. With `is_even`, no weight depends on the rows."""
     if isinstance(term, Slope) or _is_sorted(term):
         return _host_edges(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0))
-    # A level without rows counts as the rarest one, so that its edges hold.
+    own = (
+        _cell_edges(term, is_even) if isinstance(term, Interaction) else _level_edges(term, is_even)
+    )
+    return _host_edges(places[own.tail], places[own.head], own.forward, own.backward)
+
+
+def _shares(term: Term, is_even: bool) -> np.ndarray:
+    """A level without rows counts as the rarest one, so that its edges hold."""
     shares = term.weights.clip(term.weights[term.weights > 0].min()) / term.weights.sum()
-    if is_even:
-        shares = np.full(shares.size, 0.5)
-    if isinstance(term, Interaction):
-        tail, head = _neighbouring_cells(term)
-        weights = _graph_weights(shares, tail, head, shares.size)
-        return _host_edges(places[tail], places[head], weights, weights)
-    tail, head = _neighbours(term)
-    if (term.penalty in CHAINS or term.present == 2) and not is_even:
-        ordered = shares[: term.present]
+    return np.full(shares.size, 0.5) if is_even else shares
+
+
+def _level_edges(factor: Factor, is_even: bool) -> Edges:
+    shares = _shares(factor, is_even)
+    tail, head = _neighbours(factor)
+    if (factor.penalty in CHAINS or factor.present == 2) and not is_even:
+        ordered = shares[: factor.present]
         below = np.cumsum(ordered)[tail]
         above = np.cumsum(ordered[::-1])[::-1][head]
         weights = np.sqrt(below * above / ordered.sum())
     else:
-        weights = _graph_weights(shares, tail, head, term.present)
-    against_falls = np.where(term.penalty == "increasing", np.inf, weights)
-    against_rises = np.where(term.penalty == "decreasing", np.inf, weights)
-    own = _host_edges(places[tail], places[head], against_falls, against_rises)
-    tail, head = _outside_the_order(term)
+        weights = _graph_weights(shares, tail, head, factor.present)
+    against_falls = np.where(factor.penalty == "increasing", np.inf, weights)
+    against_rises = np.where(factor.penalty == "decreasing", np.inf, weights)
+    own = _host_edges(tail, head, against_falls, against_rises)
+    tail, head = _outside_the_order(factor)
     loose = np.sqrt(shares[tail] + shares[head]) / shares.size
-    return _joined([own, _host_edges(places[tail], places[head], loose, loose)])
+    return _joined([own, _host_edges(tail, head, loose, loose)])
+
+
+def _cell_edges(term: Interaction, is_even: bool) -> Edges:
+    """Two cells may merge if they share one level, and their other levels may.
+
+    The weight of that pair of levels is divided among the levels that they may share, by the root
+    of the cells' shares. So what all those levels have in common costs less in the column itself.
+    """
+    shares = _shares(term, is_even)
+    cells = np.arange(shares.size).reshape(term.shape)
+    parts = []
+    for factor, slices in (term.first, cells), (term.second, cells.T):
+        pairs = _level_edges(factor, is_even)
+        tail = slices[pairs.tail]
+        head = slices[pairs.head]
+        roots = np.sqrt(shares[tail] + shares[head])
+        totals = INTERACTION_PRICE * np.minimum(pairs.forward, pairs.backward)
+        weights = (totals[:, None] * roots / roots.sum(axis=1, keepdims=True)).ravel()
+        parts.append(_host_edges(tail.ravel(), head.ravel(), weights, weights))
+    return _joined(parts)
 
 
 def _graph_weights(
@@ -179,18 +208,6 @@ def _outside_the_order(factor: Factor) -> tuple[np.ndarray, ...]:
     outside = np.arange(factor.present, count)
     tail, row = np.nonzero(np.arange(count)[:, None] < outside)
     return tail, outside[row]
-
-
-def _neighbouring_cells(term: Interaction) -> tuple[np.ndarray, ...]:
-    """Two cells may merge if they share one level, and their other levels may."""
-    cells = np.arange(term.weights.size).reshape(term.shape)
-    tails = []
-    heads = []
-    for factor, slices in (term.first, cells), (term.second, cells.T):
-        for tail, head in _neighbours(factor), _outside_the_order(factor):
-            tails.append(slices[tail].ravel())
-            heads.append(slices[head].ravel())
-    return np.concatenate(tails), np.concatenate(heads)
 
 
 def _neighbours(factor: Factor) -> tuple[np.ndarray, ...]:

@@ -232,21 +232,27 @@ def test_an_interaction_matches_a_conic_solver(rng):
     X = pd.DataFrame({"age": age, "zone": zone.astype(str)})
     model = FactorRegressor({"age": "chain", ("age", "zone"): "interaction"}, 0.05).fit(X, y)
     cells, ages, zones = cp.Variable(12), cp.Variable(4), cp.Variable(3)
-    pairs = [(i, j) for i in range(12) for j in range(i) if i // 3 == j // 3 or i - j == 3]
-    total = 0
-    for effects, codes, listed in (
-        (cells, 3 * age + zone, pairs),
-        (zones, zone, [(0, 1), (0, 2), (1, 2)]),
-    ):
-        shares, (i, j) = np.bincount(codes) / 400, np.transpose(listed)
-        weights = (effects.size - 1) / len(listed) * np.sqrt(shares[i] + shares[j]) / 2
-        total += weights @ cp.abs(effects[i] - effects[j])
-    below = np.bincount(age).cumsum()[:-1] / 400
-    total += np.sqrt(below * (1 - below)) @ cp.abs(cp.diff(ages))
+    below, of_zones = np.bincount(age).cumsum()[:-1] / 400, np.bincount(zone) / 400
+    table = np.arange(12).reshape(4, 3)
+    splits = [(ages, table, i, i + 1, (c * (1 - c)) ** 0.5) for i, c in enumerate(below)]
+    for i, j in (0, 1), (0, 2), (1, 2):
+        splits.append((zones, table.T, i, j, (of_zones[i] + of_zones[j]) ** 0.5 / 3))
+    total, counts = 0, np.bincount(3 * age + zone)
+    for effects, slices, i, j, weight in splits:
+        roots = np.sqrt(counts[slices[i]] + counts[slices[j]])
+        in_cells = 1.25 * roots / roots.sum() @ cp.abs(cells[slices[i]] - cells[slices[j]])
+        total += weight * (cp.abs(effects[i] - effects[j]) + in_cells)
     scores = cells[3 * age + zone] + ages[age] + zones[zone]
     reference.conic_minimum(cp.mean((scores - y) ** 2) / 2 + 0.05 * total, [])
     assert_allclose(model.predict(X), scores.value, rtol=0, atol=1e-6)
     assert model.effects_["age", "zone"][3, "0"] > 0.5
+
+
+def test_a_columns_own_effect_stays_out_of_its_interaction(rng):
+    X = pd.DataFrame({"age": rng.integers(0, 40, 4000), "sex": rng.choice(list("fm"), 4000)})
+    y = 2.0 * (X.age < 20) + (X.sex == "m") + 0.1 * rng.normal(size=4000)
+    model = FactorRegressor({("age", "sex"): "interaction"}, 0.02).fit(X, y)
+    assert np.ptp([*model.effects_["age", "sex"].values()]) == 0
 
 
 def test_free_factors_own_bins_and_unseen_levels(rng, capsys):
@@ -279,7 +285,7 @@ def test_free_factors_own_bins_and_unseen_levels(rng, capsys):
 @pytest.mark.parametrize("refit", [False, True])
 def test_no_group_is_lighter_than_min_weight(refit, rng):
     X, scores = policies(rng, 1500)
-    X["make"] = rng.zipf(1.3, 1500).clip(0, 120).astype(str)
+    X["make"] = [f"make {n}" for n in rng.zipf(1.3, 1500).clip(0, 120)]
     y, weights = targets(rng, scores, "squared"), rng.uniform(0.1, 1, 1500)
     penalties = {"power": "increasing", ("age", "zone"): "interaction"}
     model = FactorRegressor(penalties, 0.002, refit=refit)

@@ -13,6 +13,7 @@ from scipy import sparse
 import jaxshape as js
 from jaxshape.estimators import FactorClassifier, FactorRegressor
 from jaxshape.regression import plan, route
+from jaxshape.regression.choosing import cross_validation
 from jaxshape.regression.direct import admm, fitter, rough_path
 from jaxshape.regression.reading.problem import ModelOptions, read_problem
 from jaxshape.regression.solving.problem import Unsolved
@@ -158,7 +159,7 @@ def test_each_method_has_another_behind_it(rng, monkeypatch):
 def test_other_counts_of_rows_and_levels_compile_nothing(rng, caplog):
     def fit(rows, levels):
         make = rng.integers(0, levels, rows)
-        table = pd.DataFrame({"make": make.astype(str), "age": rng.normal(size=rows)})
+        table = pd.DataFrame({"make": [f"make {n}" for n in make], "age": rng.normal(size=rows)})
         FactorRegressor(lam=0.01, loss="poisson").fit(table, rng.poisson(1 + make % 2))
         FactorClassifier(bins=4, cv=2).fit(table, rng.random(rows) < 0.3 + 0.3 * (make % 2))
 
@@ -192,3 +193,13 @@ def test_folds_that_share_a_factor_choose_as_those_with_their_own(loss, rng, mon
     is_close = own.cv.scores < 1.01 * own.cv.scores.min()
     assert_allclose(shared.cv.scores[is_close], own.cv.scores[is_close], rtol=1e-3)
     assert shared.lam == own.lam
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_rough_fits_of_far_more_blocks_than_rows_stay_sane(loss, rng, monkeypatch):
+    monkeypatch.setattr(cross_validation, "LooseFits", None)
+    X = np.hstack([np.eye(4)[rng.integers(0, 4, 16)] for _ in range(30)])
+    y, F = targets(rng, 2 * X[:, 0] - 1, loss), js.chain(120, np.arange(1, 120) % 4 > 0)
+    cv = js.regress(F, X, y, loss=loss, folds=2).cv
+    assert np.abs(cv.coefficients).max() < 50
+    assert np.abs(cv.scores).max() < 50

@@ -18,6 +18,8 @@ from jaxshape.regression.direct.quadratic import Minimum, Quadratic
 
 # An exact fit splits no block for an excess below this share of the capacity.
 LEAST_EXCESS = 1e-11
+# Blocks count as dependent along a move that keeps less than this share of their own curvature.
+FLAT = 1e-10
 
 
 class _Blocks(NamedTuple):
@@ -34,6 +36,10 @@ class _Blocks(NamedTuple):
 
     def newton_step(self) -> np.ndarray:
         return -algebra.solve_blocks(self.gram, self.sizes, self.gradient)
+
+    def is_flat_along(self, move: np.ndarray) -> bool:
+        curvature = inner(move, algebra.times(self.gram, move))
+        return not curvature >= FLAT * inner(move, self.sizes * move)
 
     def crossed(self, values: np.ndarray) -> np.ndarray:
         return (self.signs != 0) & (self.signs * _drops(values) <= 0)
@@ -113,14 +119,12 @@ def _splits(flow: np.ndarray, capacities: np.ndarray, is_inside: np.ndarray) -> 
 def _descended(start: _Blocks, most_steps: int) -> _Blocks:
     """The minimum over a subset of the jumps, all of which keep their signs."""
     move = start.newton_step()
-    # Merging all blocks that cross is quick, but unlike the careful way below it may not descend.
-    bold = start.moved(move, steps=1)
-    while (is_crossed := bold.crossed(bold.values)).any():
-        bold = bold.merged(is_crossed)
-        bold = bold.moved(bold.newton_step(), steps=1)
-    if bold.gain > 0 or bold.steps == 1:
+    if not start.crossed(start.values + move).any():
+        return start.moved(move, steps=1)
+    bold = _merging_all(start, move)
+    if bold is not None and bold.gain > 0:
         return bold
-    blocks = start._replace(steps=bold.steps)
+    blocks = start._replace(steps=1 if bold is None else bold.steps)
     while (is_crossed := blocks.crossed(blocks.values + move)).any():
         # Go only as far as the first blocks that meet.
         gaps = np.maximum(blocks.signs * _drops(blocks.values), 0)
@@ -131,6 +135,24 @@ def _descended(start: _Blocks, most_steps: int) -> _Blocks:
             return blocks
         move = blocks.newton_step()
     return blocks.moved(move)
+
+
+def _merging_all(start: _Blocks, move: np.ndarray) -> _Blocks | None:
+    """Merging all blocks that cross is quick, but may not descend.
+
+    None if blocks are dependent, since a step then runs so far that the values lose all digits.
+    """
+    blocks = start
+    while not blocks.is_flat_along(move):
+        blocks = blocks.moved(move, steps=1)
+        is_crossed = blocks.crossed(blocks.values)
+        if not is_crossed.any():
+            # Measured from the start, the gain has none of the rounding of the steps on the way.
+            values = blocks.values[np.searchsorted(blocks.starts, start.starts, "right") - 1]
+            return blocks._replace(gain=start.moved(values - start.values).gain)
+        blocks = blocks.merged(is_crossed)
+        move = blocks.newton_step()
+    return None
 
 
 def _drops(values: np.ndarray) -> np.ndarray:
