@@ -55,7 +55,9 @@ class RoughFits(FoldFitter[None]):
 
     def floor(self, eps: float) -> Floor:
         rows = self.fitter.rows
-        return Floor(self.perfect, negligible_value(rows.loss, rows.y, eps))
+        negligible = negligible_value(rows.loss, rows.y, eps)
+        # These fits work with the Gram matrix, whose rounding hides any smaller gain.
+        return Floor(self.perfect, np.maximum(negligible, self.on_all_rows.rounding))
 
     def unexplained_loss(self, state: None, lam: Numbers, is_needed: Numbers) -> Numbers:
         with checked_numerics():

@@ -9,7 +9,6 @@ from jaxshape.regression.direct.fitter import DirectFitter
 from jaxshape.regression.direct.proximal_newton import line_search, model_at, unless_stale
 from jaxshape.regression.direct.quadratic import Minimum, Quadratic
 from jaxshape.regression.direct.rows import Rows
-from jaxshape.regression.solving.problem import Unsolved
 from jaxshape.support.status import Status
 
 # Shares of the fold's deviance. A model's solver ends once it gains less than the first in a round,
@@ -43,9 +42,8 @@ class RoughPath:
         self.model: Quadratic = fitter.flat_model(rows, whole)
         self.point = rows.at(self.model.origin)
         self.deviance = rows.deviance(self.point)
-        self.flat_deviance = self.deviance
         self.least_deviance = EPS * self.deviance
-        self.rounding = EPS * inner(rows.weights, rows.targets.size)
+        self.rounding = rows.design.width * EPS * inner(rows.weights, rows.targets.size)
         self.admm: Admm | None = None
         if self.leader and self.leader.admm:
             self.admm = Admm(self.leader.admm.system)
@@ -70,11 +68,15 @@ class RoughPath:
         if not self.reads_rows:
             last = self.model
             found = self._minimum(lam, least_gain, self.max_steps)
-            self.model = last.moved_to(found.w)
-            self.deviance += inner(last.gradient + self.model.gradient, found.w - last.origin) / 2
-            # No fit is worse than the flat one, unless rounding has led it astray.
-            if not abs(self.deviance) <= 2 * self.flat_deviance + self.rounding:
-                raise Unsolved
+            model = last.moved_to(found.w)
+            deviance = (
+                self.deviance + inner(last.gradient + model.gradient, found.w - last.origin) / 2
+            )
+            # The loss falls with lam, unless rounding has led the solver astray.
+            if not -self.rounding <= deviance <= 2 * self.deviance + self.rounding:
+                return Status.STALLED
+            self.model = model
+            self.deviance = deviance
             return Status.CONVERGED if found.steps < self.max_steps else Status.MAX_STEPS
         if self.leader:
             self.model = self.model._replace(hessian=self.leader.model.hessian)
