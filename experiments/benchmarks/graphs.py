@@ -98,14 +98,19 @@ def deblurring(side: int = 128, lam: float = 1e-3) -> Iterator[Row]:
         return jnp.sum((blur(w) - y) ** 2) / 2
 
     yield _beside_primal_dual(f"deblurring with fista, camera, {side}²", loss, y, lam)
-    yield _partial_fourier(side)
+    _, misfit, start = _partial_fourier(side, 1)
+    work = f"a complex image from 17% of its spectrum, {side}²"
+    row = _beside_primal_dual(work, misfit, start, 5e-3)
+    # The gain depends on how the phase divides each edge between the two parts.
+    gains = ", ".join(f"{_gain_of_shared_blocks(side, winding):.1f}" for winding in (0.5, 1, 2))
+    yield row._replace(note=f"{row.note}; gains {gains} dB over channels apart, for three phases")
 
 
-def _partial_fourier(side: int, lam: float = 5e-3) -> Row:
-    """A phantom with a smooth phase, from the centre and a random sixth of its frequencies."""
+def _partial_fourier(side: int, winding: float) -> tuple[np.ndarray, Callable, jax.Array]:
+    """A phantom with a smooth phase, the loss of a sixth of its frequencies, and a start."""
     magnitude = skimage.transform.resize(skimage.data.shepp_logan_phantom(), (side, side), order=1)
     down, across = np.indices((side, side)) / side - 0.5
-    clean = magnitude * np.exp(1j * (0.8 + 2 * across + 3 * down**2))
+    clean = magnitude * np.exp(1j * (0.8 + winding * (2 * across + 3 * down**2)))
     radius = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.fftfreq(side))
     is_sampled = (np.random.default_rng(1).random(clean.shape) < 0.16) | (radius < 0.06)
     noise = 0.01 * inputs.noise(side, side, 2) @ [1, 1j]
@@ -115,23 +120,23 @@ def _partial_fourier(side: int, lam: float = 5e-3) -> Row:
         misfit = is_sampled * jnp.fft.fft2(w[..., 0] + 1j * w[..., 1], norm="ortho") - samples
         return jnp.sum(misfit.real**2 + misfit.imag**2) / 2
 
-    def psnr(w: jax.Array) -> float:
-        return -10 * np.log10(np.mean(np.abs(np.asarray(w) @ [1, 1j] - clean) ** 2))
-
     zero_filled = np.fft.ifft2(samples, norm="ortho")
-    start = jnp.stack([zero_filled.real, zero_filled.imag], axis=-1)
+    return clean, loss, jnp.stack([zero_filled.real, zero_filled.imag], axis=-1)
+
+
+def _gain_of_shared_blocks(side: int, winding: float) -> float:
+    """In decibels over channels taken apart, each at its best lam."""
+    clean, loss, start = _partial_fourier(side, winding)
     F = js.grid(clean.shape)
 
-    def best_psnr(F: js.SetFunction, channel_axis: int | None) -> float:
-        solve = functools.partial(js.fista, loss, F, start, channel_axis=channel_axis)
-        return max(psnr(solve(share * lam, max_steps=500).w) for share in (0.25, 0.5, 1, 2))
+    def error(G: js.SetFunction, lam: float, channel_axis: int | None) -> float:
+        w = js.fista(loss, G, start, lam, max_steps=200, channel_axis=channel_axis).w
+        return np.mean(np.abs(np.asarray(w) @ [1, 1j] - clean) ** 2)
 
-    work = f"a complex image from {is_sampled.mean():.0%} of its spectrum, {side}²"
-    row = _beside_primal_dual(work, loss, start, lam)
-    shared = best_psnr(F, -1)
-    apart = best_psnr(js.tile(F, 2, axis=-1), None)
-    note = f"{row.note}; at the best lam {shared:.1f} dB, and {apart:.1f} dB with channels apart"
-    return row._replace(note=note)
+    lams = 1.25e-3, 2.5e-3, 5e-3
+    shared = min(error(F, lam, -1) for lam in lams)
+    apart = min(error(js.tile(F, 2, axis=-1), lam, None) for lam in lams)
+    return 10 * np.log10(apart / shared)
 
 
 def _beside_primal_dual(
