@@ -1,15 +1,16 @@
 """From a table of readings to its changes, their intervals, the signal and the outliers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxshape.changes import seasons, second_look, segments, selection
+from jaxshape.changes import moves, seasons, second_look, segments, selection
 from jaxshape.changes.cleaning import Channel, clean
-from jaxshape.changes.constants import LEAST_READINGS, MAX_SEASON_ROUNDS, OUTLIER_COST
+from jaxshape.changes.constants import LEAST_READINGS, MAX_ROUNDS, MAX_SEASON_ROUNDS, OUTLIER_COST
 from jaxshape.changes.models import FLAT, LINEAR
 from jaxshape.changes.segments import NO_CHANGES, Series, segment
-from jaxshape.changes.selection import Likelihood, ModelFit
+from jaxshape.changes.selection import Likelihood, ModelFit, SettledFit
 from jaxshape.noise.constants import OUTLIER_DEVIATIONS
 from jaxshape.noise.recording import as_measured
 
@@ -23,6 +24,7 @@ class Request(NamedTuple):
     min_size: int
     sigmas: list[float | None]
     eps: float  # the relative precision of the readings' type
+    outliers: bool  # whether readings may be left out
 
 
 class Analysis(NamedTuple):
@@ -33,14 +35,47 @@ class Analysis(NamedTuple):
     outliers: np.ndarray
     sigma: np.ndarray
     season: np.ndarray | None = None
+    rate: np.ndarray | None = None
+    spread: np.ndarray | None = None
+
+
+class Search(NamedTuple):
+    """What was asked for, as a function of the channels, and the penalty to report."""
+
+    run: Callable[[list[Channel]], ModelFit]
+    penalty: float
 
 
 def analyse(table: np.ndarray, request: Request, period: float | None) -> Analysis:
     """`table` has a column for each channel, with NaN for a missing reading."""
-    if None in request.sigmas:
-        table = np.stack([as_measured(column) for column in table.T], axis=1)
     if period is None:
-        return _analyse(table, request)
+        return _analyse(_as_measured(table, request), request)
+    # Closed hours say nothing about the level, and keep their own value whatever it does.
+    closed = seasons.closed_values(table, period)
+    is_open = np.isnan(closed)
+    open_table = _as_measured(np.where(is_open, table, np.nan), request)
+    found, season = _analyse_with_season(open_table, request, period)
+    signal = np.where(is_open, found.signal + season, closed)
+    return found._replace(signal=signal, season=np.where(is_open, season, closed - found.signal))
+
+
+def too_many_changes(n: int, readings: int, min_size: int) -> ValueError:
+    return ValueError(
+        f"n is {n}, but {readings} readings do not hold that many changes between "
+        f"segments of at least {min_size}. Ask for fewer."
+    )
+
+
+def _as_measured(table: np.ndarray, request: Request) -> np.ndarray:
+    if None not in request.sigmas:
+        return table
+    return np.stack([as_measured(column) for column in table.T], axis=1)
+
+
+def _analyse_with_season(
+    table: np.ndarray, request: Request, period: float
+) -> tuple[Analysis, np.ndarray]:
+    """The analysis of what the season leaves, and the season."""
     season = seasons.first_guess(table, period)
     found = _analyse(table - season, request)
     # Segments are a sharper level than a running mean, unless the level wanders within them.
@@ -61,34 +96,68 @@ def analyse(table: np.ndarray, request: Request, period: float | None) -> Analys
         found = candidate
         if np.array_equal(before.changes, found.fit.changes):
             break
-    return found._replace(signal=found.signal + season, season=season)
+    return found, season
 
 
 def _analyse(table: np.ndarray, request: Request) -> Analysis:
-    channels = [clean(z, s, request.eps) for z, s in zip(table.T, request.sigmas, strict=True)]
-    likelihood = Likelihood(_series(channels, request.min_size), channels)
+    channels = [
+        clean(z, sigma, request.eps, request.outliers)
+        for z, sigma in zip(table.T, request.sigmas, strict=True)
+    ]
+    likelihood = _likelihood(channels, request)
     if request.penalty is None or request.trend is None or None in request.sigmas:
-        fit = selection.select(likelihood, request.trend)
-        revised = _revised_channels(channels, likelihood, fit, request)
-        if revised is not None:
-            channels = revised
-            likelihood = Likelihood(_series(revised, request.min_size), revised)
-            fit = likelihood.fit(fit.model, fit.changes)
-        fit, penalty = _as_requested(channels, likelihood, fit, request)
+        channels, likelihood, settled = _choose_model(channels, likelihood, request)
+        search = _requested_search(channels, likelihood, settled, request)
     else:  # Nothing is left to choose.
-        series = likelihood.series
-        penalty = request.penalty
-        model = LINEAR if request.trend else FLAT
-        dynamics = segments.plain_dynamics(series.channels, model.slopes)
-        fit = likelihood.fit(model, segment(series, dynamics, penalty).changes)
+        search = _stated_search(channels, likelihood, request, request.penalty)
+    fit = search.run(channels)
     series = likelihood.series
-    level, outliers, weights = _level_and_outliers(channels, series, fit)
-    if request.n is not None:  # A burst that became a segment has sharp ends.
-        series = Series(series.values, weights, series.step_variances, series.may_start)
+    # The caller who sets the penalty or the count gets the best changes for all readings that stay.
+    is_stated = request.penalty is not None or request.n is not None
+    for _ in range(MAX_ROUNDS):
+        cleared = _without_false_outliers(channels, series, fit)
+        if cleared is None:
+            break
+        channels = cleared
+        if not is_stated:
+            break
+        fit = search.run(channels)
+        series = _series(channels, request.min_size)
+    outliers = _stacked(channels, "excess") > 1
+    weights = np.where(outliers, series.weights * OUTLIER_COST, _stacked(channels, "is_seen"))
+    level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
     signal = _stacked(channels, "centre") + _stacked(channels, "unit") * level
     sigma = _stacked(channels, "sigma")
     intervals = segments.intervals(series, fit.dynamics, fit.changes)
-    return Analysis(fit, penalty, intervals, signal, outliers, sigma)
+    return Analysis(fit, search.penalty, intervals, signal, outliers, sigma)
+
+
+def _choose_model(
+    channels: list[Channel], likelihood: Likelihood, request: Request
+) -> tuple[list[Channel], Likelihood, SettledFit]:
+    """The best model after a full search, with the channels as it sees them."""
+    fits = selection.quick_fits(likelihood, request.trend)
+    chosen = selection.select(likelihood, fits)
+    revised, revised_likelihood, settled = _second_search(channels, likelihood, chosen, request)
+    # A walk can explain any turn or collapse as chance, and to miss one is the worse error.
+    if chosen.model.wanders and settled.fit.changes.size == 0:
+        if lines := selection.clear_lines(likelihood, fits):
+            found = _second_search(channels, likelihood, lines, request)
+            if found[-1].fit.changes.size:
+                return found
+        settled = selection.turning_walk(revised_likelihood, settled.fit) or settled
+    return revised, revised_likelihood, settled
+
+
+def _second_search(
+    channels: list[Channel], likelihood: Likelihood, fit: ModelFit, request: Request
+) -> tuple[list[Channel], Likelihood, SettledFit]:
+    revised = _revised_channels(channels, likelihood, fit, request)
+    if revised is not None:
+        channels = revised
+        likelihood = _likelihood(channels, request)
+        fit = likelihood.fit(fit.model, fit.changes)
+    return channels, likelihood, selection.settle(likelihood, fit)
 
 
 def _revised_channels(
@@ -98,37 +167,58 @@ def _revised_channels(
     series = likelihood.series
     revised = list(channels)
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
-    for i, channel in enumerate(channels):
+    if fit.model.wanders and (found := moves.find_moves(likelihood, fit)):
+        revised = [moves.as_jumps(channel, found) for channel in channels]
+    for i, channel in enumerate(revised):
         if fit.ratio[i] >= 1:  # The walk outweighs the noise.
             revised[i] = second_look.as_a_walk(channel, likelihood.price(FLAT, 0))
         elif fit.ratio[i] == 0 and request.sigmas[i] is None:
             revised[i] = second_look.with_noise_by_level(channel, level[:, i])
-        if not fit.model.wanders and request.n is None:
+        if request.outliers and not fit.model.wanders and request.n is None:
             revised[i] = second_look.without_bursts(revised[i], level[:, i], fit.changes)
     return None if all(a is b for a, b in zip(revised, channels, strict=True)) else revised
 
 
-def _as_requested(
-    channels: list[Channel], likelihood: Likelihood, fit: ModelFit, request: Request
-) -> tuple[ModelFit, float]:
-    """The full search under the chosen model: its fit and its penalty."""
-    series = likelihood.series
-    fit, dynamics, price = selection.settle(likelihood, fit)
+def _requested_search(
+    channels: list[Channel], likelihood: Likelihood, settled: SettledFit, request: Request
+) -> Search:
+    """The search under the chosen model."""
+    fit, dynamics, price = settled
     # The price is in long-run variances, and the penalty in sigma² of the least correlated channel.
     units = (1 + fit.ratio / 2) / dynamics.precision
     is_noisy = _stacked(channels, "sigma") > 0
     unit = float(units[is_noisy].min() if is_noisy.any() else units.min())
-    if request.penalty is not None:
-        changes = segment(series, dynamics, request.penalty / unit).changes
-        return likelihood.fit(fit.model, changes), request.penalty
-    if request.n is not None:
-        if request.n > fit.changes.size:
-            # An outlier now costs what a segment of its own would, so that a burst can be one.
-            series = _series(channels, request.min_size, 2 * price * unit)
-        fit = _with_count(likelihood, series, fit, request.n, request.trend)
-    elif likelihood.readings < LEAST_READINGS:
-        fit = likelihood.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
-    return fit, price * unit
+
+    def run(current: list[Channel]) -> ModelFit:
+        if request.penalty is not None:
+            series = _series(current, request.min_size)
+            return likelihood.fit(
+                fit.model, segment(series, dynamics, request.penalty / unit).changes
+            )
+        if request.n is not None:
+            # With changes to spare, an outlier costs what a segment would, so a burst can be one.
+            outlier_cost = 2 * price * unit if request.n > fit.changes.size else OUTLIER_COST
+            series = _series(current, request.min_size, outlier_cost)
+            return _with_count(likelihood, series, fit, request.n, request.trend)
+        if likelihood.readings < LEAST_READINGS:
+            return likelihood.fit(LINEAR if request.trend else FLAT, NO_CHANGES)
+        return fit
+
+    return Search(run, price * unit if request.penalty is None else request.penalty)
+
+
+def _stated_search(
+    channels: list[Channel], likelihood: Likelihood, request: Request, penalty: float
+) -> Search:
+    """Least squares, with the caller's trend, sigma and penalty."""
+    model = LINEAR if request.trend else FLAT
+    dynamics = segments.plain_dynamics(len(channels), model.slopes)
+
+    def run(current: list[Channel]) -> ModelFit:
+        series = likelihood.series if current is channels else _series(current, request.min_size)
+        return likelihood.fit(model, segment(series, dynamics, penalty).changes)
+
+    return Search(run, penalty)
 
 
 def _with_count(
@@ -145,34 +235,31 @@ def _with_count(
             if changes is not None:
                 fits.append(likelihood.fit(start.model, changes))
     if not fits:
-        raise ValueError(
-            f"n is {n}, but {likelihood.readings} readings do not hold that many changes between "
-            f"segments of at least {series.min_size}. Ask for fewer."
-        )
+        raise too_many_changes(n, likelihood.readings, series.min_size)
     return selection.best(fits)
 
 
-def _level_and_outliers(
+def _without_false_outliers(
     channels: list[Channel], series: Series, fit: ModelFit
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The level, the outliers and the weights. A suspect reading is no outlier if it fits."""
+) -> list[Channel] | None:
+    """The channels with the suspect readings that fit their segment restored, or None."""
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
-    outliers = _stacked(channels, "excess") > 1
-    cells = np.unravel_index(np.flatnonzero(outliers), outliers.shape)
-    _, their_channels = cells
-    noise_variances = _stacked(channels, "noise_variances")[cells]
-    limits = OUTLIER_DEVIATIONS**2 * noise_variances * np.maximum(fit.variance, 1)[their_channels]
-    # The mean of a segment says little about where a walk was.
-    is_walk = fit.ratio[their_channels] > 0
-    squared_errors = (series.values[cells] - level[cells]) ** 2
-    is_far = (squared_errors > limits) | is_walk
-    weights = series.weights
-    if not is_far.all():
-        outliers[cells] = is_far
-        weights = series.weights.copy()
-        weights[cells] = np.where(is_far, weights[cells], 1 / noise_variances)
-        level = segments.fit_segments(series.values, weights, fit.changes, fit.model.slopes)
-    return level, outliers, weights
+    cleared = list(channels)
+    for i, channel in enumerate(channels):
+        if fit.ratio[i] > 0:  # The mean of a segment says little about where a walk was.
+            continue
+        rows = np.flatnonzero(channel.excess > 1)
+        variances = channel.noise_variances[rows] * max(fit.variance[i], 1)
+        fits = (channel.values[rows] - level[rows, i]) ** 2 <= OUTLIER_DEVIATIONS**2 * variances
+        if fits.any():
+            excess = channel.excess.copy()
+            excess[rows[fits]] = 1
+            cleared[i] = channel._replace(excess=excess)
+    return None if all(a is b for a, b in zip(cleared, channels, strict=True)) else cleared
+
+
+def _likelihood(channels: list[Channel], request: Request) -> Likelihood:
+    return Likelihood(_series(channels, request.min_size), channels)
 
 
 def _stacked(channels: list[Channel], field: str) -> np.ndarray:
@@ -182,13 +269,10 @@ def _stacked(channels: list[Channel], field: str) -> np.ndarray:
 
 def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIER_COST) -> Series:
     values = _stacked(channels, "values")
-    is_seen = _stacked(channels, "is_seen")
     noise_variances = _stacked(channels, "noise_variances")
     excess = _stacked(channels, "excess")
-    # A change needs a reading at its own row, and one before it.
-    may_start = np.asarray(is_seen.any(axis=1))
-    may_start[may_start.argmax()] = False
-    weights = is_seen / noise_variances
+    may_start = segments.after_first(_stacked(channels, "may_start").any(axis=1))
+    weights = _stacked(channels, "is_searched") / noise_variances
     is_outlier = excess > 1
     squared_errors = (OUTLIER_DEVIATIONS * excess[is_outlier]) ** 2
     weights[is_outlier] *= np.minimum(outlier_cost / squared_errors, 1)

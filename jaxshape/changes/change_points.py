@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxshape.changes import doubts, seasons
+from jaxshape.changes import doubts, losses, seasons
 from jaxshape.changes.analysis import Request, analyse
 from jaxshape.changes.constants import LEAST_READINGS, LONG_GAP, SHOWN_CHANGES
-from jaxshape.changes.models import FLAT
+from jaxshape.changes.models import FLAT, Model
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, Numbers, column_names, offers
@@ -23,17 +23,19 @@ class ChangePoints:
     Attributes:
         indices: The first index of each new segment, ascending.
         times: The same as labels of z's pandas index. For other input, `indices` again.
-        signal: The mean or line of each segment, without shrinkage, plus any season. It has the
-            shape of z.
+        signal: The mean or least-squares line of each segment's readings, less the outliers, plus
+            any season. It has the shape of z. With an exposure, it is `rate` times that.
         outliers: Which readings were left out as gross errors, in the shape of z.
         sigma: The standard deviation of the noise: one number, or one for each channel.
-        penalty: The price of a change, in units of sigma².
+        penalty: The price of a change, in units of sigma², or of a named loss.
         trend: Whether the segments are lines.
         model: What the level does between changes: it is "flat", "linear", "wandering" as a random
             walk does, or "drifting", which is wandering with a slope.
         intervals: For each change, the first and the last index of a 95% range, of shape
             (changes, 2). A result stored by a release without intervals has None.
         season: The part of `signal` that repeats, if `period` was given, or else None.
+        rate: With `loss="poisson"`, each segment's count for a unit of exposure, in the shape of z.
+        spread: With `loss="variance"`, each segment's standard deviation, in the shape of z.
 
     Example:
         >>> import jaxshape as js
@@ -54,6 +56,8 @@ class ChangePoints:
     season: np.ndarray | None = None
     _index: Any = None
     _columns: tuple | None = None
+    rate: np.ndarray | None = None
+    spread: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", self.model or ("linear" if self.trend else "flat"))
@@ -70,8 +74,8 @@ class ChangePoints:
             `start_low` and `start_high` are the interval of its start. If z had a pandas index,
             `first` and `last` are the labels of its ends, and `first_low` and `first_high` those of
             that interval. `mean` is the mean of its signal without the season, `slope` the rise for
-            each row if segments are lines, and `outliers` a count. With several channels, those
-            three come for each, as in `mean_0` or `mean_flow`.
+            each row if segments are lines, and `outliers` a count. A named loss adds `rate` or
+            `spread`. With several channels, these come for each, as in `mean_0` or `mean_flow`.
 
         Raises:
             ImportError: If pandas is not installed.
@@ -105,6 +109,13 @@ class ChangePoints:
         level = level.reshape(rows, -1)
         flags = self.outliers.reshape(rows, -1)
         statistics = {"mean": (level[starts] + level[stops - 1]) / 2}
+        if self.rate is not None:  # The signal follows the exposure, which may be missing.
+            known = np.add.reduceat(~np.isnan(level), starts, dtype=int)
+            totals = np.add.reduceat(np.nan_to_num(level), starts)
+            statistics["mean"] = totals / np.where(known > 0, known, np.nan)
+            statistics["rate"] = self.rate.reshape(rows, -1)[starts]
+        if self.spread is not None:
+            statistics["spread"] = self.spread.reshape(rows, -1)[starts]
         if self.trend:
             rises = level[stops - 1] - level[starts]
             statistics["slope"] = rises / np.maximum(sizes - 1, 1)[:, None]
@@ -119,10 +130,8 @@ class ChangePoints:
     def __repr__(self) -> str:
         count = len(self.indices)
         flagged = int(np.sum(self.outliers))
-        shown = self.times[:SHOWN_CHANGES]
-        # As a whole, an index of dates prints without its midnights.
-        places = ", ".join(map(str, shown.astype(str) if shown.dtype.kind == "M" else shown))
-        places += ", …" if count > SHOWN_CHANGES else ""
+        more = ", …" if count > SHOWN_CHANGES else ""
+        places = ", ".join(_as_text(self.times[:SHOWN_CHANGES])) + more
         sigma = ", ".join(f"{value:.3g}" for value in np.ravel(self.sigma))
         changes = f"{count or 'No'} change point{'' if count == 1 else 's'}"
         first_line = f"{changes} in {len(self.signal):,} readings"
@@ -130,7 +139,27 @@ class ChangePoints:
             first_line += f": {places}"
         outliers = f"{flagged:,} outlier{'' if flagged == 1 else 's'}"
         model = f"{self.model.capitalize()} segments"
-        return f"{first_line}\n{model}, {outliers}, sigma {sigma}, penalty {self.penalty:.3g}"
+        if self.rate is not None:
+            model = "Segments of constant rate"
+        if self.spread is not None:
+            model = "Segments of constant spread"
+        lines = [first_line, f"{model}, {outliers}, sigma {sigma}, penalty {self.penalty:.3g}"]
+        if count > 0 and self.intervals is not None:
+            rows = self.intervals[:SHOWN_CHANGES].ravel()
+            ends = _as_text(rows if self._index is None else self._index[rows])
+            ranges = (f"{low} to {high}" for low, high in zip(ends[::2], ends[1::2], strict=True))
+            lines.append(f"95% intervals: {', '.join(ranges)}{more}")
+        if count == 0 and self.model in ("wandering", "drifting"):
+            lines.append(
+                "The level moves like a random walk, and no move stands out from it. "
+                "To fit lines instead, pass trend=True."
+            )
+        return "\n".join(lines)
+
+
+def _as_text(labels: Any) -> list[str]:
+    # As a whole, an index of dates prints without its midnights.
+    return list(map(str, labels.astype(str) if labels.dtype.kind == "M" else labels))
 
 
 def change_points(
@@ -142,12 +171,16 @@ def change_points(
     min_size: int = 1,
     sigma: ArrayLike | None = None,
     period: float | None = None,
+    loss: str = "squared",
+    exposure: Data | None = None,
+    outliers: bool = True,
 ) -> ChangePoints:
-    """Find where the level or the slope of a series changes, with nothing to tune.
+    """Find where the level, slope, rate or spread of a series changes, with nothing to tune.
 
     It chooses whether the level is flat, follows lines or wanders between changes. Under that model
     it minimises Σ (error / sigma)² + penalty · changes over the readings that are not outliers.
-    Shifting or scaling z changes no index. It runs eagerly, and always in float64.
+    Shifting or scaling z changes no index. For counts, or for a change in spread, name the `loss`.
+    It runs eagerly, and always in float64.
 
     Args:
         z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
@@ -164,12 +197,20 @@ def change_points(
             estimated from differences between neighbours.
         period: The length of a season in rows, such as 7 or 365.25. A pattern that repeats at this
             length is fitted with the segments. z must hold at least two seasons.
+        loss: "squared" for a level or a slope. "poisson" for the rate of counts, which may vary
+            more than Poisson's do, and are never outliers. "variance" for the spread around a
+            constant level, in segments of at least five rows. These two minimise the deviance over
+            its dispersion, plus the penalties, and take no `sigma`, `period` or `trend=True`.
+        exposure: With `loss="poisson"`, the time or the population behind each count: one number,
+            one for each row, or one for each count. A count whose exposure is NaN is missing.
+        outliers: False to leave no reading out as an outlier. A spike may then be a segment.
 
     Returns:
         A `ChangePoints`, which `plot.signal(z, found)` draws. There is a warning if no model fits.
 
     Raises:
-        ValueError: If a reading is infinite, all are missing, or `n` changes do not fit.
+        ValueError: If a reading is infinite, all are missing, `n` changes do not fit, a count is
+            negative or fractional, or an option does not go with the loss.
         TypeError: If z holds text or times, or is traced.
 
     Example:
@@ -181,12 +222,16 @@ def change_points(
         ([50, 100], [20])
     """
     given = checks.real("z", z)
-    checks.require_concrete("change_points", (given, penalty, sigma))
+    checks.require_concrete("change_points", (given, penalty, sigma, exposure))
     table = _table(given)
     if not isinstance(trend, bool | np.bool) and not (isinstance(trend, str) and trend == "auto"):
         raise ValueError(f'trend is {trend!r}, but it must be "auto", True or False.')
     if n is not None and penalty is not None:
         raise ValueError("Give n or penalty, not both: each decides the number of changes.")
+    if not isinstance(outliers, bool | np.bool):
+        raise ValueError(f"outliers is {outliers!r}, but it must be True or False.")
+    linear = None if isinstance(trend, str) else bool(trend)
+    _check_loss(loss, exposure, sigma=sigma, period=period, trend=linear or None)
     n = None if n is None else checks.count("n", n, least=0)
     min_size = min(checks.count("min_size", min_size), len(table))
     if penalty is not None:
@@ -196,17 +241,22 @@ def change_points(
     if period is not None:
         period = seasons.checked_period(period, len(table))
     dtype: np.dtype = given.dtype if given.dtype.kind == "f" else np.dtype(float)
-    linear = None if isinstance(trend, str) else bool(trend)
-    request = Request(n, linear, penalty, min_size, sigmas, float(np.finfo(dtype).eps))
+    request = Request(
+        n, linear, penalty, min_size, sigmas, float(np.finfo(dtype).eps), bool(outliers)
+    )
 
     # float32 could not hold the sums of a long series. The setting is local to this block.
     with eagerly(float64=True):
-        found = analyse(table, request, period)
+        if loss == "poisson":
+            found = losses.analyse_counts(table, _exposure(z, table, exposure), request)
+        elif loss == "variance":
+            found = losses.analyse_spread(table, request)
+        else:
+            found = analyse(table, request, period)
 
     changes = found.fit.changes
     if offers(z, "iloc"):
-        trend_breaks = changes[:0] if found.fit.model is FLAT else changes
-        _warn_of_times(z.index, trend_breaks, period)
+        _warn_of_times(z.index, changes, found.fit.model, period)
     if n is None and penalty is None and (doubt := doubts.misfit(table, found, period)):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)
 
@@ -226,13 +276,15 @@ def change_points(
         season=None if found.season is None else shaped(found.season),
         _index=z.index if offers(z, "iloc") else None,
         _columns=column_names(z) if given.ndim == 2 else None,
+        rate=None if found.rate is None else shaped(found.rate),
+        spread=None if found.spread is None else shaped(found.spread),
     )
 
 
 def _table(z: Numbers) -> np.ndarray:
     if z.ndim not in (1, 2) or z.size == 0:
         raise ValueError(f"z must have shape (rows,) or (rows, channels), but has shape {z.shape}.")
-    z = np.asarray(z, np.float64)
+    z = _float64(z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     if np.isnan(z).all():
         raise ValueError("Every reading of z is missing, so there is nothing to segment.")
@@ -241,10 +293,52 @@ def _table(z: Numbers) -> np.ndarray:
     return z.reshape(len(z), -1)
 
 
-def _warn_of_times(index: Any, breaks: np.ndarray, period: float | None) -> None:
+def _float64(array: Numbers) -> np.ndarray:
+    """With quiet NaNs. R writes signalling ones, at which NumPy warns in every operation."""
+    with np.errstate(invalid="ignore"):
+        floats = np.asarray(array, np.float64)
+        is_missing = np.isnan(floats)
+    return np.where(is_missing, np.nan, floats) if is_missing.any() else floats
+
+
+def _check_loss(loss: str, exposure: Data | None, **squared_options: object) -> None:
+    checks.require_choice("loss", loss, ("squared", "poisson", "variance"))
+    if exposure is not None and loss != "poisson":
+        raise ValueError(f'exposure needs loss="poisson", but loss is {loss!r}.')
+    for name, value in squared_options.items():
+        if value is not None and loss != "squared":
+            mend = "give it as exposure" if loss == "poisson" else "subtract it from z first"
+            advice = "Leave it out." if name == "sigma" else f"If the pattern is known, {mend}."
+            raise ValueError(f'{name} goes only with loss="squared", not {loss!r}. {advice}')
+
+
+def _exposure(z: Data, counts: np.ndarray, exposure: Data | None) -> np.ndarray:
+    """The exposure in the shape of the counts, once both are checked."""
+    shown = counts[:, 0] if counts.shape[1] == 1 else counts
+    rule = 'loss="poisson" needs whole counts, from 0 up. For rates, pass counts and their exposure'
+    checks.require("z", shown, lambda a: np.isnan(a) | (a == np.abs(a).round()), rule)
+    if exposure is None:
+        return np.ones(counts.shape)
+    checks.require_same_rows(z=z, exposure=exposure)
+    given = _float64(checks.real("exposure", exposure))
+    checks.require_shape("exposure", given, (), (len(counts),), counts.shape)
+    rule = "it must be zero or positive, and finite"
+    checks.require("exposure", given, lambda a: np.isnan(a) | ((a >= 0) & (a < np.inf)), rule)
+    table = np.broadcast_to(given[:, None] if given.ndim == 1 else given, counts.shape)
+    is_exposed = table.reshape(shown.shape) != 0
+    checks.require(
+        "z", shown, lambda a: is_exposed | ~(a > 0), "its exposure is 0, so it must be 0"
+    )
+    if not np.any((table > 0) & ~np.isnan(counts)):
+        raise ValueError("No count of z has a positive exposure, so there is nothing to segment.")
+    return table
+
+
+def _warn_of_times(index: Any, changes: np.ndarray, model: Model, period: float | None) -> None:
     """Absent rows make a steady trend jump, and shift a season. Flat segments do not mind them."""
     if not offers(index, "asi8") or index.hasnans:  # Dates, durations and periods have it.
         return
+    breaks = changes[:0] if model is FLAT else changes
     steps = np.abs(np.diff(index.asi8))
     usual = np.median(steps[steps > 0]) if steps.any() else np.inf
     if not (index.is_monotonic_increasing or index.is_monotonic_decreasing):
@@ -261,9 +355,19 @@ def _warn_of_times(index: Any, breaks: np.ndarray, period: float | None) -> None
             f"The change at {index[breaks[is_gap][0]]} follows a gap in the times of z, whose rows "
             'count as evenly spaced. Add the absent rows as NaN, as with z.asfreq("D").'
         )
+    elif model.slopes and changes.size and _is_uneven(steps / usual):
+        cause = (
+            "The times of z are unevenly spaced, which bends a steady trend, since rows count as "
+            'evenly spaced. Add the absent rows as NaN, as with z.asfreq("D").'
+        )
     else:
         return
     warnings.warn(cause, RuntimeWarning, stacklevel=3)
+
+
+def _is_uneven(steps: np.ndarray) -> bool:
+    """Whether some time lies a long gap from where even spacing would put it."""
+    return bool(np.abs(np.cumsum(steps - steps.mean())).max() > LONG_GAP)
 
 
 def _shifts_season(steps: np.ndarray, period: float) -> bool:

@@ -24,6 +24,8 @@ class Channel(NamedTuple):
 
     values: np.ndarray  # a missing reading is filled in
     is_seen: np.ndarray
+    is_searched: np.ndarray  # seen, and not within a move
+    may_start: np.ndarray  # whether this channel lets a segment start here
     noise_variances: np.ndarray  # the variance of the noise around each reading
     step_variances: np.ndarray  # to which the variance of a walk's next step is proportional
     excess: np.ndarray  # its distance from the running median, which exceeds 1 for an outlier
@@ -36,10 +38,10 @@ class Channel(NamedTuple):
 
     @property
     def is_inlier(self) -> np.ndarray:
-        return self.is_seen & (self.excess <= 1)
+        return self.is_searched & (self.excess <= 1)
 
 
-def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
+def clean(z: np.ndarray, sigma: float | None, eps: float, outliers: bool) -> Channel:
     """`z` has NaN for a missing reading, and was stored with the relative precision `eps`."""
     is_seen = ~np.isnan(z)
     if not is_seen.any():
@@ -70,7 +72,7 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     readings /= unit
     deviations = np.maximum(local.sigma, least_sigma) / unit
 
-    level = _running_median(readings)
+    level = _running_median(readings) if outliers else readings
     rounding_limit = LEAST_OUTLIER_UNITS * local.resolution / unit
     limits = np.maximum(OUTLIER_DEVIATIONS * deviations, rounding_limit)
     excess = _excess(readings, level, limits)
@@ -88,6 +90,8 @@ def clean(z: np.ndarray, sigma: float | None, eps: float) -> Channel:
     return Channel(
         values=values,
         is_seen=is_seen,
+        is_searched=is_seen,
+        may_start=is_seen,
         noise_variances=noise_variances,
         step_variances=noise_variances,
         excess=excess,
@@ -104,6 +108,8 @@ def _empty_channel(rows: int) -> Channel:
     return Channel(
         values=np.zeros(rows),
         is_seen=np.zeros(rows, bool),
+        is_searched=np.zeros(rows, bool),
+        may_start=np.zeros(rows, bool),
         noise_variances=np.ones(rows),
         step_variances=np.ones(rows),
         excess=np.zeros(rows),

@@ -83,7 +83,33 @@ MAX_RATIOS = 16
 # This many readings are enough to choose among those ratios.
 WALK_SAMPLE = 2**14
 
+# --- Walks ---
+# A move of up to this many steps is one change. A longer one is a slope, with a change at each end.
+LONGEST_MOVE = 12
+# A move goes on while its steps exceed this many deviations.
+MOVING_STEP = 2.0
+# Lines replace a walk without changes if they have at most this many,
+MOST_CLEAR_CHANGES = 2
+# and one gains this many times its price. About one pure random walk in eight passes for such lines.
+CLEAR_GAIN = 2.0
+
+# --- Changes in spread ---
+# A deviation is compared with this many around it, less the largest burst of them.
+SIZE_WINDOW = 21
+# It is an outlier at this many times the largest of the rest, or about 6 Gaussian deviations.
+GROSS_SIZE = 5.0
+
 # --- Seasons ---
+# With fewer readings than this for each row of a season, their spacing limits its harmonics.
+SPARSE_READINGS = 4
+# The first guess of a season and the filling of gaps take turns this often.
+FILLING_ROUNDS = 4
+# A phase is closed if this share of its readings are equal, and under half of another phase's.
+CLOSED_SHARE = 0.9
+# It is also closed if it follows the level by less than this share of what the busier phases do,
+CLOSED_RESPONSE = 0.25
+# and falls short of them by this many standard errors.
+CLOSED_ERRORS = 8.0
 # A period that is no whole number has this many phases for each row, so rounding hardly shifts one.
 PHASES_PER_ROW = 64
 # The steps of Huber's estimate of a season, after which outliers have lost their pull.
@@ -103,6 +129,8 @@ LEAST_READINGS_TO_WARN = 20
 TOLERATED_COUNT = 10
 # Past this share, outliers are no longer exceptions.
 MOST_OUTLIER_SHARE = 0.2
+# Counts that are mostly 0 draw a warning once outliers hold this share of their total.
+MOST_LOST_EVENTS = 0.05
 # Steps of a walk that are correlated this much follow a curve.
 CURVE_CORRELATION = 0.9
 # To bound the work, a cycle is sought in this many rows.

@@ -9,12 +9,15 @@ from jaxshape.changes.constants import (
     LEAST_AMPLITUDE,
     LEAST_READINGS_TO_WARN,
     LONGEST_BURST,
+    MOST_LOST_EVENTS,
     MOST_OUTLIER_SHARE,
     PEAK_POWER,
     SPECTRUM_ROWS,
     SPECTRUM_WINDOW,
+    STRONG_CORRELATION,
     TOLERATED_COUNT,
 )
+from jaxshape.changes.selection import change_price
 
 
 def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | None:
@@ -23,6 +26,15 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
     counts = np.count_nonzero(~np.isnan(table), axis=0)
     if counts.max() < LEAST_READINGS_TO_WARN:
         return None
+    if found.spread is not None:
+        return _moving_level(found)
+    if found.rate is not None:
+        return None
+    if _has_low_counts(table, found):
+        return (
+            "z looks like counts that are mostly 0, whose events can pass for outliers and whose "
+            'changes can be missed. Pass loss="poisson".'
+        )
     if length := _unfitted_cycle(table, found, period):
         advice = "Check period" if period else "If it is a season, pass its length as period"
         return (
@@ -47,6 +59,37 @@ def misfit(table: np.ndarray, found: Analysis, period: float | None) -> str | No
     )
 
 
+def _moving_level(found: Analysis) -> str | None:
+    if found.fit.correlation.max() <= STRONG_CORRELATION:
+        return None
+    return (
+        'loss="variance" takes the level of z as constant, but it seems to move, which can hide '
+        "changes or pass for them. Pass the differences of z, or z - change_points(z).signal."
+    )
+
+
+def _has_low_counts(table: np.ndarray, found: Analysis) -> bool:
+    """Whether a channel holds rare events, and has lost many as outliers or hides a step."""
+    for z, outliers in zip(table.T, found.outliers.T, strict=True):
+        if np.count_nonzero(z == 0) > np.count_nonzero(z > 0) > TOLERATED_COUNT:
+            counts = z[~np.isnan(z)]
+            are_counts = np.all(counts == np.abs(counts).round())
+            loses_events = z[outliers].sum() > MOST_LOST_EVENTS * counts.sum()
+            if are_counts and (loses_events or _hides_a_step(counts, found)):
+                return True
+    return False
+
+
+def _hides_a_step(counts: np.ndarray, found: Analysis) -> bool:
+    """Whether no change was found, though a score test of one Poisson rate rejects it."""
+    if found.fit.changes.size:
+        return False
+    before = np.arange(1, counts.size)
+    surplus = np.cumsum(counts - counts.mean())[:-1]
+    scores = surplus**2 / (counts.mean() * before * (1 - before / counts.size))
+    return bool(scores.max() > change_price([1.0], counts.size, 0))
+
+
 def _unfitted_cycle(table: np.ndarray, found: Analysis, period: float | None) -> float:
     """The length of a cycle in the residuals of the first channel that has one, or 0."""
     for channel, sigma in enumerate(found.sigma):
@@ -69,7 +112,7 @@ def _longest_cycle(z: np.ndarray, sigma: float) -> float:
     """The longest period that stands out from the spectrum around it, or 0."""
     rows = np.arange(z.size)
     is_seen = ~np.isnan(z)
-    if np.count_nonzero(is_seen) < 4 * SPECTRUM_WINDOW:
+    if np.count_nonzero(is_seen) <= 2 * (2 * SPECTRUM_WINDOW + 1):  # The window would not fit.
         return 0.0
     # Differences keep a walk or a trend from swamping the spectrum.
     filled = z if is_seen.all() else np.interp(rows, rows[is_seen], z[is_seen])

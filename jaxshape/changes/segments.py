@@ -34,12 +34,14 @@ class Series:
         step_variances: np.ndarray,
         may_start: np.ndarray,
         min_size: int = 1,
+        loss: str = "squared",
     ) -> None:
         self.values = values
         self.weights = weights
         self.step_variances = step_variances
         self.may_start = may_start
         self.min_size = min_size
+        self.loss = loss
         self.rows, self.channels = values.shape
         self.size = shared_size(self.rows)
 
@@ -83,6 +85,13 @@ class Partition(NamedTuple):
     cost: float  # without the penalties
 
 
+def after_first(has_reading: np.ndarray) -> np.ndarray:
+    """Where segments may start. A change needs a reading at its own row, and one before it."""
+    may_start = np.array(has_reading)
+    may_start[may_start.argmax()] = False
+    return may_start
+
+
 def plain_dynamics(channels: int, linear: bool = False) -> Dynamics:
     """Those of least squares."""
     return Dynamics(np.ones(channels), np.zeros(channels), np.array(linear, float))
@@ -91,7 +100,7 @@ def plain_dynamics(channels: int, linear: bool = False) -> Dynamics:
 def segment(
     series: Series, dynamics: Dynamics, penalty: float, among: np.ndarray | None = None
 ) -> Partition:
-    """The change points that minimise the squared errors plus `penalty` for each.
+    """The change points that minimise the loss plus `penalty` for each.
 
     With `among`, a quick search that considers only those rows.
     """
@@ -154,7 +163,9 @@ def intervals(series: Series, dynamics: Dynamics, changes: np.ndarray) -> np.nda
     ends = pad(np.append(0, changes).astype(np.int32), series.size + 1, series.rows)
     count = np.array(changes.size, np.int32)
     margin = np.array(PLAUSIBLE)
-    found = plausible_places(series.table, dynamics, ends, count, margin, channels=series.channels)
+    found = plausible_places(
+        series.table, dynamics, ends, count, margin, channels=series.channels, loss=series.loss
+    )
     return np.stack([np.asarray(side)[: changes.size] for side in found], axis=1).astype(np.intp)
 
 
@@ -199,7 +210,8 @@ def _best_prefixes(
         affordable = EXACT_LENGTH**2 // (2 * rows * rows.bit_length())
     per_octave = max(LEAST_PER_OCTAVE, affordable)
     rules = pack_rules(rows, series.min_size, per_octave, is_chained)
-    if series.channels == 1 and not (dynamics.slopes or dynamics.wander[0] or is_quick):
+    is_least_squares = series.loss == "squared" and not dynamics.wander[0]
+    if series.channels == 1 and is_least_squares and not (dynamics.slopes or is_quick):
         scale = float(dynamics.precision[0])
         found = best_flat_partitions(
             table.values, table.weights, series.ahead, entry / scale, rules
@@ -207,7 +219,9 @@ def _best_prefixes(
         least, starts = (np.asarray(result)[:rows] for result in found)
         if starts[-1] >= 0:
             return least * scale, starts
-    found = best_partitions(table, dynamics, entry, rules, channels=series.channels)
+    found = best_partitions(
+        table, dynamics, entry, rules, channels=series.channels, loss=series.loss
+    )
     return np.asarray(found[0])[:rows], np.asarray(found[1])[:rows]
 
 
@@ -235,6 +249,7 @@ def _through_penalty(series: Series, dynamics: Dynamics, count: int) -> np.ndarr
                 series.weights[rows],
                 series.step_variances[rows],
                 series.may_start[rows],
+                loss=series.loss,
             )
             return segment(part, dynamics, 0, NO_CHANGES).cost
 

@@ -12,11 +12,13 @@ import numpy as np
 
 from jaxshape.changes.cleaning import Channel
 from jaxshape.changes.constants import (
+    CLEAR_GAIN,
     LENIENCE,
     LONGEST_BURST,
     MARGIN,
     MAX_RATIOS,
     MAX_ROUNDS,
+    MOST_CLEAR_CHANGES,
     STRONG_CORRELATION,
     UNIT_ROOT,
     WALK_SAMPLE,
@@ -72,21 +74,11 @@ class Likelihood:
         self.least_variance = np.maximum(
             [channel.least_variance for channel in channels], self.dither
         )
-        self.eigenvalues = _principal_variances(series)
+        self.eigenvalues = principal_variances(series)
 
     def price(self, model: Model, changes: int) -> float:
-        """What one more change must gain, in long-run variances.
-
-        Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
-        """
-        log_length = math.log(self.readings / (changes + 1))
-        largest, *others = sorted(self.eigenvalues * (1 + model.slopes), reverse=True)
-        # A variance from few readings may be far too small, as Student's t allows for.
-        freedom = max(self.readings - 3, 3)
-        leading = largest * freedom * math.expm1((2 * log_length + MARGIN) / freedom)
-        # The other components add their mean, and Laurent and Massart's (2000) bound on the rest.
-        deviation = 2 * math.sqrt(log_length * sum(variance * variance for variance in others))
-        return leading + sum(others) + deviation
+        """`change_price` for this model, which has found this many changes."""
+        return change_price(self.eigenvalues * (1 + model.slopes), self.readings, changes)
 
     def fit(self, model: Model, changes: np.ndarray, ratio: np.ndarray | None = None) -> ModelFit:
         """The likeliest noise around these changes, and the criterion."""
@@ -138,6 +130,17 @@ class Likelihood:
         return grid[chosen], np.maximum(variance, self.least_variance)
 
     @functools.cached_property
+    def turns(self) -> np.ndarray:
+        """Where the mean step may change. Flat segments straddle a peak, and never propose it."""
+        series = self.series
+        steps = np.diff(series.values, axis=0, prepend=series.values[:1])
+        is_step = self.is_noisy & np.roll(self.is_noisy, 1, axis=0)
+        # A step is the difference of two readings, and so has twice their variance.
+        weights = is_step * series.weights / 2
+        differences = Series(steps, weights, weights, series.may_start)
+        return rough_changes(differences, LENIENCE * self.price(FLAT, 0))
+
+    @functools.cached_property
     def _sample_end(self) -> int:
         """The rows by which each channel has shown enough of its noise."""
         if self.series.rows <= WALK_SAMPLE:
@@ -172,8 +175,23 @@ class Likelihood:
         return np.asarray(sums)[: 3 * ratios.size].reshape(*ratios.shape, 3).transpose(2, 0, 1)
 
 
-def select(likelihood: Likelihood, trend: bool | None) -> ModelFit:
-    """The best of a quick fit of each model. `trend` is None to let the data decide.
+def change_price(eigenvalues: list[float], readings: int, changes: int) -> float:
+    """What one more change must gain, in long-run variances.
+
+    Noise gains a weighted χ² at each place. Where changes are common, another is likelier.
+    """
+    log_length = math.log(readings / (changes + 1))
+    largest, *others = sorted(eigenvalues, reverse=True)
+    # A variance from few readings may be far too small, as Student's t allows for.
+    freedom = max(readings - 3, 3)
+    leading = largest * freedom * math.expm1((2 * log_length + MARGIN) / freedom)
+    # The other components add their mean, and Laurent and Massart's (2000) bound on the rest.
+    deviation = 2 * math.sqrt(log_length * sum(variance * variance for variance in others))
+    return leading + sum(others) + deviation
+
+
+def quick_fits(likelihood: Likelihood, trend: bool | None) -> list[ModelFit]:
+    """A quick fit of each model that may suit. `trend` is None to let the data decide.
 
     Flat segments at a low price trace any series, so their ends are the candidates for all.
     """
@@ -203,9 +221,40 @@ def select(likelihood: Likelihood, trend: bool | None) -> ModelFit:
         if not white_noise_fit or white_noise_fit.changes.size >= math.sqrt(n) / 4:
             fits += _quick_fit(likelihood, WANDERING, candidates)
         # A drift is a slope and a walk, so one of them must have helped.
-        if best(_admissible(likelihood, fits)).model is not FLAT:
-            fits += _quick_fit(likelihood, DRIFTING, candidates)
+        if select(likelihood, fits).model is not FLAT:
+            fits += _quick_fit(likelihood, DRIFTING, np.union1d(candidates, likelihood.turns))
+    return fits
+
+
+def select(likelihood: Likelihood, fits: list[ModelFit]) -> ModelFit:
     return best(_admissible(likelihood, fits))
+
+
+def clear_lines(likelihood: Likelihood, fits: list[ModelFit]) -> ModelFit | None:
+    """The linear model's fit, if it has few changes and one of them is worth well over its price.
+
+    Many lines can trace any walk.
+    """
+    quick = next((fit for fit in fits if fit.model is LINEAR and fit.changes.size), None)
+    if quick is None:
+        return None
+    fit = settle(likelihood, quick).fit
+    if not 0 < fit.changes.size <= MOST_CLEAR_CHANGES:
+        return None
+    price = CLEAR_GAIN * likelihood.price(LINEAR, 0)
+    clear = segment(likelihood.series, fit.dynamics, price, fit.changes).changes
+    return fit if clear.size else None
+
+
+def turning_walk(likelihood: Likelihood, walk: ModelFit) -> SettledFit | None:
+    """The walk with a new drift wherever its mean step clearly changes, if it does."""
+    # A turn that a walk has missed makes its steps look correlated, which would hide it again.
+    dynamics = _dynamics(DRIFTING, walk.ratio, walk.variance)
+    price = likelihood.price(DRIFTING, 0)
+    if segment(likelihood.series, dynamics, price, likelihood.turns).changes.size == 0:
+        return None
+    changes = segment(likelihood.series, dynamics, price).changes
+    return SettledFit(likelihood.fit(DRIFTING, changes), dynamics, price)
 
 
 def _admissible(likelihood: Likelihood, fits: list[ModelFit]) -> list[ModelFit]:
@@ -275,7 +324,7 @@ def _dynamics(model: Model, ratio: np.ndarray, variance: np.ndarray | float) -> 
     return Dynamics(1 / noise, ratio * noise, np.array(model.slopes, float))
 
 
-def _principal_variances(series: Series) -> list[float]:
+def principal_variances(series: Series) -> list[float]:
     """The eigenvalues of the channels' correlation, so that a copy of a channel adds nothing."""
     if series.channels == 1:
         return [1.0]

@@ -23,6 +23,8 @@ def signal(
 ) -> Axes:
     """Draw a series and its fit, with any outliers, change points and their intervals.
 
+    After `change_points` with `loss="variance"`, lines run two deviations above and below the fit.
+
     Args:
         z: The data. A pandas or xarray object is drawn against its index, if that holds rising or
             falling numbers, dates or durations. Several channels are drawn one above the other,
@@ -59,8 +61,12 @@ def signal(
     name = getattr(z, "name", None) if arrays.offers(z, "name") else None
     ax.set(xlabel=place_name, ylabel=name if isinstance(name, str) else "value")
     count = readings.shape[1]
+    curves = [fitted]
+    if isinstance(found, ChangePoints) and found.spread is not None:
+        reach = 2 * found.spread.reshape(readings.shape)
+        curves += [fitted - reach, fitted + reach]
     if count > 1:
-        readings, fitted = _stacked(readings, fitted)
+        readings, *curves = _stacked(readings, curves)
         ax.set_yticks(-np.arange(count), list(map(str, arrays.column_names(z) or range(count))))
         ax.set_ylabel("channel")
     is_sloped = isinstance(found, ChangePoints) and (found.trend or found.season is not None)
@@ -68,7 +74,10 @@ def signal(
     width = 0.7 if getattr(found, "season", None) is not None else 1.8  # or it would hide the data
     size = 6 if len(readings) <= 200 else 2.5
     ax.plot(places, readings, ".", color="0.65", markersize=size)[0].set_label("data")
-    ax.plot(places, fitted, drawstyle=style, color="C0", linewidth=width)[0].set_label("fit")
+    ax.plot(places, curves[0], drawstyle=style, color="C0", linewidth=width)[0].set_label("fit")
+    if len(curves) > 1:
+        edges = ax.plot(places, np.hstack(curves[1:]), drawstyle=style, color="C0", linewidth=0.7)
+        edges[0].set_label("± 2 deviations")
     if flags.any():
         ax.plot(
             places[np.nonzero(flags)[0]],
@@ -118,13 +127,13 @@ def _channels(name: str, series: Data) -> np.ndarray:
     return as_floats(name, array[:, None] if array.ndim == 1 else array, 2)
 
 
-def _stacked(readings: np.ndarray, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Channel k scaled to a band around −k."""
+def _stacked(readings: np.ndarray, curves: list[np.ndarray]) -> list[np.ndarray]:
+    """The readings and the curves, with channel k scaled to a band around −k."""
     low = np.fmin.reduce(readings)
     high = np.fmax.reduce(readings)
     factor = 0.9 / np.where(high > low, high - low, 1)
     shift = np.arange(low.size) + factor * (low + high) / 2
-    return factor[None] * readings - shift[None], factor[None] * fitted - shift[None]
+    return [factor[None] * table - shift[None] for table in (readings, *curves)]
 
 
 def _places(index: Any, size: int) -> tuple[np.ndarray, str]:

@@ -30,6 +30,7 @@ def is_near(found, expected, margin=8):
     return len(found) == len(expected) and np.all(np.abs(found - np.array(expected)) <= margin)
 
 
+@pytest.mark.filterwarnings("ignore:z looks like counts")
 @pytest.mark.parametrize("noise", NOISES)
 def test_changes_are_found_and_noise_alone_gives_none(noise, rng):
     hits = [
@@ -40,6 +41,7 @@ def test_changes_are_found_and_noise_alone_gives_none(noise, rng):
     assert np.mean(alarms) <= 0.1
 
 
+@pytest.mark.filterwarnings("ignore:z looks like counts")
 @pytest.mark.parametrize("noise", NOISES)
 def test_shifting_or_scaling_changes_no_index(noise, rng, default_precision):
     for _ in range(5):
@@ -173,6 +175,7 @@ def test_a_table_prints_and_draws_by_its_index(rng):
         "3 change points in 400 readings: 2020-04-10, 2020-06-29, 2020-10-27\n"
         "Flat segments, 1 outlier,"
     )
+    assert "\n95% intervals: 2020-04-10 to 2020-04-10, 2020-06-29 to" in str(found)
     ax = js.plot.signal(z, found)
     assert [line[0, 0] for line in ax.collections[0].get_segments()] == [
         18262 + day for day in CHANGES
@@ -230,12 +233,50 @@ def test_intervals_hold_the_truth(rng):
         (LEVELS, {"period": 1}, ValueError, "at least 2 rows"),
         (LEVELS, {"period": 201}, ValueError, "two seasons"),
         (LEVELS, {"period": np.nan}, ValueError, "period is nan"),
+        (LEVELS, {"period": [7, 30.5]}, ValueError, "Only one season"),
         (LEVELS, {"sigma": -1}, ValueError, "sigma is -1"),
     ],
 )
 def test_bad_input_is_named(z, options, error, message):
     with pytest.raises(error, match=message):
         js.change_points(z, **options)
+
+
+def test_the_signal_is_the_plain_mean_however_the_noise_varies():
+    z = np.random.default_rng(25).poisson(np.repeat([4, 1], 50))
+    assert_allclose(js.change_points(z).signal, np.repeat([z[:50].mean(), z[50:].mean()], 50))
+
+
+def test_readings_that_are_no_outliers_count_in_the_search():
+    z = 8 * np.sin(0.45 * np.arange(20))
+    least = [-5.0]
+    for stop in range(1, 21):
+        least.append(min(least[s] + 5 + (stop - s) * z[s:stop].var() for s in range(stop)))
+    for outliers in True, False:
+        found = js.change_points(z, sigma=1, penalty=5, trend=False, outliers=outliers)
+        assert not found.outliers.any()
+        assert_allclose(np.sum((z - found.signal) ** 2) + 5 * found.indices.size, least[-1])
+
+
+def test_uneven_dates_give_a_line_no_change_or_a_warning(rng):
+    days = np.append(np.arange(0, 300, 3), np.arange(300, 400))
+    z = pd.Series(0.3 * days + rng.normal(size=200), pd.date_range("2020", periods=400)[days])
+    with pytest.warns(RuntimeWarning, match="unevenly spaced"):
+        js.change_points(z)
+    assert js.change_points(z.asfreq("D")).indices.size == 0
+
+
+def test_a_signalling_nan_is_missing_like_any_other(rng):
+    for dtype, bits in (
+        (np.float64, np.uint64(0x7FF00000000007A2)),
+        (np.float32, np.uint32(0x7F8007A2)),
+    ):
+        z = (LEVELS + 0.2 * rng.normal(size=N)).astype(dtype)
+        z.view(bits.dtype)[7] = bits
+        found = js.change_points(z)
+        assert found.indices.tolist() == CHANGES
+        js.plot.signal(z, found)
+    plt.close("all")
 
 
 def test_tracing_is_refused():

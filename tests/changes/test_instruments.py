@@ -28,6 +28,31 @@ def wave(size, period, change):
     return 3 * np.sin(2 * np.pi * t / period) + 2 * (t >= change)
 
 
+def ramp(size, first, steps):
+    return np.clip((np.arange(size) - first) / steps, 0, 1)
+
+
+def peak(rng):
+    return np.cumsum(repeat([1, -1.2], 27) + np.convolve(rng.normal(size=58), [0.2] * 5, "valid"))
+
+
+def opening_hours(open_level):
+    hours = np.arange(960) % 24
+    return ((hours >= 8) & (hours < 18)) * open_level
+
+
+def every_16_days(rng):
+    t = np.arange(4383)
+    z = 0.2 * np.sin(2 * np.pi * t / 365.25) - 0.15 * (t >= 2500) + 0.03 * rng.normal(size=t.size)
+    return np.where(t % 16 == 0, z, np.nan)
+
+
+def season_with_a_gap(rng):
+    t = np.arange(208)
+    z = 10 * np.sin(2 * np.pi * t / 52) + 0.05 * t + rng.normal(size=208)
+    return np.where((t < 110) | (t > 134), z, np.nan)
+
+
 # A series, its changes, how far off they may be, and options.
 CASES = {
     "clipped": (lambda r: steps(r, [80, 110, 80], [80, 300, 80], 3).clip(0, 100), [80, 380], 0, {}),
@@ -42,9 +67,23 @@ CASES = {
     "held counts": (lambda r: repeat(r.poisson(repeat([3, 12], 40)), 5), [200], 10, {}),
     "filled forward": (lambda r: filled_forward(r, steps(r, [0, 4], [200, 200])), [200], 9, {}),
     "running total": (lambda r: np.cumsum(r.poisson(repeat([5, 20], 150))), [150], 3, {}),
-    "walk": (walk, [], 0, {}),
-    "walk under noise": (lambda r: walk(r) / 2 + r.normal(size=500), [], 0, {}),
-    "walk with heavy tails": (lambda r: np.cumsum(r.standard_t(3, 500)), [], 0, {}),
+    "a move in a walk": (lambda r: walk(r, 200) + 20 * ramp(200, 99, 5), [102], 3, {}),
+    "a collapse": (lambda r: 0.85 + 0.025 * walk(r, 200) - 0.5 * ramp(200, 105, 8), [109], 5, {}),
+    "a smooth peak": (peak, [27], 3, {}),
+    "closed hours": (
+        lambda r: opening_hours(steps(r, [50, 70], [600, 360], 4)),
+        [608],
+        0,
+        {"period": 24},
+    ),
+    "quiet hours": (
+        lambda r: opening_hours(repeat([50, 70], [600, 360])) + 4 * r.normal(size=960),
+        [608],
+        0,
+        {"period": 24},
+    ),
+    "sparse readings in a season": (every_16_days, [2512], 0, {"period": 365.25}),
+    "a long gap in a season": (season_with_a_gap, [], 0, {"period": 52}),
     "walk with jumps": (lambda r: walk(r) + repeat([0, 15, 0], [200, 60, 240]), [200, 260], 0, {}),
     "a walk beside a step": (lambda r: np.c_[walk(r), steps(r, [0, 3], [90, 410])], [90], 2, {}),
     "pulse": (lambda r: steps(r, [0, 10, 0], [50, 4, 50], 0.5), [50, 54], 0, {"n": 2}),
@@ -78,6 +117,25 @@ def test_the_changes_are_found_and_no_others(case, rng):
     fits = [js.change_points(draw(rng), **options).indices for _ in range(DRAWS)]
     right = [len(f) == len(expected) and np.all(np.abs(f - expected) <= margin) for f in fits]
     assert np.mean(right) >= 0.8
+
+
+def test_most_walks_get_no_change_and_say_so(rng):
+    for draw in (
+        lambda: walk(rng),
+        lambda: walk(rng) / 2 + rng.normal(size=500),
+        lambda: np.cumsum(rng.standard_t(3, 500)),
+    ):
+        fits = [js.change_points(draw()) for _ in range(100)]
+        still = [found for found in fits if found.indices.size == 0]
+        assert len(still) >= 75
+        assert "random walk" in str(still[0])
+        assert "trend=True" in str(still[0])
+
+
+def test_a_walk_as_short_as_the_window_of_its_spectrum(rng):
+    for size in range(47, 53):
+        z = np.arange(size) ** 2 + walk(rng, size)
+        assert js.change_points(z, trend=False, min_size=size).indices.size == 0
 
 
 def test_the_result_names_its_model_and_its_penalty_gives_it_again(rng):

@@ -3,7 +3,8 @@
 This is Kalman's filter for a random walk plus noise, started afresh in each segment. A slope is a
 regression on time, filtered alike. Without the walk, the squared errors of prediction add up to
 the residual sum of squares of a mean or a line. No large sums are subtracted, so neither an offset
-nor a long series costs precision.
+nor a long series costs precision. Under the losses "poisson" and "variance" the level is flat, and
+the costs add up to the deviance of a Poisson or a gamma distribution.
 """
 
 import math
@@ -78,14 +79,26 @@ def update_level(
     return after, precision * unexplained * error**2
 
 
+def added_deviance(before: Level, after: Level, z: Array, weight: Array, loss: str) -> Array:
+    """What it costs to give a reading and those before it one mean, in place of one each."""
+
+    def part(weight: Array, mean: Array) -> Array:
+        log_ratio = jnp.log(jnp.maximum(mean, TINY) / jnp.maximum(after.mean, TINY))
+        cost = 2 * weight * mean * log_ratio if loss == "poisson" else -weight * log_ratio
+        return jnp.where(weight > 0, cost, 0)
+
+    return part(before.information, before.mean) + part(weight, z)
+
+
 def update_with_cell(
-    level: Level, table: Table, dynamics: Dynamics, cell: Array, channel: Array
+    level: Level, table: Table, dynamics: Dynamics, cell: Array, channel: Array, loss: str
 ) -> tuple[Level, Array]:
     """`update_level` for one entry of the table."""
     z, weight, step_variance = (read_input(column, cell) for column in table)
     weight = weight * read_input(dynamics.precision, channel)
     step = step_variance * read_input(dynamics.wander, channel)
-    return update_level(level, z, weight, step, jnp.asarray(dynamics.slopes))
+    after, cost = update_level(level, z, weight, step, jnp.asarray(dynamics.slopes))
+    return after, cost if loss == "squared" else added_deviance(level, after, z, weight, loss)
 
 
 def empty_level() -> Level:
@@ -158,6 +171,7 @@ def plausible_places(
     margin: Numbers,
     *,
     channels: int,
+    loss: str = "squared",
 ) -> tuple[Array, Array]:
     """The first and last rows at which each change costs at most `margin` more than at its best.
 
@@ -181,7 +195,7 @@ def plausible_places(
                 level, total = state
                 row = jnp.where(is_forward, first + i, stop - 1 - i)
                 cell = row * channels + channel
-                level, cost = update_with_cell(level, table, dynamics, cell, channel)
+                level, cost = update_with_cell(level, table, dynamics, cell, channel, loss)
                 after = row + is_forward.astype(jnp.int32)
                 total += cost
                 costs[after] = costs[after] + total

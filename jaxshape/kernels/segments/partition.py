@@ -51,11 +51,17 @@ def pack_rules(length: int, min_size: int, per_octave: int, is_chained: bool) ->
 
 @native
 def best_partitions(
-    table: Table, dynamics: Dynamics, entry: Numbers, packed_rules: Numbers, *, channels: int
+    table: Table,
+    dynamics: Dynamics,
+    entry: Numbers,
+    packed_rules: Numbers,
+    *,
+    channels: int,
+    loss: str = "squared",
 ) -> tuple[Array, Array]:
     """For each row, the least cost of the series up to it, and where its last segment starts.
 
-    A segment costs its squared errors, plus the `entry` of its first row, which may be infinite.
+    A segment costs its loss, plus the `entry` of its first row, which may be infinite.
     """
     rules = Rules(*(read_input(packed_rules, i) for i in range(len(Rules._fields))))
     work = Workspace()
@@ -117,7 +123,7 @@ def best_partitions(
             def extend(channel: Array, total: Array) -> Array:
                 level = pick(row == start, empty_level(), load(slot, channel))
                 level, cost = update_with_cell(
-                    level, table, dynamics, row * channels + channel, channel
+                    level, table, dynamics, row * channels + channel, channel, loss
                 )
                 store(slot, channel, level)
                 return total + cost
