@@ -44,6 +44,17 @@ NOISES: dict[str, Callable[[np.random.Generator, int], np.ndarray]] = {
     "Student's t(3)": lambda rng, n: rng.standard_t(3, n) / 3**0.5,
     "AR(0.3)": lambda rng, n: lfilter([0.91**0.5], [1, -0.3], rng.normal(size=n)),
 }
+# A name, a loss and a series.
+ALARMS: list[tuple[str, str, Callable[[np.random.Generator], np.ndarray]]] = [
+    ("a walk of 100", "squared", lambda rng: rng.normal(size=100).cumsum()),
+    ("a walk of 500", "squared", lambda rng: rng.normal(size=500).cumsum()),
+    ("a walk of 500 with t(3) steps", "squared", lambda rng: rng.standard_t(3, 500).cumsum()),
+    ("rates of 0.05 and 0.3", "poisson", lambda rng: rng.poisson(np.repeat([0.05, 0.3], 300))),
+    ("negative-binomial counts", "poisson", lambda rng: rng.negative_binomial(2, 0.2, 400)),
+    ("deviations of 1 and 2", "variance", lambda rng: rng.normal(0, np.repeat([1, 2], 200))),
+    ("t(5) noise", "variance", lambda rng: rng.standard_t(5, 400)),
+]
+ALARM_DRAWS = 300
 DRAWS = 100
 EMPTY_DRAWS = 1000
 
@@ -71,6 +82,9 @@ def changes() -> Iterator[Row]:
         note = " against ".join(scores)
         yield Row(f"right count (false alarms), {name}", "ruptures, skchange", note=note)
     yield Row("95% intervals, a step of one deviation in 200", note=_coverage())
+
+    for name, loss, draw in ALARMS:
+        yield Row(f"any change, {name}", note=_alarms(loss, draw))
 
     def counts(one: Any, other: Any) -> str:
         return f"finds {len(one)} and {len(other)}"
@@ -127,6 +141,13 @@ def _sigma(z: np.ndarray) -> float:
 
 def _scaled_fpop(z: np.ndarray) -> np.ndarray:
     return fpop(z / _sigma(z))
+
+
+def _alarms(loss: str, draw: Callable) -> str:
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        fits = [js.change_points(draw(rng), loss=loss) for _ in range(ALARM_DRAWS)]
+    return f"{np.mean([fit.indices.size > 0 for fit in fits]):.0%}"
 
 
 def _coverage() -> str:

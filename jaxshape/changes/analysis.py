@@ -167,15 +167,15 @@ def _revised_channels(
     series = likelihood.series
     revised = list(channels)
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
-    if fit.model.wanders and (found := moves.find_moves(likelihood, fit)):
-        revised = [moves.as_jumps(channel, found) for channel in channels]
-    for i, channel in enumerate(revised):
+    for i, channel in enumerate(channels):
         if fit.ratio[i] >= 1:  # The walk outweighs the noise.
             revised[i] = second_look.as_a_walk(channel, likelihood.price(FLAT, 0))
         elif fit.ratio[i] == 0 and request.sigmas[i] is None:
             revised[i] = second_look.with_noise_by_level(channel, level[:, i])
         if request.outliers and not fit.model.wanders and request.n is None:
             revised[i] = second_look.without_bursts(revised[i], level[:, i], fit.changes)
+    if fit.model.wanders and (found := moves.find_moves(likelihood, fit)):
+        revised = [moves.as_jumps(channel, found) for channel in revised]
     return None if all(a is b for a, b in zip(revised, channels, strict=True)) else revised
 
 

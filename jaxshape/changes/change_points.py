@@ -13,7 +13,7 @@ from jaxshape.changes.constants import LEAST_READINGS, LONG_GAP, SHOWN_CHANGES
 from jaxshape.changes.models import FLAT, Model
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.support import checks
-from jaxshape.support.arrays import Data, Numbers, column_names, offers
+from jaxshape.support.arrays import Data, Numbers, column_names, host_floats, offers
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -284,21 +284,13 @@ def change_points(
 def _table(z: Numbers) -> np.ndarray:
     if z.ndim not in (1, 2) or z.size == 0:
         raise ValueError(f"z must have shape (rows,) or (rows, channels), but has shape {z.shape}.")
-    z = _float64(z)
+    z = host_floats(z)
     checks.require("z", z, lambda a: ~np.isinf(a), "it must be finite, or NaN if it is missing")
     if np.isnan(z).all():
         raise ValueError("Every reading of z is missing, so there is nothing to segment.")
     if z.ndim == 2 and z.shape[1] > len(z) and len(z) < LEAST_READINGS <= z.shape[1]:
         raise ValueError(f"z has shape {z.shape}, but each row must be one time. Transpose it.")
     return z.reshape(len(z), -1)
-
-
-def _float64(array: Numbers) -> np.ndarray:
-    """With quiet NaNs. R writes signalling ones, at which NumPy warns in every operation."""
-    with np.errstate(invalid="ignore"):
-        floats = np.asarray(array, np.float64)
-        is_missing = np.isnan(floats)
-    return np.where(is_missing, np.nan, floats) if is_missing.any() else floats
 
 
 def _check_loss(loss: str, exposure: Data | None, **squared_options: object) -> None:
@@ -320,7 +312,7 @@ def _exposure(z: Data, counts: np.ndarray, exposure: Data | None) -> np.ndarray:
     if exposure is None:
         return np.ones(counts.shape)
     checks.require_same_rows(z=z, exposure=exposure)
-    given = _float64(checks.real("exposure", exposure))
+    given = host_floats(checks.real("exposure", exposure))
     checks.require_shape("exposure", given, (), (len(counts),), counts.shape)
     rule = "it must be zero or positive, and finite"
     checks.require("exposure", given, lambda a: np.isnan(a) | ((a >= 0) & (a < np.inf)), rule)

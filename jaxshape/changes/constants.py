@@ -90,7 +90,7 @@ LONGEST_MOVE = 12
 MOVING_STEP = 2.0
 # Lines replace a walk without changes if they have at most this many,
 MOST_CLEAR_CHANGES = 2
-# and one gains this many times its price. About one pure random walk in eight passes for such lines.
+# and one gains this many times its price. About one random walk in eight passes for such lines.
 CLEAR_GAIN = 2.0
 
 # --- Changes in spread ---

@@ -89,7 +89,7 @@ def _running_mean(table: np.ndarray, period: float) -> np.ndarray:
 
 
 def closed_values(table: np.ndarray, period: float) -> np.ndarray:
-    """The usual reading at the phases that take no part in the level, as at night. NaN elsewhere."""
+    """The usual reading at phases that take no part in the level, as at night, or else NaN."""
     closed = np.full(table.shape, np.nan)
     if not period.is_integer():
         return closed

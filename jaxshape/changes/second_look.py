@@ -87,9 +87,6 @@ def as_a_walk(channel: Channel, price: float) -> Channel:
     factors = _step_variances(sizes, price)
     if factors is None:
         return channel
-    # Heavy tails explain one large step, but not a move of several in one direction.
-    is_in_move = channel.is_seen & ~channel.is_searched
-    factors[np.diff(np.cumsum(is_in_move)[rows]) > 0] = 1
     step_variances = channel.noise_variances.copy()
     step_variances[rows[0] : rows[-1]] *= np.repeat(factors, gaps)
     return channel._replace(step_variances=step_variances)

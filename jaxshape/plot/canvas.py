@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxshape.support import checks
-from jaxshape.support.arrays import Data
+from jaxshape.support.arrays import Data, host_floats
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -13,7 +13,7 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def as_floats(name: str, value: Data, ndim: int) -> np.ndarray:
-    array = np.asarray(checks.real(name, value), float)
+    array = host_floats(checks.real(name, value))
     array = array[..., 0] if array.shape[ndim:] == (1,) else array
     if array.ndim != ndim:
         raise ValueError(

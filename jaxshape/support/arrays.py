@@ -379,3 +379,11 @@ def _reads_as_number(entry: object) -> bool:
     except ValueError:
         return False
     return True
+
+
+def host_floats(array: Numbers) -> np.ndarray:
+    """In float64, with quiet NaNs. R writes signalling ones, at which NumPy's operations warn."""
+    with np.errstate(invalid="ignore"):
+        floats = np.asarray(array, np.float64)
+        is_missing = np.isnan(floats)
+    return np.where(is_missing, np.nan, floats) if is_missing.any() else floats

@@ -111,6 +111,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*follows a smooth curve")  # as a peak may
 @pytest.mark.parametrize("case", CASES)
 def test_the_changes_are_found_and_no_others(case, rng):
     draw, expected, margin, options = CASES[case]
