@@ -271,7 +271,7 @@ def _series(channels: list[Channel], min_size: int, outlier_cost: float = OUTLIE
     values = _stacked(channels, "values")
     noise_variances = _stacked(channels, "noise_variances")
     excess = _stacked(channels, "excess")
-    may_start = segments.after_first(_stacked(channels, "may_start").any(axis=1))
+    may_start = segments.after_first(_stacked(channels, "may_start"))
     weights = _stacked(channels, "is_searched") / noise_variances
     is_outlier = excess > 1
     squared_errors = (OUTLIER_DEVIATIONS * excess[is_outlier]) ** 2

@@ -88,10 +88,11 @@ WALK_SAMPLE = 2**14
 LONGEST_MOVE = 12
 # A move goes on while its steps exceed this many deviations.
 MOVING_STEP = 2.0
-# Lines replace a walk without changes if they have at most this many,
-MOST_CLEAR_CHANGES = 2
-# and one gains this many times its price. About one random walk in eight passes for such lines.
+# Lines replace a walk without changes if a change of theirs gains this many times its price.
+# About one random walk in ten passes for such lines.
 CLEAR_GAIN = 2.0
+# They may have one change, or from this many readings on two. More would trace too many walks.
+TWO_TURNS_LENGTH = 200
 
 # --- Changes in spread ---
 # A deviation is compared with this many around it, less the largest burst of them.

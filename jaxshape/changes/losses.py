@@ -146,12 +146,13 @@ def _rounding_variance(deviations: np.ndarray) -> float:
 def _series(
     values: np.ndarray, weights: np.ndarray, is_seen: np.ndarray, min_size: int, loss: str
 ) -> Series:
-    may_start = segments.after_first(is_seen.any(axis=1))
+    may_start = segments.after_first(is_seen)
     return Series(values, weights, np.zeros_like(values), may_start, min_size, loss)
 
 
 def _price(series: Series) -> float:
-    return change_price(principal_variances(series), np.count_nonzero(series.may_start) + 1, 0)
+    readings = int(np.count_nonzero(series.may_start)) + 1
+    return change_price(principal_variances(series), readings, 0)
 
 
 def _search(series: Series, request: Request, known: np.ndarray | None = None) -> _Found:

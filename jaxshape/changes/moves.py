@@ -45,7 +45,8 @@ def find_moves(likelihood: Likelihood, fit: ModelFit) -> list[Move]:
     for length in range(2, min(LONGEST_MOVE, series.rows // 4) + 1):
         rises = path[length:] - path[:-length]
         gains = np.sum(rises**2 / (at_end[length:] - at_start[:-length]), axis=1)
-        candidates += [(gains[row], row, row + length) for row in np.flatnonzero(gains > price)]
+        rows = np.flatnonzero(gains > price).tolist()
+        candidates += [(gains[row], row, row + length) for row in rows]
     if not candidates:
         return []
 

@@ -85,9 +85,9 @@ class Partition(NamedTuple):
     cost: float  # without the penalties
 
 
-def after_first(has_reading: np.ndarray) -> np.ndarray:
-    """Where segments may start. A change needs a reading at its own row, and one before it."""
-    may_start = np.array(has_reading)
+def after_first(is_seen: np.ndarray) -> np.ndarray:
+    """The rows at which segments may start: those with a reading, and another before it."""
+    may_start = np.asarray(is_seen.any(axis=1))
     may_start[may_start.argmax()] = False
     return may_start
 

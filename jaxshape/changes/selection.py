@@ -18,8 +18,8 @@ from jaxshape.changes.constants import (
     MARGIN,
     MAX_RATIOS,
     MAX_ROUNDS,
-    MOST_CLEAR_CHANGES,
     STRONG_CORRELATION,
+    TWO_TURNS_LENGTH,
     UNIT_ROOT,
     WALK_SAMPLE,
 )
@@ -239,7 +239,8 @@ def clear_lines(likelihood: Likelihood, fits: list[ModelFit]) -> ModelFit | None
     if quick is None:
         return None
     fit = settle(likelihood, quick).fit
-    if not 0 < fit.changes.size <= MOST_CLEAR_CHANGES:
+    most_changes = 2 if likelihood.readings >= TWO_TURNS_LENGTH else 1
+    if not 0 < fit.changes.size <= most_changes:
         return None
     price = CLEAR_GAIN * likelihood.price(LINEAR, 0)
     clear = segment(likelihood.series, fit.dynamics, price, fit.changes).changes

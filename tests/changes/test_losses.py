@@ -1,6 +1,7 @@
 """Counts, changes in spread, and keeping every reading."""
 
 import itertools
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -111,14 +112,14 @@ def test_the_spread_is_tabled_and_drawn(rng):
         js.change_points(np.cumsum(rng.normal(size=400)), loss="variance")
 
 
-def test_low_counts_without_their_loss_get_the_change_or_a_warning(rng, recwarn):
+def test_low_counts_without_their_loss_get_the_change_or_a_warning(rng):
     for rates, margin in (repeat([0.05, 0.3], 300), 50), (repeat([0.06, 0.018], [2000, 3800]), 400):
         change = np.flatnonzero(np.diff(rates))[0] + 1
         right = 0
         for _ in range(10):
-            recwarn.clear()
-            found = js.change_points(rng.poisson(rates))
-            is_warned = any('loss="poisson"' in str(warning.message) for warning in recwarn)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                found = js.change_points(rng.poisson(rates))
+            is_warned = any('loss="poisson"' in str(warning.message) for warning in caught)
             right += is_warned or np.any(np.abs(found.indices - change) <= margin)
         assert right >= 8
 
