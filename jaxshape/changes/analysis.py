@@ -243,6 +243,8 @@ def _without_false_outliers(
     channels: list[Channel], series: Series, fit: ModelFit
 ) -> list[Channel] | None:
     """The channels with the suspect readings that fit their segment restored, or None."""
+    if not any((channel.excess > 1).any() for channel in channels):
+        return None
     level = segments.fit_segments(series.values, series.weights, fit.changes, fit.model.slopes)
     cleared = list(channels)
     for i, channel in enumerate(channels):
