@@ -24,6 +24,7 @@ from jaxshape.regression.model import Regression
 from jaxshape.regression.reading.targets import read_offset
 from jaxshape.support import checks
 from jaxshape.support.arrays import Data, offers
+from jaxshape.support.forks import in_numpy_alone
 
 TARGET_LOSSES = {name: loss for name, loss in LOSSES.items() if not loss.is_classifier}
 
@@ -94,7 +95,8 @@ class ScoredModel(BaseEstimator):
         if offset is None:
             return scores
         checks.require_same_rows(X=X, offset=offset)
-        offset = read_offset(offset, len(scores), scores.shape[1:], scores.dtype)
+        with in_numpy_alone():
+            offset = read_offset(offset, len(scores), scores.shape[1:], scores.dtype)
         return scores + np.reshape(offset, scores.shape)
 
 

@@ -103,7 +103,8 @@ def categories_of(column: Data) -> Categories | None:
     if type(dtype).__name__ == "Enum":
         return Categories(dtype.categories.to_list(), True)
     if hasattr(dtype, "pyarrow_dtype"):
-        column = getattr(column, "array", column).__arrow_array__()
+        array: Data = getattr(column, "array", column)
+        column = array.__arrow_array__()
     if not (offers(column, "to_pylist") and offers(column.type, "ordered")):
         return None
     chunks = column.chunks if offers(column, "chunks") else [column]

@@ -3,7 +3,10 @@
 A fork copies none of JAX's threads, so the child would wait for them for ever.
 """
 
+import contextlib
+import contextvars
 import os
+from collections.abc import Iterator
 
 from jaxshape.kernels.xla.eager import has_started_backend
 
@@ -17,14 +20,25 @@ def _is_only_thread() -> bool:
 # A fork before this import went unseen, but it leaves a backend without any thread.
 _has_lost_threads = _is_only_thread() and has_started_backend()
 _had_started = False
+_needs_jax = contextvars.ContextVar("needs_jax", default=True)
 
 
 def require_unforked() -> None:
-    if _has_lost_threads:
+    if _has_lost_threads and _needs_jax.get():
         raise RuntimeError(
             "This process was forked after JAX had started, so JAX would hang in it. Start the "
             'workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'
         )
+
+
+@contextlib.contextmanager
+def in_numpy_alone() -> Iterator[None]:
+    """For code that a forked worker may run, such as an estimator's predictions."""
+    token = _needs_jax.set(False)
+    try:
+        yield
+    finally:
+        _needs_jax.reset(token)
 
 
 def _before_fork() -> None:
