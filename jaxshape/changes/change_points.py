@@ -186,7 +186,7 @@ def change_points(
         z: The readings in order, of shape (rows,) or (rows, channels). NaN marks a missing one.
             Channels share their change points, and may be in different units. Rows count as evenly
             spaced. There is a warning if dates are out of order, or if absent ones upset a trend
-            or a season.
+            or a season. Dates of events must first be counted, as by week.
         n: The number of changes, if it is known. A burst of outliers may then be a segment.
         trend: True for linear segments, False for flat ones, or "auto" to choose among those and
             a level that wanders.

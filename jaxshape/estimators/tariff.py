@@ -111,8 +111,9 @@ class TariffModel(FactorModel):
 
         Returns:
             The frame of `table`, with these rows' `weight`. `se` is the standard error of `effect`,
-            and 0 for a base. `lower` and `upper` are the 95% interval of `effect`. A group without
-            an interval has NaN there, and `note` says why.
+            and 0 for a base. `lower` and `upper` are the 95% interval of `effect`, so their
+            exponentials are that of `relativity`. A group without an interval has NaN there, and
+            `note` says why.
 
         Raises:
             ValueError: If the rows are recognised as those of the fit.

@@ -71,7 +71,7 @@ def require_fit(F: SetFunction, path: Path, leaf: Array) -> None:
         raise ValueError(
             f"{describe(path)} has shape {jnp.shape(leaf)}, but its F has shape {F.shape}. "
             "Each leaf needs an F of its own shape or size, or None to leave it alone, so give F "
-            "as a tree like the parameters."
+            "as a tree like the parameters. For an F on each row or filter of a leaf, use tile."
         )
 
 
