@@ -82,6 +82,9 @@ def not_refused():
                 continue
         return name
 
+def prediction():
+    return fitted.predict(np.eye(4), offset=np.arange(4.0)).size
+
 if sys.argv[1] == "late import":
     jax.numpy.zeros(1)
     print(outcome(first_import))
@@ -92,6 +95,8 @@ else:
     optimizer = js.proximal_sgd(0.1, F, 0.1)
     state = optimizer.init(np.arange(4.0))
     print(outcome(js.denoise, F, np.arange(4.0)), outcome(not_refused))
+    fitted = js.estimators.ShapeRegressor(lam=0.1).fit(np.eye(4), np.arange(4.0))
+    print(outcome(prediction))
     print(subprocess.run(["true"], preexec_fn=int).returncode, size_of_chain())
 """
 
@@ -114,7 +119,7 @@ def test_ctrl_c_during_a_search_for_neighbours_is_a_keyboard_interrupt():
 
 
 def test_a_fork_is_refused_only_once_jax_has_started():
-    assert printed(FORKED, "early import") == ["4", "refused", "None", "0", "4"]
+    assert printed(FORKED, "early import") == ["4", "refused", "None", "4", "0", "4"]
 
 
 def test_a_fork_is_refused_if_only_the_worker_imports_the_package():
