@@ -104,7 +104,7 @@ def minimize_on_chain(
         if steps >= most_steps or not (is_first_round or blocks.gain > least_gain):
             break
     flow = np.where(signs == 0, np.clip(flow, -capacities, capacities), signs * finite_capacities)
-    return Minimum(w, _divergence(flow), steps)
+    return Minimum(w, _divergence(flow), steps, gradient)
 
 
 def _splits(flow: np.ndarray, capacities: np.ndarray, is_inside: np.ndarray) -> np.ndarray:

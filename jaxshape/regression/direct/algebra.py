@@ -21,7 +21,7 @@ RIDGE_GROWTH = 100
 MAX_ATTEMPTS = 6
 # The ridge that outweighs the rounding of a 32-bit matrix whose diagonal is 1.
 SINGLE_RIDGE = 1e-4
-# Up to this side, summing a matrix entry by entry is faster than building a sparse one to do so.
+# Up to this side, plain work on every entry takes less time than arranging to save some of it.
 SMALL_SIDE = 128
 
 
@@ -41,6 +41,8 @@ def gram_of_rows(rows: np.ndarray) -> np.ndarray:
     """rows @ rows.T."""
     if rows.size == 0:
         return np.zeros((len(rows), len(rows)))
+    if len(rows) <= SMALL_SIDE:
+        return blas.dgemm(1.0, rows.T, rows.T, trans_a=1).T
     return mirrored(blas.dsyrk(1.0, rows.T, trans=1).T)
 
 

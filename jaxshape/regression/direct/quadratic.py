@@ -92,8 +92,9 @@ class Quadratic(NamedTuple):
     def gradient_at(self, w: np.ndarray) -> np.ndarray:
         return self.gradient + self.hessian.times(w - self.origin)
 
-    def moved_to(self, w: np.ndarray) -> "Quadratic":
-        return Quadratic(self.hessian, w, self.gradient_at(w))
+    def moved_to(self, found: "Minimum") -> "Quadratic":
+        gradient = self.gradient_at(found.w) if found.gradient is None else found.gradient
+        return Quadratic(self.hessian, found.w, gradient)
 
 
 class Minimum(NamedTuple):
@@ -102,3 +103,4 @@ class Minimum(NamedTuple):
     w: np.ndarray
     subgradient: np.ndarray
     steps: int  # the systems that were factored
+    gradient: np.ndarray | None = None  # the model's at w, if the solver has it at hand

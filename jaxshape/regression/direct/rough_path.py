@@ -68,7 +68,7 @@ class RoughPath:
         if not self.reads_rows:
             last = self.model
             found = self._minimum(lam, least_gain, self.max_steps)
-            model = last.moved_to(found.w)
+            model = last.moved_to(found)
             deviance = (
                 self.deviance + inner(last.gradient + model.gradient, found.w - last.origin) / 2
             )
