@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshape.kernels.flows.group_steps import lengths
@@ -60,3 +61,9 @@ class GroupPenalty(NamedTuple):
 
     def clipped(self, w: Array) -> Array:
         return w
+
+
+def adds_nothing(l1: Numbers | None, bounds: tuple[Numbers, Numbers] | None) -> bool:
+    """Whether a concrete l1 and bounds leave the penalty at lam·f alone."""
+    has_l1 = l1 is not None and np.asarray(l1).any()
+    return not has_l1 and (bounds is None or bool(np.isinf(np.asarray(bounds)).all()))

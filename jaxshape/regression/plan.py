@@ -40,6 +40,10 @@ MAX_SIDE = 4096
 SMALL_SIDE = 256
 # The same for a dense X with enough rows. Beyond it, Newton's method on the blocks is faster.
 MAX_DENSE_SIDE = 1024
+# An active set factors its blocks at every step, which beyond this many is slower than Newton.
+MAX_ACTIVE_BLOCKS = 1024
+# Before a compiled fit, SciPy tests for separation along at most this many free directions.
+MAX_FREE_DIRECTIONS = 1024
 # The interior-point method lists every edge of `pairwise`, at some 200 bytes each.
 MAX_EDGES = 2**22
 # Sums over columns keep too few digits of the smallest if their ranges differ by more than this.
@@ -86,7 +90,7 @@ def plan_regression(
         graph = penalty_graph(F)
     if graph is not None and is_plain and _has_even_ranges(X, np.asarray(weights) > 0):
         # An active set has at most as many blocks as X has rows or columns.
-        has_few_blocks = min(rows, columns) <= MAX_DENSE_SIDE
+        has_few_blocks = min(rows, columns) <= MAX_ACTIVE_BLOCKS
         is_gram_small = columns <= MAX_SIDE or not (is_sparse or 2 * rows >= columns)
         if graph.is_chain and not is_thin and has_few_blocks and is_gram_small:
             return Plan(storage, "active set", "active set", compiled, graph)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxshape.regression.losses.on_host import target_terms
-from jaxshape.regression.plan import MAX_DENSE_SIDE, Plan
+from jaxshape.regression.plan import MAX_FREE_DIRECTIONS, Plan
 from jaxshape.regression.solving.data_term import DataTerm
 from jaxshape.regression.solving.derivative import fit
 from jaxshape.regression.solving.flat_lam import least_flat_lam
@@ -81,7 +81,7 @@ class Route:
             return not _has_runaway_intercept(problem.data)
         if self.plan.graph is None:
             return False
-        is_small = self.plan.graph.free_groups(float(lam)).max() <= MAX_DENSE_SIDE
+        is_small = self.plan.graph.free_groups(float(lam)).max() <= MAX_FREE_DIRECTIONS
         weights = np.asarray(problem.data.weights)
         return (self.is_direct or is_small) and self.direct.has_minimum(float(lam), weights)
 

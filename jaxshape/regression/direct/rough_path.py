@@ -55,23 +55,18 @@ class RoughPath:
     def w(self) -> np.ndarray:
         return self.model.origin
 
-    @property
-    def reads_rows(self) -> bool:
-        """Otherwise the model is exact, and `point` is left behind."""
-        return self.leader is not None or not self.rows.loss.is_quadratic
-
     def advance(self, lam: float, excess: float) -> Status:
         """Move to the fit at a lam below the last, whose score was `excess` above the best."""
         # A score's error grows as the root of the gain that is left, and may grow with the excess.
         looseness = np.clip(excess / CLEAR_EXCESS, 1, MOST_LOOSENESS) if self.is_wide else 1.0
         least_gain = looseness**2 * LEAST_GAIN
-        if not self.reads_rows:
+        if self.rows.loss.is_quadratic and self.leader is None:
+            # The model is exact, so the rows need not be read, and `point` is left behind.
             last = self.model
             found = self._minimum(lam, least_gain, self.max_steps)
             model = last.moved_to(found)
-            deviance = (
-                self.deviance + inner(last.gradient + model.gradient, found.w - last.origin) / 2
-            )
+            change = inner(last.gradient + model.gradient, found.w - last.origin) / 2
+            deviance = self.deviance + change
             # The loss falls with lam, unless rounding has led the solver astray.
             if not -self.rounding <= deviance <= 2 * self.deviance + self.rounding:
                 return Status.STALLED

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxshape.kernels.xla.sharding import with_auto_axes
+from jaxshape.proximal.penalty import adds_nothing
 from jaxshape.regression.knots.homotopy import follow
 from jaxshape.regression.knots.optimality import first_lost_lam
 from jaxshape.regression.knots.piece import Piece, first_piece
@@ -122,19 +123,13 @@ def _require_exact_path(problem: RegressionProblem) -> None:
             'lams="knots" needs a chain, a cut or a function of cardinality, not '
             f"{type(penalty.F).__name__}. {GRID_MEND}"
         )
-    if not _is_plain(problem):
+    if not adds_nothing(penalty.l1, penalty.bounds):
         raise ValueError(f'lams="knots" takes neither l1 nor bounds. {GRID_MEND}')
     if not _has_close_scales(problem):
         raise ValueError(
             f"The scales of X's columns differ by more than {MAX_SCALE_RATIO**0.5:.0e}, which "
             f'is too much for lams="knots". Rescale them. Or else: {GRID_MEND}'
         )
-
-
-def _is_plain(problem: RegressionProblem) -> bool:
-    """Whether the penalty is lam·f alone."""
-    l1, bounds = on_host((problem.penalty.l1, problem.penalty.bounds))
-    return not np.any(l1) and (bounds is None or bool(np.isinf(bounds).all()))
 
 
 def _flat_fit(problem: RegressionProblem) -> Numbers:

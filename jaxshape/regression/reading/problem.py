@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxshape.kernels.xla.eager import eagerly
 from jaxshape.kernels.xla.precision import dot
-from jaxshape.proximal.penalty import Penalty
+from jaxshape.proximal.penalty import Penalty, adds_nothing
 from jaxshape.proximal.problem import Bounds, checked_bounds, checked_l1
 from jaxshape.regression.losses.base import Loss
 from jaxshape.regression.losses.squared import Squared
@@ -116,7 +116,7 @@ def read_problem(
         is_like_f = checks.real("l1", options.l1).shape == F.shape
         l1 = checked_l1(options.l1, F.shape if is_like_f else features + tasks, exact)
         bounds = checked_bounds(options.bounds, exact)
-        is_plain = is_eager and _is_plain(l1, bounds)
+        is_plain = is_eager and adds_nothing(l1, bounds)
         plan = plan_regression(F, X, weights, tasks=k, is_plain=is_plain, is_eager=is_eager)
         if plan.storage == "sparse":
             X = design.as_sparse(X)
@@ -170,8 +170,3 @@ def read_problem(
             plan,
         )
         yield problem, layout
-
-
-def _is_plain(l1: Numbers | None, bounds: tuple[Numbers, Numbers] | None) -> bool:
-    has_l1 = l1 is not None and np.asarray(l1).any()
-    return not has_l1 and (bounds is None or bool(np.isinf(np.asarray(bounds)).all()))
