@@ -3,7 +3,8 @@
 import importlib
 from types import ModuleType
 
-from jaxshape.changes.change_points import ChangePoints, change_points
+from jaxshape.changes.change_points import change_points
+from jaxshape.changes.result import ChangePoints
 from jaxshape.clustering.convex_clustering import Clustering, convex_clustering
 from jaxshape.denoising.denoise import Denoised, denoise
 from jaxshape.proximal.gauge import dual_norm, lambda_max

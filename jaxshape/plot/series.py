@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.dates import ConciseDateFormatter, DateLocator
 
-from jaxshape.changes.change_points import ChangePoints
+from jaxshape.changes.result import ChangePoints
 from jaxshape.denoising.denoise import Denoised
 from jaxshape.plot.canvas import as_floats, axes
 from jaxshape.support import arrays, checks
